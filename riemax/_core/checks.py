@@ -1,0 +1,56 @@
+"""Checks of what users pass in. Each error names the argument, what came and what was expected."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_range(name: str, value: Any, low: float = 0, high: float = math.inf, *, closed: bool = False) -> None:
+    """Check that a number, or each of a batch, lies between the bounds. `None` and traced values pass."""
+    if value is None or is_traced(value):
+        return
+    number = np.asarray(value)
+    if number.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if not np.all((low <= number) & (number <= high) if closed else (low < number) & (number < high)):
+        interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+        raise ValueError(f"{name} must lie in {interval}, got {value}")
+
+
+def check_type(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        hint = "; call the class to make one" if isinstance(value, type) and issubclass(value, kind) else ""
+        raise TypeError(f"{name} must be {example}, got {value!r}{hint}")
+
+
+def as_inexact(name: str, value: Any) -> Array:
+    """A floating or complex JAX array. Lists, integers and booleans take JAX's default float type."""
+    try:
+        array = value if isinstance(value, Array) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}") from error
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array.astype(float)
+    return array.astype(array.dtype) if array.weak_type else array

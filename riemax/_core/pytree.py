@@ -1,0 +1,91 @@
+"""The immutable pytree that manifolds, solvers, operators and results are made of."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast, dataclass_transform
+
+import jax
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_NEVER_TRACED = (int, str, bool, "int", "str", "bool")
+
+
+def static(default: Any = dataclasses.MISSING, *, kw_only: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is part of the compiled program: a size, a choice or a function.
+
+    Other fields are pytree leaves, which JAX may trace and batch. A field annotated `int`, `str` or `bool` is
+    static even without this.
+    """
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Pytree:
+    """Makes each subclass a frozen dataclass and a pytree.
+
+    `__post_init__` runs on construction only: JAX rebuilds pytrees around tracers and placeholders that no
+    validation would accept.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own_repr = not dataclasses.is_dataclass(cls) or hasattr(cls.__repr__, "__wrapped__")
+        fields = dataclasses.fields(cast(Any, dataclasses.dataclass(frozen=True, eq=False, repr=own_repr)(cls)))
+        fixed = tuple(f.name for f in fields if f.metadata.get("static") or f.type in _NEVER_TRACED)
+        traced = tuple(f.name for f in fields if f.name not in fixed)
+
+        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
+
+        def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, settings = flatten(node)
+            return list(zip(map(jax.tree_util.GetAttrKey, traced), children)), settings
+
+        def unflatten(settings: Any, children: Any) -> Pytree:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + traced, (*settings, *children)))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _set(self, **fields: Any) -> None:
+        """Normalise fields, from `__post_init__` only."""
+        vars(self).update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        """A copy with other fields, not validated."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **fields)
+        return node
+
+    def __eq__(self, other: object) -> bool:
+        structure: Any = jax.tree.structure(self)
+        leaves = jax.tree.leaves(self), jax.tree.leaves(other)
+        return structure == jax.tree.structure(other) and all(map(_same_leaf, *leaves))
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
+
+
+def _same_leaf(a: Any, b: Any) -> bool:
+    traced = isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer)
+    return a is b or (not traced and np.array_equal(a, b))
+
+
+def precise(fn: F) -> F:
+    """Make every product that `fn` traces ask for full precision; GPUs otherwise round float32 factors to 10 bits."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return cast(F, wrapped)
+
+
+def compiled(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
+    """`jax.jit` of `precise(fn)`."""
+    return cast(F, jax.jit(precise(fn), static_argnames=static_argnames))

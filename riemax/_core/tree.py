@@ -1,0 +1,100 @@
+"""Vector-space arithmetic on pytrees of arrays. Every result keeps the dtypes of its vector operands."""
+
+import functools
+import operator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Tree: TypeAlias = Any
+
+
+def add(u: Tree, v: Tree) -> Tree:
+    return jax.tree.map(operator.add, u, v)
+
+
+def sub(u: Tree, v: Tree) -> Tree:
+    return jax.tree.map(operator.sub, u, v)
+
+
+def neg(v: Tree) -> Tree:
+    return jax.tree.map(operator.neg, v)
+
+
+def scale(a: ArrayLike, v: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: (a * leaf).astype(leaf.dtype), v)
+
+
+def axpy(a: ArrayLike, u: Tree, v: Tree) -> Tree:
+    """a u + v."""
+    return add(scale(a, u), v)
+
+
+def conj(v: Tree) -> Tree:
+    return jax.tree.map(jnp.conj, v)
+
+
+def zeros_like(v: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, v)
+
+
+def where(condition: ArrayLike, u: Tree, v: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), u, v)
+
+
+def total(terms: Tree) -> Array:
+    """The sum of the leaves."""
+    return functools.reduce(operator.add, jax.tree.leaves(terms))
+
+
+def dot(u: Tree, v: Tree) -> Array:
+    """The real inner product of the ambient space."""
+    return total(jax.tree.map(lambda a, b: jnp.vdot(a, b, precision="highest").real, u, v))
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with value and derivatives 0 where rounding or a kink gives `square <= 0`. Keeps NaN."""
+    flat = square <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, square)))
+
+
+def norm(v: Tree) -> Array:
+    return safe_sqrt(dot(v, v))
+
+
+def divide(a: ArrayLike, b: ArrayLike) -> Array:
+    """a / b, and 0 where b is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def all_finite(v: Tree) -> Array:
+    return functools.reduce(operator.and_, (jnp.isfinite(a).all() for a in jax.tree.leaves(v)), jnp.array(True))
+
+
+def size(v: Tree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(v))
+
+
+def eps(v: Tree) -> float:
+    """The machine epsilon of the least precise leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(v))
+
+
+def normal_like(key: Array, v: Tree) -> Tree:
+    """Standard normal arrays with the structure, shapes and dtypes of v."""
+    leaves, structure = jax.tree.flatten(v)
+    keys = jax.random.split(key, len(leaves))
+    return jax.tree.unflatten(structure, [jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves)])
+
+
+def scramble(shape: tuple[int, ...], dtype: Any, seed: ArrayLike = 0) -> Array:
+    """Fixed numbers in [-1, 1) without a pattern. For probes: it compiles far faster than `jax.random`."""
+    h = jnp.arange(1, functools.reduce(operator.mul, shape, 1) + 1, dtype=jnp.uint32)
+    h = h + jnp.asarray(seed, jnp.uint32) * jnp.uint32(0x632BE5AB)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        h = h * jnp.uint32(multiplier)
+        h = h ^ (h >> 15)
+    return (h.astype(jnp.int32).astype(dtype) / 2.0**31).reshape(shape)

@@ -1,0 +1,1 @@
+"""Linear algebra beneath the manifolds and solvers."""

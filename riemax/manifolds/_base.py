@@ -1,0 +1,190 @@
+"""The manifold interface, and what follows from its primitives."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from riemax._core import tree
+from riemax._core.checks import as_inexact, check_type
+from riemax._core.pytree import Pytree, compiled
+from riemax._core.tree import Tree
+
+_OPERATIONS = (
+    *("random_point", "random_tangent", "inner", "norm", "project", "retract", "transport"),
+    *("egrad_to_rgrad", "connection", "exp", "log", "dist", "nearest", "contains"),
+)
+
+
+def _compile_operations(cls: Any) -> Any:
+    for name in _OPERATIONS:
+        method = vars(cls).get(name)
+        if method is not None and not getattr(method, "__isabstractmethod__", False):
+            setattr(cls, name, _compile_method(method))
+    return cls
+
+
+def _compile_method(method: Callable[..., Any]) -> Callable[..., Any]:
+    if method.__name__ == "random_point":
+        return compiled(method, method.__code__.co_varnames[2 : method.__code__.co_argcount])
+    return compiled(method)
+
+
+@_compile_operations
+class Manifold(Pytree, abc.ABC):
+    """A Riemannian manifold: an immutable pytree whose operations are compiled.
+
+    A point is a pytree of arrays. A tangent vector is the velocity of those arrays along a curve, so it has the same
+    structure and shapes. The formulas of a subclass must stay smooth just off the manifold, since autodiff reads
+    them there. For the metric of the ambient space, subclass `Submanifold`.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _compile_operations(cls)
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """The real dimension."""
+
+    @abc.abstractmethod
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
+        """A random point. `dtype` sets its precision."""
+
+    @abc.abstractmethod
+    def inner(self, x: Tree, u: Tree, v: Tree) -> Array:
+        """The metric at x, a real number."""
+
+    @abc.abstractmethod
+    def project(self, x: Tree, v: Tree) -> Tree:
+        """The tangent vector at x nearest, in the metric, to the ambient vector v."""
+
+    @abc.abstractmethod
+    def retract(self, x: Tree, v: Tree) -> Tree:
+        """The point reached from x along the tangent vector v."""
+
+    @abc.abstractmethod
+    def egrad_to_rgrad(self, x: Tree, g: Tree) -> Tree:
+        """The Riemannian gradient from the Euclidean one, which for complex x is the conjugate of `jax.grad`."""
+
+    @abc.abstractmethod
+    def connection(self, x: Tree, u: Tree, v: Tree, dv: Tree) -> Tree:
+        """The covariant derivative along u of a vector field whose value at x is v and ordinary derivative dv."""
+
+    def hessian_at(self, x: Tree, g: Tree) -> Callable[[Tree, Tree], Tree]:
+        """The map `(u, dg) -> Hess f(x)[u]`, given the Euclidean gradient g and its derivative dg along u.
+
+        It follows from `connection`. Override it where a formula is cheaper; work done before returning the map is
+        shared by all Hessian products at x.
+        """
+        gradient, derivative = jax.linearize(self.egrad_to_rgrad, x, g)
+        return lambda u, dg: self.connection(x, u, gradient, derivative(u, dg))
+
+    def norm(self, x: Tree, v: Tree) -> Array:
+        """The length of the tangent vector v."""
+        return tree.safe_sqrt(self.inner(x, v, v))
+
+    def random_tangent(self, key: Array, x: Tree) -> Tree:
+        """A random tangent vector of unit norm."""
+        # A second stream, so that the key that drew x does not draw x's own normal direction.
+        v = self.project(x, tree.normal_like(jax.random.fold_in(key, 1), x))
+        return tree.scale(tree.divide(1, self.norm(x, v)) if self.dim else 0, v)
+
+    def transport(self, x: Tree, y: Tree, v: Tree) -> Tree:
+        """Carry the tangent vector v from x to y, linearly."""
+        return self.project(y, v)
+
+    def exp(self, x: Tree, v: Tree) -> Tree:
+        """The end of the geodesic from x with velocity v."""
+        raise self._no_formula("exp")
+
+    def log(self, x: Tree, y: Tree) -> Tree:
+        """A shortest tangent vector v with `exp(x, v) = y`."""
+        raise self._no_formula("log")
+
+    def dist(self, x: Tree, y: Tree) -> Array:
+        """The geodesic distance."""
+        raise self._no_formula("dist")
+
+    def nearest(self, a: Tree) -> Tree:
+        """Put the ambient array a on the manifold."""
+        raise self._no_formula("nearest")
+
+    def contains(self, x: Tree) -> Array:
+        """Whether x is a point, to a tolerance that fits its dtype and size."""
+        shapes = lambda point: jax.tree.map(jnp.shape, point)
+        if shapes(x) != shapes(template(self)):
+            return jnp.array(False)
+        x = jax.tree.map(functools.partial(as_inexact, "x"), x)
+        return tree.all_finite(x) & self._contains(x, membership_tolerance(x))
+
+    def _contains(self, x: Tree, tol: float) -> Array:
+        """`contains` for a finite x of the right shape. By default, points are what a zero step leaves in place."""
+        return tree.norm(tree.sub(self.retract(x, tree.zeros_like(x)), x)) <= tol * tree.norm(x)
+
+    def _no_formula(self, operation: str) -> NotImplementedError:
+        return NotImplementedError(f"{type(self).__name__} has no formula for `{operation}`")
+
+
+class Submanifold(Manifold):
+    """A manifold with the metric of its ambient space.
+
+    A subclass needs only `dim`, `project`, `retract` and `random_point` to work with every solver.
+    """
+
+    def inner(self, x: Tree, u: Tree, v: Tree) -> Array:
+        return tree.dot(u, v)
+
+    def egrad_to_rgrad(self, x: Tree, g: Tree) -> Tree:
+        return self.project(x, g)
+
+    def connection(self, x: Tree, u: Tree, v: Tree, dv: Tree) -> Tree:
+        return self.project(x, dv)
+
+
+def membership_tolerance(x: Tree) -> float:
+    """The relative defect that rounding explains: errors add up like a random walk over the longest axis."""
+    longest = max(max(leaf.shape, default=1) for leaf in jax.tree.leaves(x))
+    return tree.eps(x) * (100 + 10 * longest**0.5)
+
+
+def template(manifold: Manifold) -> Tree:
+    """The structure, shapes and default dtypes of a point."""
+    leaves, structure = jax.tree.flatten(manifold)
+    kinds = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return _template(structure, kinds, jnp.result_type(float))
+
+
+@functools.lru_cache(maxsize=256)
+def _template(structure: Any, kinds: tuple[Any, ...], default_float: Any) -> Tree:
+    return jax.eval_shape(lambda m: m.random_point(jax.random.key(0)), jax.tree.unflatten(structure, kinds))
+
+
+def as_point(manifold: Manifold, x: Tree, name: str = "x") -> Tree:
+    """x as inexact JAX arrays, or an error if its structure, shapes or kind of number do not fit the manifold."""
+    check_type("manifold", manifold, Manifold, "a manifold such as rx.Sphere(3)")
+    structure: Any
+    expected, structure = jax.tree.flatten_with_path(template(manifold))
+    try:
+        leaves = structure.flatten_up_to(x)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must have the structure {structure}, got {jax.tree.structure(x)}") from error
+
+    def convert(path: Any, kind: Any, leaf: Any) -> Array:
+        where = name + jax.tree_util.keystr(path)
+        array = as_inexact(where, leaf)
+        if array.shape != kind.shape:
+            raise ValueError(f"{where} must have shape {kind.shape} on {type(manifold).__name__}, got {array.shape}")
+        if kind.dtype.kind == "c":
+            return array.astype(jnp.promote_types(array.dtype, jnp.complex64))
+        if array.dtype.kind == "c":
+            raise TypeError(f"{where} must be real on this {type(manifold).__name__}, got {array.dtype}")
+        return array
+
+    return jax.tree.unflatten(structure, [convert(*pair, leaf) for pair, leaf in zip(expected, leaves)])

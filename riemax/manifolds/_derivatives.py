@@ -1,0 +1,45 @@
+"""Riemannian gradients and Hessian products, from autodiff."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.pytree import precise
+from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold, as_point
+
+
+def egrad(cost: Callable[[Tree], Array]) -> Callable[[Tree], Tree]:
+    """The Euclidean gradient. For complex arguments `jax.grad` gives its conjugate."""
+    return lambda x: tree.conj(jax.grad(cost)(x))
+
+
+def hessian(cost: Callable[[Tree], Array], manifold: Manifold, x: Tree) -> Callable[[Tree], Tree]:
+    """The Hessian at x as a linear map on tangent vectors. All its products share one linearisation."""
+    g, derivative = jax.linearize(egrad(cost), x)
+    convert = precise(precise(manifold.hessian_at)(x, g))
+    return lambda u: convert(u, derivative(u))
+
+
+def grad(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
+    """The Riemannian gradient of `cost(x, *args)`, as a function `(x, *args) -> tangent vector`."""
+
+    def gradient(x: Tree, *args: Any) -> Tree:
+        x = as_point(manifold, x)
+        return manifold.egrad_to_rgrad(x, egrad(lambda y: cost(y, *args))(x))
+
+    return gradient
+
+
+def hvp(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
+    """The Riemannian Hessian of `cost(x, *args)` times a tangent v, as a function `(x, v, *args) -> tangent vector`."""
+
+    def product(x: Tree, v: Tree, *args: Any) -> Tree:
+        x = as_point(manifold, x)
+        v = jax.tree.map(lambda a, b: b.astype(a.dtype), x, as_point(manifold, v, "v"))
+        return hessian(lambda y: cost(y, *args), manifold, x)(v)
+
+    return product

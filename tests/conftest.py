@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+# float32 tests pass float32 arrays: with x64 on, any leak of float64 shows in their results.
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+# The suite's time is nearly all compilation. RIEMAX_OPTIMIZE=1 tests the fully optimised programs.
+jax.config.update("jax_disable_most_optimizations", not os.environ.get("RIEMAX_OPTIMIZE"))
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    return jax.numpy.dtype(request.param)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public matrices, graphs and poses."""
+    if not os.environ.get("RIEMAX_DATA"):
+        pytest.skip("set RIEMAX_DATA to the folder of public test data (see CONTRIBUTING.md)")
+    return Path(os.environ["RIEMAX_DATA"])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Thousands of live executables exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
