@@ -1,0 +1,177 @@
+"""Linear operators: one pytree type for dense, sparse and matrix-free matrices."""
+
+import abc
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.checks import as_inexact, is_traced
+from riemax._core.pytree import Pytree, static
+from riemax._linalg.sparse import Coordinates, Layout, lay_out
+from riemax._linalg.sparse_product import sparse_product
+
+
+class Operator(Pytree, abc.ABC):
+    """A matrix that can be multiplied by, and passed through `jit`, `vmap` and `grad`. Made by `as_operator`."""
+
+    __array_ufunc__ = None  # NumPy must not treat an operator as an array of one object.
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...] | None:
+        """Rows and columns; `None` for a function, which takes its size from the vector."""
+
+    @property
+    @abc.abstractmethod
+    def T(self) -> "Operator":
+        """The transpose. That of a function is known only if it is square."""
+
+    @abc.abstractmethod
+    def _apply(self, v: Array) -> Array: ...
+
+    def __matmul__(self, v: Any) -> Array:
+        v = as_inexact("the right operand of @", v)
+        if v.ndim not in (1, 2) or (self.shape is not None and len(v) != self.shape[-1]):
+            raise ValueError(f"cannot multiply an operator of shape {self.shape} by an array of shape {v.shape}")
+        return self._apply(v)
+
+    def __rmatmul__(self, v: Any) -> Array:
+        return (self.T @ as_inexact("the left operand of @", v).T).T
+
+    def quadratic_form(self, x: Array) -> Array:
+        """x'Ax, or its trace for a matrix x, **for a symmetric or Hermitian A**.
+
+        Its gradient and each Hessian product take one product with A, where `jnp.sum(x * (A @ x))` takes two.
+        """
+        return _compiled_quadratic_form(self, as_inexact("x", x))
+
+
+@jax.custom_jvp
+def _quadratic_form(a: Operator, x: Array) -> Array:
+    return tree.dot(x, a @ x)
+
+
+def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (a, x), (da, dx) = primals, tangents
+    ax = a @ x
+    is_zero = lambda t: isinstance(t, jax.custom_derivatives.SymbolicZero)
+    change = jnp.zeros((), ax.real.dtype) if is_zero(dx) else 2 * tree.dot(ax, dx)
+    if not all(map(is_zero, jax.tree.leaves(da))):
+        da = jax.tree.map(lambda t: np.zeros(t.shape, t.dtype) if is_zero(t) else t, da)
+        change += jax.jvp(lambda b: tree.dot(x, b @ x), (a,), (da,))[1]
+    return tree.dot(x, ax), change
+
+
+_quadratic_form.defjvp(_quadratic_form_jvp, symbolic_zeros=True)
+# JAX makes a new rule object on each trace. Behind one `jit`, two costs that use it are still the same program.
+_compiled_quadratic_form = jax.jit(_quadratic_form)
+
+
+class DenseOperator(Operator):
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
+
+    @property
+    def T(self) -> Operator:
+        return DenseOperator(self.matrix.T)
+
+    def _apply(self, v: Array) -> Array:
+        return jnp.matmul(self.matrix, v, precision="highest")
+
+
+class SparseOperator(Operator):
+    layout: Layout
+    transpose: Layout | None  # None for a symmetric matrix.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.layout.rows, (self.transpose or self.layout).rows
+
+    @property
+    def T(self) -> Operator:
+        return self if self.transpose is None else SparseOperator(self.transpose, self.layout)
+
+    def _apply(self, v: Array) -> Array:
+        dtype = jnp.result_type(v, jax.tree.leaves(self.layout)[0])
+        return sparse_product(self.layout, self.transpose, v.astype(dtype))
+
+
+class FunctionOperator(Operator):
+    function: Callable[[Array], Array]  # A pytree, so that the arrays it holds are leaves.
+    transposed: bool = static(False)
+
+    @property
+    def shape(self) -> None:
+        return None
+
+    @property
+    def T(self) -> Operator:
+        return self._replace(transposed=not self.transposed)
+
+    def _apply(self, v: Array) -> Array:
+        if v.ndim == 2:
+            return jax.vmap(self._apply, 1, 1)(v)
+        return jax.linear_transpose(self.function, v)(v)[0] if self.transposed else self.function(v)
+
+
+def is_sparse(a: Any) -> bool:
+    """Whether a is a SciPy or JAX sparse matrix. Whoever holds one has imported its module, which is slow to load."""
+    scipy_sparse, jax_sparse = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    return bool((scipy_sparse and scipy_sparse.issparse(a)) or (jax_sparse and isinstance(a, jax_sparse.JAXSparse)))
+
+
+def as_operator(A: Any) -> Operator:
+    """Turn a matrix of any kind into a pytree that supports `@` and can be passed through `jit`.
+
+    Args:
+        A: A NumPy or JAX array, a SciPy or JAX sparse matrix, or a JAX function `v -> A v`. Integer and boolean
+            matrices take JAX's default float type. A sparse matrix is laid out anew for fast products, so convert it
+            once, outside `jit`.
+    """
+    if isinstance(A, Operator):
+        return A
+    if is_sparse(A):
+        if len(A.shape) != 2:
+            raise ValueError(f"A must be a matrix, got shape {A.shape}")
+        return _from_scipy(A) if hasattr(A, "tocsr") else _from_jax_sparse(A)
+    if type(A).__module__.startswith("scipy.sparse.linalg"):
+        raise TypeError("A is a SciPy LinearOperator, which JAX cannot compile; pass a JAX function v -> A v")
+    if callable(A):
+        return FunctionOperator(A if isinstance(A, jax.tree_util.Partial) else jax.tree_util.Partial(A))
+    matrix = as_inexact("A", A)
+    if matrix.ndim != 2:
+        raise ValueError(f"A must be a matrix, got shape {matrix.shape}; map over a batch with jax.vmap")
+    return DenseOperator(matrix)
+
+
+def _from_scipy(matrix: Any) -> Operator:
+    csr = matrix.tocsr().astype(jnp.result_type(matrix.dtype if matrix.dtype.kind in "fc" else float))
+    csr.sum_duplicates()
+    symmetric = csr.shape[0] == csr.shape[1] and (csr != csr.T).nnz == 0
+    with jax.ensure_compile_time_eval():
+        return SparseOperator(lay_out(csr), None if symmetric else lay_out(csr.T.tocsr()))
+
+
+def _from_jax_sparse(matrix: Any) -> Operator:
+    import scipy.sparse
+
+    coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    if not hasattr(coo, "n_batch") or coo.n_batch or coo.n_dense:
+        raise TypeError(f"a JAX sparse A must be a BCOO or BCSR matrix without batch or dense axes, got {matrix}")
+    # JAX pads with indices past the end.
+    inside = (coo.indices < np.array(coo.shape)).all(axis=1)
+    values = jnp.where(inside, as_inexact("A", coo.data), 0)
+    row, column = jnp.where(inside, coo.indices.T, 0)
+    if is_traced(values, row):
+        rows, columns = coo.shape
+        return SparseOperator(Coordinates(values, row, column, rows), Coordinates(values, column, row, columns))
+    return _from_scipy(scipy.sparse.coo_array((np.asarray(values), (np.asarray(row), np.asarray(column))), coo.shape))

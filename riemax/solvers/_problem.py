@@ -1,0 +1,130 @@
+"""What a solver sees of a problem: values and derivatives at a point, and along a line."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.closure import close
+from riemax._core.pytree import Pytree
+from riemax._core.tree import Tree
+from riemax._linalg.operators import as_operator, is_sparse
+from riemax.manifolds._base import Manifold
+from riemax.manifolds._derivatives import hessian
+
+
+class Sample(NamedTuple):
+    """The cost and its Euclidean gradient at a point: all that a trial step needs."""
+
+    x: Tree
+    value: Array
+    egrad: Tree
+    aux: Any
+
+
+class Iterate(NamedTuple):
+    """A point that a solver moves to. The solve ends when `grad_norm` is small."""
+
+    x: Tree
+    value: Array
+    grad: Tree
+    grad_norm: Array
+    aux: Any
+
+
+class Rounding(NamedTuple):
+    """How far rounding alone moves the cost and its gradient, as measured at the start."""
+
+    value: Array
+    grad: Array
+
+
+# A cost is a sum of many rounded terms: differences below this many ulps of it carry no information.
+_VALUE_ULPS = 100
+# The probe moves each entry by up to this many ulps, so its effect lies safely above what rounding allows.
+_PROBE_ULPS = 32
+
+
+class Problem(Pytree):
+    """Minimise `function(x)[0]` over a manifold; `function(x)[1]` is auxiliary output."""
+
+    function: Callable[[Tree], tuple[Array, Any]]
+    manifold: Manifold
+
+    def cost(self, x: Tree) -> Array:
+        return self.function(x)[0]
+
+    def sample(self, x: Tree) -> Sample:
+        (value, aux), g = jax.value_and_grad(self.function, has_aux=True)(x)
+        return Sample(x, value, tree.conj(g), aux)
+
+    def iterate(self, sample: Sample) -> Iterate:
+        grad = self.manifold.egrad_to_rgrad(sample.x, sample.egrad)
+        return Iterate(sample.x, sample.value, grad, self.manifold.norm(sample.x, grad), sample.aux)
+
+    def evaluate(self, x: Tree) -> Iterate:
+        return self.iterate(self.sample(x))
+
+    def hessian(self, x: Tree) -> Callable[[Tree], Tree]:
+        return hessian(self.cost, self.manifold, x)
+
+    def along(self, x: Tree, direction: Tree, t: Array) -> tuple[Sample, Array]:
+        """The sample at `retract(x, t direction)`, and the derivative of its value in t."""
+        curve = lambda t: self.manifold.retract(x, tree.scale(t, direction))
+        y, velocity = jax.jvp(curve, (t,), (jnp.ones_like(t),))
+        sample = self.sample(y)
+        # Near a solution the Euclidean gradient is nearly normal, and would magnify a normal error in the velocity.
+        return sample, tree.dot(sample.egrad, self.manifold.project(y, velocity))
+
+    def start(self, x: Tree) -> tuple[Iterate, Rounding]:
+        """Evaluate at x, and measure rounding by evaluating once more a few ulps away."""
+        nudge = jax.tree.map(lambda a: a * (_PROBE_ULPS * tree.eps(a)) * tree.scramble(a.shape, a.real.dtype), x)
+        # A loop, so that the cost is compiled once for both.
+        both = jax.lax.map(self.evaluate, jax.tree.map(lambda a, d: jnp.stack([a, a + d]), x, nudge))
+        here, nearby = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
+        grad = self.manifold.norm(x, tree.sub(nearby.grad, here.grad))
+        # Curvature times the squared size of x, in ulps: the size of the terms that cancel in a cost near 0.
+        value = grad * self.manifold.norm(x, nudge) / (_PROBE_ULPS * tree.eps(x))
+        return here, Rounding(*(jnp.where(jnp.isfinite(a), a, 0) for a in (value, grad)))
+
+
+def value_noise(value: Array, rounding: Rounding) -> Array:
+    """The difference of two costs near `value` below which steps must be judged by slopes."""
+    return _VALUE_ULPS * jnp.finfo(value.dtype).eps * abs(value) + rounding.value
+
+
+def close_over(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: bool) -> Any:
+    """`x -> (output, aux)` as a pytree, from a user's `fn(x, *args)`."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function, got {type(fn).__name__}")
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(a,) for one argument")
+    args = tuple(as_operator(a) if hasattr(a, "tocsr") and is_sparse(a) else a for a in args)
+    closure = close(fn, x, args)
+    if has_aux and not (isinstance(closure.out_shape, tuple | list) and len(closure.out_shape) == 2):
+        raise TypeError(f"with has_aux=True, {name} must return a pair (output, aux), got {closure.out_shape}")
+    return WithAux(closure, has_aux)
+
+
+class WithAux(Pytree):
+    closure: Any
+    has_aux: bool
+
+    @property
+    def out_shape(self) -> Tree:
+        return self.closure.out_shape[0] if self.has_aux else self.closure.out_shape
+
+    def __call__(self, x: Tree) -> tuple[Any, Any]:
+        return tuple(self.closure(x)) if self.has_aux else (self.closure(x), None)
+
+
+def minimization(cost: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool) -> Problem:
+    function = close_over("cost", cost, x, args, has_aux)
+    out = function.out_shape
+    if getattr(out, "shape", None) != () or not jnp.issubdtype(out.dtype, jnp.floating):
+        hint = "; pass has_aux=True if it returns (value, aux)" if isinstance(out, tuple) else ""
+        raise TypeError(f"cost must return a real floating scalar, got {out}{hint}")
+    return Problem(function, manifold)

@@ -1,0 +1,62 @@
+"""What a solve returns."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from riemax._core.pytree import Pytree
+from riemax._core.status import Status, summarize
+from riemax._core.tree import Tree
+from riemax.solvers._solver import State
+
+_ADVICE = {
+    Status.MAX_STEPS: "raise max_steps, or pass result.state as x0 to continue.",
+    Status.STALLED: "no step makes progress. Loosen atol or rtol, use float64, or run rx.check_gradient.",
+    Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
+    Status.INVALID_INPUT: "x0 is not on the manifold (see manifold.nearest), or a tolerance is negative.",
+    Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
+}
+
+
+class History(NamedTuple):
+    """The value and gradient norm at the start and after each step: `max_steps + 1` entries, NaN past the end."""
+
+    value: Array
+    grad_norm: Array
+
+
+class Result(Pytree):
+    """The outcome of `minimize`, `find_zero` or `least_squares`.
+
+    Attributes:
+        x: The solution; after a failure, the best finite point seen.
+        value: The cost at x.
+        grad_norm: The norm of the Riemannian gradient at x; for `find_zero`, that of the field.
+        steps: Steps taken, rejected ones included.
+        cost_evals: Evaluations of the cost, each with its gradient.
+        hess_evals: Products with the Hessian or the Jacobian.
+        status: A `Status`, as an integer array.
+        aux: The cost's second output at x, with `has_aux=True`.
+        history: `value` and `grad_norm` per step, with `history=True`: `max_steps + 1` entries, NaN past the end.
+        state: The solver's last state. Pass it as `x0` to continue.
+    """
+
+    x: Tree
+    value: Array
+    grad_norm: Array
+    steps: Array
+    cost_evals: Array
+    hess_evals: Array
+    status: Array
+    aux: Any
+    history: History | None
+    state: State
+
+    @property
+    def success(self) -> Array:
+        """Whether the tolerance was met."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        figures = {"value": self.value, "grad_norm": self.grad_norm, "steps": self.steps}
+        return summarize("Result", self.status, figures, _ADVICE)

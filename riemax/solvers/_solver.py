@@ -1,0 +1,149 @@
+"""The solver interface and the state that all solvers share."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.pytree import Pytree
+from riemax._core.status import Status, first_status
+from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold, as_point
+from riemax.solvers._problem import Iterate, Problem, Rounding, minimization
+
+
+class State(NamedTuple):
+    """A solve between two steps. Pass it as `x0` to continue, or save it like any pytree of arrays.
+
+    Attributes:
+        x: The current point.
+        value: The cost there.
+        grad: The Riemannian gradient there; for `find_zero`, the field.
+        grad_norm: Its norm.
+        aux: The cost's second output, with `has_aux=True`.
+        initial_norm: `grad_norm` at the start, which `rtol` refers to.
+        rounding: How far rounding moves the cost and the gradient.
+        steps: Steps so far, rejected ones included.
+        cost_evals: Evaluations of the cost, each with its gradient.
+        hess_evals: Products with the Hessian or the Jacobian.
+        status: `Status.RUNNING`, or why the solver cannot go on.
+        memory: What this solver remembers.
+    """
+
+    x: Tree
+    value: Array
+    grad: Tree
+    grad_norm: Array
+    aux: Any
+    initial_norm: Array
+    rounding: Rounding
+    steps: Array
+    cost_evals: Array
+    hess_evals: Array
+    status: Array
+    memory: Any
+
+
+class Move(NamedTuple):
+    """What one step of a solver did. A step that is rejected or fails moves to the current iterate."""
+
+    to: Iterate
+    memory: Any
+    cost_evals: Any = 1
+    hess_evals: Any = 0
+    status: Any = Status.RUNNING
+
+
+def current(state: State) -> Iterate:
+    return Iterate(state.x, state.value, state.grad, state.grad_norm, state.aux)
+
+
+def stalled_if(condition: Array) -> Array:
+    return first_status((condition, Status.STALLED), otherwise=Status.RUNNING)
+
+
+def _is_finite(iterate: Iterate) -> Array:
+    return jnp.isfinite(iterate.value) & jnp.isfinite(iterate.grad_norm)
+
+
+def _cast_like(new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
+
+
+class Solver(Pytree, abc.ABC):
+    """An immutable pytree of settings, with two pure functions for those who write their own loop."""
+
+    _entry: ClassVar[str] = "minimize"  # The function that takes this solver.
+    _max_steps: ClassVar[int] = 10_000
+    # Steps that lower neither the cost nor the gradient norm before a solve counts as stalled.
+    _patience: ClassVar[int] = 200
+    _monotone: ClassVar[bool] = True  # Whether the last point is also the best.
+
+    def init(
+        self,
+        cost: Callable[..., Any],
+        manifold: Manifold,
+        x0: Tree,
+        args: tuple[Any, ...] = (),
+        *,
+        has_aux: bool = False,
+    ) -> State:
+        """The state at x0. `cost` is the field or the residual for the solvers that take one."""
+        x0 = as_point(manifold, x0, "x0")
+        return start(self, self._problem(cost, manifold, x0, args, has_aux), x0)
+
+    def step(
+        self,
+        cost: Callable[..., Any],
+        manifold: Manifold,
+        state: State,
+        args: tuple[Any, ...] = (),
+        *,
+        has_aux: bool = False,
+    ) -> State:
+        """The state one step later. Stopping is up to the caller."""
+        problem = self._problem(cost, manifold, state.x, args, has_aux)
+        return advance(self, problem, state, jnp.zeros_like(state.grad_norm))
+
+    def _problem(self, cost: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool) -> Problem:
+        return minimization(cost, manifold, x, args, has_aux)
+
+    @abc.abstractmethod
+    def _init(self, problem: Any, here: Iterate) -> Any:
+        """The first memory: a NamedTuple of arrays."""
+
+    @abc.abstractmethod
+    def _step(self, problem: Any, state: State, tol: Array) -> Move:
+        """One step. Inner solves need go no further than `tol`, the gradient norm at which the solve ends."""
+
+
+@jax.jit
+def start(solver: Solver, problem: Problem, x0: Tree) -> State:
+    here, rounding = problem.start(x0)
+    status = first_status(
+        (~problem.manifold.contains(x0), Status.INVALID_INPUT),
+        (~_is_finite(here), Status.NON_FINITE),
+        otherwise=Status.RUNNING,
+    )
+    memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), solver._init(problem, here))
+    zero = jnp.zeros((), "int32")
+    return State(*here, here.grad_norm, rounding, zero, zero + 2, zero, status, memory)
+
+
+@jax.jit
+def advance(solver: Solver, problem: Problem, state: State, tol: Array) -> State:
+    move = solver._step(problem, state, tol)
+    finite = _is_finite(move.to)
+    moved = state._replace(
+        **tree.where(finite, move.to, current(state))._asdict(),
+        steps=state.steps + 1,
+        cost_evals=state.cost_evals + move.cost_evals,
+        hess_evals=state.hess_evals + move.hess_evals,
+        status=first_status((~finite, Status.NON_FINITE), otherwise=move.status),
+        memory=move.memory,
+    )
+    return _cast_like(moved, state)
