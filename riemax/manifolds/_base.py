@@ -1,12 +1,14 @@
 """The manifold interface, and what follows from its primitives."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -35,6 +37,16 @@ def _compile_method(method: Callable[..., Any]) -> Callable[..., Any]:
     return compiled(method)
 
 
+def _brief(value: Any) -> str:
+    if isinstance(value, np.dtype):
+        return repr(value.name)
+    return f"{value.dtype}{list(value.shape)}" if getattr(value, "ndim", 0) else repr(value)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (default is not None and isinstance(value, str | int | np.dtype) and value == default)
+
+
 @_compile_operations
 class Manifold(Pytree, abc.ABC):
     """A Riemannian manifold: an immutable pytree whose operations are compiled.
@@ -47,6 +59,14 @@ class Manifold(Pytree, abc.ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         _compile_operations(cls)
+
+    def __repr__(self) -> str:
+        chosen = [(f, getattr(self, f.name)) for f in dataclasses.fields(cast(Any, self)) if f.kw_only and f.repr]
+        keywords = [f"{f.name}={_brief(value)}" for f, value in chosen if not _is_default(value, f.default)]
+        return f"{type(self).__name__}({', '.join([*map(_brief, self._positional()), *keywords])})"
+
+    def _positional(self) -> list[object]:
+        return [getattr(self, f.name) for f in dataclasses.fields(cast(Any, self)) if not f.kw_only and f.repr]
 
     @property
     @abc.abstractmethod

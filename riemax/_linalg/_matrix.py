@@ -1,0 +1,41 @@
+"""Small words for dense matrices, real or complex."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def adjoint(a: Array) -> Array:
+    return a.conj().T
+
+
+def sym(a: Array) -> Array:
+    """The symmetric (Hermitian) part."""
+    return (a + adjoint(a)) * 0.5
+
+
+def skew(a: Array) -> Array:
+    """The skew-symmetric (skew-Hermitian) part."""
+    return (a - adjoint(a)) * 0.5
+
+
+def abs2(a: Array) -> Array:
+    """The squared modulus of each entry, smooth at 0."""
+    return (a.conj() * a).real
+
+
+def eye_like(a: Array) -> Array:
+    return jnp.eye(a.shape[0], a.shape[1], dtype=a.dtype)
+
+
+def cholesky(a: Array) -> Array:
+    """The lower factor, NaN unless a is positive definite."""
+    return lax.linalg.cholesky(a)
+
+
+def solve_lower(lower: Array, b: Array) -> Array:
+    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True)
+
+
+def invert_lower(lower: Array) -> Array:
+    """An explicit inverse: products with it are much faster than triangular solves."""
+    return solve_lower(lower, eye_like(lower))

@@ -1,0 +1,113 @@
+"""Vector spaces: all arrays of a shape, symmetric matrices and skew-symmetric matrices."""
+
+import math
+from collections.abc import Callable
+
+from jax import Array
+from jax.typing import DTypeLike
+
+from riemax._core.checks import check_count
+from riemax._core.pytree import static
+from riemax._core.tree import dot, norm
+from riemax._linalg._matrix import skew, sym
+from riemax.manifolds._base import Submanifold
+from riemax.manifolds._scalars import RealOrComplex
+from riemax.manifolds._smooth import distance
+
+
+class _Flat(RealOrComplex, Submanifold):
+    """A linear subspace, onto which `nearest` projects."""
+
+    def project(self, x: Array, v: Array) -> Array:
+        return self.nearest(v)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self.nearest(x + v)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        return lambda u, dg: self.nearest(dg)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return self.retract(x, v)
+
+    def log(self, x: Array, y: Array) -> Array:
+        return y - x
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return distance(dot(y - x, y - x))
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return norm(self.nearest(x) - x) <= tol * norm(x)
+
+
+class Euclidean(_Flat):
+    """All arrays of one shape, with no constraint.
+
+    Args:
+        *shape: The shape of a point: `Euclidean(3, 4)` holds 3-by-4 matrices, `Euclidean()` scalars.
+        dtype: `complex`, or a complex type, for complex entries.
+    """
+
+    shape: tuple[int, ...] = static()
+
+    def __init__(self, *shape: int, dtype: DTypeLike | None = None) -> None:
+        for size in shape:
+            check_count("each size in shape", size)
+        self._set(shape=tuple(map(int, shape)), dtype=dtype)
+        self.__post_init__()
+
+    def _positional(self) -> list[object]:
+        return list(self.shape)
+
+    @property
+    def dim(self) -> int:
+        return self._parts * math.prod(self.shape)
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return self._normal(key, self.shape, dtype)
+
+    def nearest(self, a: Array) -> Array:
+        return a
+
+
+class _Square(_Flat):
+    n: int = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("n", self.n)
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return self.nearest(self._normal(key, (self.n, self.n), dtype))
+
+
+class Symmetric(_Square):
+    """Symmetric n-by-n matrices.
+
+    Args:
+        n: The number of rows and of columns.
+        dtype: `complex`, or a complex type, for Hermitian matrices.
+    """
+
+    @property
+    def dim(self) -> int:
+        return self._parts * math.comb(self.n, 2) + self.n
+
+    def nearest(self, a: Array) -> Array:
+        return sym(a)
+
+
+class SkewSymmetric(_Square):
+    """Skew-symmetric n-by-n matrices.
+
+    Args:
+        n: The number of rows and of columns.
+        dtype: `complex`, or a complex type, for skew-Hermitian matrices.
+    """
+
+    @property
+    def dim(self) -> int:
+        return self._parts * math.comb(self.n, 2) + (self._parts - 1) * self.n
+
+    def nearest(self, a: Array) -> Array:
+        return skew(a)

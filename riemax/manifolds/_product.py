@@ -1,0 +1,137 @@
+"""Products of manifolds."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from riemax._core import tree
+from riemax._core.checks import check_count, check_type
+from riemax._core.pytree import static
+from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold
+from riemax.manifolds._smooth import distance
+
+_EXAMPLE = "a manifold such as rx.Sphere(3)"
+
+
+def _is_factor(node: Any) -> bool:
+    return isinstance(node, Manifold) or node is None
+
+
+class _Factorwise(Manifold):
+    """A manifold whose operations act on each factor alone."""
+
+    def _each(self, operation: str, *arguments: Tree) -> Tree:
+        raise NotImplementedError
+
+    def _sum(self, terms: Tree) -> Array:
+        return tree.total(jax.tree.map(jnp.sum, terms))
+
+    def inner(self, x: Tree, u: Tree, v: Tree) -> Array:
+        return self._sum(self._each("inner", x, u, v))
+
+    def project(self, x: Tree, v: Tree) -> Tree:
+        return self._each("project", x, v)
+
+    def retract(self, x: Tree, v: Tree) -> Tree:
+        return self._each("retract", x, v)
+
+    def transport(self, x: Tree, y: Tree, v: Tree) -> Tree:
+        return self._each("transport", x, y, v)
+
+    def egrad_to_rgrad(self, x: Tree, g: Tree) -> Tree:
+        return self._each("egrad_to_rgrad", x, g)
+
+    def connection(self, x: Tree, u: Tree, v: Tree, dv: Tree) -> Tree:
+        return self._each("connection", x, u, v, dv)
+
+    def exp(self, x: Tree, v: Tree) -> Tree:
+        return self._each("exp", x, v)
+
+    def log(self, x: Tree, y: Tree) -> Tree:
+        return self._each("log", x, y)
+
+    def dist(self, x: Tree, y: Tree) -> Array:
+        return distance(self._sum(jax.tree.map(jnp.square, self._each("dist", x, y))))
+
+    def nearest(self, a: Tree) -> Tree:
+        return self._each("nearest", a)
+
+    def _contains(self, x: Tree, tol: float) -> Array:
+        return jnp.stack([inside.all() for inside in jax.tree.leaves(self._each("contains", x))]).all()
+
+
+class Product(_Factorwise):
+    """The product of a tree of manifolds. Points and tangent vectors are shaped like the tree.
+
+    Args:
+        manifolds: A tuple, list, dict or any nesting of them, with manifolds for leaves:
+            `Product({"rotation": SpecialOrthogonal(3), "shift": Euclidean(3)})`.
+    """
+
+    manifolds: Any
+
+    def __post_init__(self) -> None:
+        if not self._factors:
+            raise ValueError(f"manifolds must hold at least one manifold, got {self.manifolds!r}")
+        for factor in self._factors:
+            check_type("each leaf of manifolds", factor, Manifold, _EXAMPLE)
+        # A copy, so that changing the caller's list or dict later does not change this manifold.
+        self._set(manifolds=self._map(lambda factor: factor))
+
+    @property
+    def _factors(self) -> list[Manifold]:
+        return jax.tree.leaves(self.manifolds, is_leaf=_is_factor)
+
+    def _map(self, fn: Callable[..., Tree], *arguments: Tree) -> Tree:
+        return jax.tree.map(fn, self.manifolds, *arguments, is_leaf=_is_factor)
+
+    def _each(self, operation: str, *arguments: Tree) -> Tree:
+        return self._map(lambda factor, *parts: getattr(factor, operation)(*parts), *arguments)
+
+    @property
+    def dim(self) -> int:
+        return sum(factor.dim for factor in self._factors)
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
+        keys = iter(jax.random.split(key, len(self._factors)))
+        return self._map(lambda factor: factor.random_point(next(keys), dtype))
+
+    def hessian_at(self, x: Tree, g: Tree) -> Callable[[Tree, Tree], Tree]:
+        hessians = self._each("hessian_at", x, g)
+        return lambda u, dg: self._map(lambda _, hessian, *parts: hessian(*parts), hessians, u, dg)
+
+
+class Power(_Factorwise):
+    """The product of k copies of a manifold. Each array of a point gains a leading axis of length k.
+
+    Args:
+        manifold: The factor.
+        k: The number of copies.
+    """
+
+    manifold: Manifold
+    k: int = static()
+
+    def __post_init__(self) -> None:
+        check_type("manifold", self.manifold, Manifold, _EXAMPLE)
+        check_count("k", self.k)
+
+    def _each(self, operation: str, *arguments: Tree) -> Tree:
+        return jax.vmap(getattr(self.manifold, operation))(*arguments)
+
+    @property
+    def dim(self) -> int:
+        return self.k * self.manifold.dim
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
+        return jax.vmap(lambda key: self.manifold.random_point(key, dtype))(jax.random.split(key, self.k))
+
+    def hessian_at(self, x: Tree, g: Tree) -> Callable[[Tree, Tree], Tree]:
+        one = lambda x, g, u, dg: self.manifold.hessian_at(x, g)(u, dg)
+        # A closure cannot leave vmap, but linearising this linear map hoists the same work.
+        return jax.linearize(lambda u, dg: jax.vmap(one)(x, g, u, dg), tree.zeros_like(x), tree.zeros_like(g))[1]

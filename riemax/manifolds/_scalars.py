@@ -1,0 +1,45 @@
+"""The choice between real and complex entries."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from riemax._core.pytree import static
+from riemax.manifolds._base import Manifold
+
+
+def _inexact(dtype: Any) -> Any:
+    try:
+        if jnp.issubdtype(dtype, jnp.inexact):
+            return jnp.dtype(dtype)
+    except TypeError:
+        pass
+    raise TypeError(f"dtype must be a floating or complex type, got {dtype!r}")
+
+
+def real_dtype(dtype: DTypeLike | None) -> Any:
+    """The real type of the given precision, by default JAX's."""
+    return jax.dtypes.canonicalize_dtype(jnp.finfo(float if dtype is None else _inexact(dtype)).dtype)
+
+
+class RealOrComplex(Manifold):
+    """A manifold with one set of formulas for real and complex entries, between which `dtype` chooses."""
+
+    dtype: Any = static(None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.dtype is not None:
+            self._set(dtype=_inexact(self.dtype))
+
+    @property
+    def _parts(self) -> int:
+        """The real dimension of one entry."""
+        return 2 if self.dtype is not None and self.dtype.kind == "c" else 1
+
+    def _normal(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike | None) -> Array:
+        """Gaussian entries of the manifold's kind, in the precision of `dtype` or else the manifold's."""
+        real = real_dtype(self.dtype if dtype is None else dtype)
+        return jax.random.normal(key, shape, jnp.promote_types(real, jnp.complex64) if self._parts == 2 else real)

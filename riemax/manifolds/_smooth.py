@@ -1,0 +1,58 @@
+"""Functions of a length, written in its square so that their derivatives are right at zero."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+# Below this square, the series here reach float64 rounding; above it, closed forms and their derivatives are accurate.
+_SERIES_BELOW = 0.01
+_COSH = [1 / math.factorial(2 * k) for k in range(5)]
+_SINH = [1 / math.factorial(2 * k + 1) for k in range(5)]
+_ATANH = [1 / (2 * k + 1) for k in range(8)]
+
+
+def _series(coefficients: Sequence[float], square: Array) -> Array:
+    value = jnp.full_like(square, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = coefficient + square * value
+    return value
+
+
+def _even(closed: Callable[[Array], Array], coefficients: Sequence[float], sign: int, square: Array) -> Array:
+    small = square < _SERIES_BELOW
+    near = _series(coefficients, sign * jnp.where(small, square, 0))
+    return jnp.where(small, near, closed(jnp.sqrt(jnp.where(small, 1, square))))
+
+
+def cos_sinc(square: Array) -> tuple[Array, Array]:
+    """cos(t) and sin(t) / t, from t^2."""
+    return _even(jnp.cos, _COSH, -1, square), _even(lambda t: jnp.sin(t) / t, _SINH, -1, square)
+
+
+def cosh_sinhc(square: Array) -> tuple[Array, Array]:
+    """cosh(t) and sinh(t) / t, from t^2."""
+    return _even(jnp.cosh, _COSH, 1, square), _even(lambda t: jnp.sinh(t) / t, _SINH, 1, square)
+
+
+def asinhc(square: Array) -> Array:
+    """asinh(t) / t, from t^2."""
+    coefficients = [math.comb(2 * k, k) / 4**k * term for k, term in enumerate(_ATANH)]
+    return _even(lambda t: jnp.arcsinh(t) / t, coefficients, -1, square)
+
+
+def atan2c(square: Array, c: Array) -> Array:
+    """atan2(s, c) / s, from s^2. Singular only where s = 0 and c <= 0."""
+    small = (c > 0) & (square < _SERIES_BELOW * c * c)
+    near_c, s = jnp.where(small, c, 1), jnp.sqrt(jnp.where(small, 1, square))
+    return jnp.where(small, _series(_ATANH, -square / near_c**2) / near_c, jnp.arctan2(s, c) / s)
+
+
+def distance(square: Array) -> Array:
+    """A distance from its square, such that squaring it again restores the Hessian even between equal points.
+
+    The chain rule cannot do that through an exact zero, so the least result is 3e-16 in float32 and 1e-146 in float64.
+    """
+    limits = jnp.finfo(square.dtype)
+    return jnp.sqrt(square + float(limits.tiny) / float(limits.eps))

@@ -1,0 +1,182 @@
+"""Matrices with orthonormal columns, and the subspaces they span."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from riemax._core.checks import check_choice, check_count
+from riemax._core.pytree import static
+from riemax._core.tree import dot, norm
+from riemax._linalg._matrix import adjoint, eye_like, skew, sym
+from riemax._linalg._matrix_functions import expm
+from riemax._linalg._orthonormal import polar_factor, q_factor
+from riemax.manifolds._base import Submanifold
+from riemax.manifolds._scalars import RealOrComplex
+from riemax.manifolds._smooth import distance
+
+
+def is_orthonormal(x: Array, tol: float) -> Array:
+    gram = adjoint(x) @ x
+    return jnp.max(abs(gram - eye_like(gram))) <= tol
+
+
+class Frames(RealOrComplex, Submanifold):
+    """Matrices with orthonormal columns: what the Stiefel and Grassmann manifolds and the groups share."""
+
+    _RETRACTIONS: ClassVar[tuple[str, ...]] = ("qr", "polar", "cayley", "exp")
+
+    n: int = static()
+    retraction: str = static("qr", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("n", self.n)
+        check_choice("retraction", self.retraction, self._RETRACTIONS)
+
+    def project(self, x: Array, v: Array) -> Array:
+        return v - x @ sym(adjoint(x) @ v)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        if self.retraction == "qr":
+            return q_factor(x + v)
+        if self.retraction == "polar":
+            return polar_factor(x + v)
+        if self.retraction == "cayley":
+            return q_factor(_cayley(x, v))
+        return self.exp(x, v)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        normal = sym(adjoint(x) @ g)
+        return lambda u, dg: self.project(x, dg - u @ normal)
+
+    def nearest(self, a: Array) -> Array:
+        return polar_factor(a)
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return is_orthonormal(x, tol)
+
+
+def _split(x: Array, v: Array) -> tuple[Array, Array]:
+    """The skew A and the K orthogonal to x in `v = x A + K`."""
+    inside = adjoint(x) @ v
+    return skew(inside), v - x @ inside
+
+
+def _cayley(x: Array, v: Array) -> Array:
+    """`inv(I - W/2) (I + W/2) x` for `W = x A x' + K x' - x K'`, reduced to a p-by-p system."""
+    a, k = _split(x, v)
+    return (2 * x + k) @ jnp.linalg.inv(eye_like(a) - a / 2 + adjoint(k) @ k / 4) - x
+
+
+def _rotate(x: Array, a: Array, k: Array) -> Array:
+    """`expm(W) x` for the same W, which maps the columns of x and K into their own span."""
+    # With K of norm at most 1, the exponent grows like the step and not like its square.
+    scale = jnp.maximum(norm(lax.stop_gradient(k)), 1)
+    k = k / scale
+    turn = expm(jnp.block([[a, -scale * adjoint(k) @ k], [scale * eye_like(a), jnp.zeros_like(a)]]))
+    return jnp.hstack([x, k]) @ turn[:, : len(a)]
+
+
+class _Tall(Frames):
+    p: int = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("p", self.p)
+        if self.p > self.n:
+            raise ValueError(
+                f"p must be at most n, got n={self.n} and p={self.p}; "
+                f"for orthonormal rows, use the transpose, on {type(self).__name__}({self.p}, {self.n})"
+            )
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return q_factor(self._normal(key, (self.n, self.p), dtype))
+
+
+class Stiefel(_Tall):
+    """Matrices of shape (n, p) with orthonormal columns. No operation forms an n-by-n matrix.
+
+    The geometry follows Edelman, Arias and Smith, *The geometry of algorithms with orthogonality constraints* (1998).
+
+    Args:
+        n: The number of rows.
+        p: The number of columns, at most n.
+        retraction: `"qr"`, `"polar"`, `"cayley"` or `"exp"`.
+        metric: `"euclidean"` for `tr(u'v)`, or `"canonical"` for `tr(u'(I - x x'/2) v)`.
+        dtype: `complex`, or a complex type, for complex entries.
+    """
+
+    metric: str = static("euclidean", kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("metric", self.metric, ("euclidean", "canonical"))
+
+    @property
+    def dim(self) -> int:
+        return self.p * (2 * self.n - self.p) if self._parts == 2 else self.p * (2 * self.n - self.p - 1) // 2
+
+    def inner(self, x: Array, u: Array, v: Array) -> Array:
+        return dot(u, v) if self.metric == "euclidean" else dot(u, v) - dot(adjoint(x) @ u, adjoint(x) @ v) / 2
+
+    def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
+        return self.project(x, g) if self.metric == "euclidean" else g - x @ (adjoint(g) @ x)
+
+    def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
+        if self.metric == "canonical":
+            dv = dv + (u @ (adjoint(v) @ x) + v @ (adjoint(u) @ x)) / 2
+        return self.project(x, dv)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        return super().hessian_at(x, g) if self.metric == "euclidean" else Submanifold.hessian_at(self, x, g)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        a, k = _split(x, v)
+        return q_factor(_rotate(x, 2 * a, k) @ expm(-a) if self.metric == "euclidean" else _rotate(x, a, k))
+
+
+class Grassmann(_Tall):
+    """Subspaces of dimension p, each held as an orthonormal basis of shape (n, p).
+
+    A cost must depend on the subspace alone: `cost(x @ q) == cost(x)` for every orthogonal (unitary) q.
+
+    Args:
+        n: The dimension of the whole space.
+        p: The dimension of a subspace, at most n.
+        retraction: `"qr"`, `"polar"` or `"exp"`.
+        dtype: `complex`, or a complex type, for complex subspaces.
+    """
+
+    _RETRACTIONS: ClassVar[tuple[str, ...]] = ("qr", "polar", "exp")
+
+    @property
+    def dim(self) -> int:
+        return self._parts * self.p * (self.n - self.p)
+
+    def project(self, x: Array, v: Array) -> Array:
+        return v - x @ (adjoint(x) @ v)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return q_factor(_rotate(x, jnp.zeros((self.p, self.p), x.dtype), v))
+
+    def log(self, x: Array, y: Array) -> Array:
+        overlap = adjoint(x) @ y
+        align = polar_factor(adjoint(overlap))
+        return self.project(x, y - x) @ align @ _angle_over_sine(sym(overlap @ align))
+
+    def dist(self, x: Array, y: Array) -> Array:
+        v = self.log(x, y)
+        return distance(dot(v, v))
+
+
+def _angle_over_sine(cosine: Array) -> Array:
+    """t / sin(t) for the matrix cos(t) of acute angles, by a series in 1 - cos(t) that gains a bit a term."""
+    identity = eye_like(cosine)
+    limits = jnp.finfo(cosine.dtype)
+    k = np.arange(limits.nmant, 0, -1, dtype=limits.dtype)
+    term = lambda total, ratio: (identity + ratio * (total - cosine @ total), None)
+    return lax.scan(term, identity + 0 * cosine, k / (2 * k + 1))[0]
