@@ -6,3 +6,6 @@ from riemax._linalg.operators import Operator as Operator
 from riemax._linalg.operators import as_operator as as_operator
 from riemax.manifolds import *  # noqa: F403
 from riemax.solvers import *  # noqa: F403
+from riemax import subproblem as subproblem
+from riemax.subproblem import btrs as btrs
+from riemax.subproblem import trs as trs

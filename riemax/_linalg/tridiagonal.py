@@ -1,0 +1,190 @@
+"""Symmetric tridiagonal matrices: definiteness, shifted solves and the secular equation, each in O(n) sweeps.
+
+Every sweep carries scalars, so under `vmap` it works on whole rows of the batch at once. Factorisations run from the
+last row up: then one sweep, storing nothing, tells all about the solution for a right-hand side along e_1.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._core.tree import Tree
+
+
+class Tridiagonal(NamedTuple):
+    """The leading `length` rows of a matrix, or all of them if that is `None`. Entries past them are zero.
+
+    `off[i]` couples rows i and i + 1. The last one in use is what a Lanczos process leaves over.
+    """
+
+    diag: Array
+    off: Array
+    length: Array | None = None
+
+    def radii(self) -> Array:
+        return abs(self.off) + abs(_shift_down(self.off))
+
+    def norm(self) -> Array:
+        """The longest row, which is at most the spectral norm and at least 0.57 of it."""
+        return jnp.sqrt(jnp.max(self.diag**2 + self.off**2 + _shift_down(self.off) ** 2))
+
+    def bracket(self, margin: Any) -> tuple[Array, Array]:
+        """A shift more than `margin` below the lowest eigenvalue, and one that is not below it."""
+        used = True if self.length is None else jnp.arange(len(self.diag)) < self.length
+        size = jnp.max(abs(self.diag) + self.radii()) + margin
+        low = jnp.min(jnp.where(used, self.diag - self.radii(), jnp.inf)) - margin
+        return low - jnp.where(size > 0, size / 64, tree.eps(size)), jnp.min(jnp.where(used, self.diag, jnp.inf))
+
+    def left_over(self, y: Array) -> Array:
+        """The residual that the Lanczos vector with coordinates y has outside the Krylov space."""
+        last = -1 if self.length is None else self.length - 1
+        return abs(self.off[last] * y[last])
+
+
+def _shift_down(v: Array) -> Array:
+    return jnp.concatenate([jnp.zeros_like(v[:1]), v[:-1]])
+
+
+def _sweep(t: Tridiagonal, step: Callable[[Any, Any], Any], carry: Any, rows: Tree, upward: bool) -> tuple[Any, Tree]:
+    """`lax.scan` over the rows in use."""
+    length = t.length
+    if length is None:
+        return lax.scan(step, carry, rows, reverse=upward)
+    row = lambda i: jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), rows)
+
+    def body(j: Array, loop: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        i = length - 1 - j if upward else j
+        carry, out = step(loop[0], row(i))
+        return carry, jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), loop[1], out)
+
+    outputs = jax.tree.map(lambda a: jnp.zeros(len(t.diag), a.dtype), jax.eval_shape(step, carry, row(0))[1])
+    return lax.fori_loop(jnp.zeros_like(length), length, body, (carry, outputs))
+
+
+class Resolvent(NamedTuple):
+    """What one sweep tells of `y = (T - shift)^-1 e_1`. The norms mean something only if `definite`."""
+
+    definite: Array
+    norm: Array
+    left_over: Array
+
+
+class _Fraction(NamedTuple):
+    inverse_pivot: Array
+    norm_squared: Array  # Of y from this row down, if y is 1 in this row.
+    tail: Array
+
+
+def resolvent(t: Tridiagonal, shift: Array) -> Resolvent:
+    def step(below: _Fraction, row: tuple[Array, Array]) -> tuple[_Fraction, None]:
+        diag, off = row
+        ratio = off * below.inverse_pivot
+        pivot = diag - shift - off * ratio
+        # NaN marks a pivot that is not positive, and travels up to the first row.
+        inverse = jnp.where(pivot > 0, 1 / pivot, jnp.nan)
+        return _Fraction(inverse, 1 + ratio**2 * below.norm_squared, below.tail * off * inverse), None
+
+    zero = jnp.zeros_like(shift)
+    top, _ = _sweep(t, step, _Fraction(zero, zero, zero + 1), (t.diag, t.off), upward=True)
+    return Resolvent(top.inverse_pivot < jnp.inf, top.inverse_pivot * jnp.sqrt(top.norm_squared), abs(top.tail))
+
+
+class _Interval(NamedTuple):
+    low: Array
+    high: Array
+
+
+def last_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The largest number up to `high` for which `holds`, by bisection to rounding; `low` if there is none above it."""
+
+    def halve(i: Array, interval: _Interval) -> _Interval:
+        trial = jnp.where(i == 0, interval.high, (interval.low + interval.high) / 2)
+        return tree.where(holds(trial), _Interval(trial, interval.high), _Interval(interval.low, trial))
+
+    return lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, _Interval(low, high)).low
+
+
+def multiplier(t: Tridiagonal, gamma: Array, ceiling: Any) -> Array:
+    """The largest mu up to `ceiling` for which T - mu is definite and `|gamma (T - mu)^-1 e_1| <= 1`.
+
+    That is the multiplier of the subproblem with gradient `gamma e_1`, in the easy and the hard case alike.
+    """
+
+    def fits(mu: Array) -> Array:
+        y = resolvent(t, mu)
+        return y.definite & ~(abs(gamma) * y.norm > 1)
+
+    low, high = t.bracket(abs(gamma))
+    high = jnp.minimum(high, ceiling)
+    return last_true(fits, jnp.minimum(low, high), high)
+
+
+def shifted_solver(t: Tridiagonal, shift: Array) -> Callable[[Tree], Tree]:
+    """`v -> (T - shift)^-1 v`, for a shift below the spectrum and any pytree of vectors."""
+
+    def factor(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        diag, off = row
+        # A pivot that another rounding of the same sweep found barely positive must be positive here too.
+        inverse = 1 / jnp.maximum(diag - shift - off * (off * below), floor)
+        return inverse, inverse
+
+    floor = tree.eps(shift) * jnp.maximum(tree.eps(shift) * (t.norm() + abs(shift)), tree.eps(shift) ** 2)
+    _, inverses = _sweep(t, factor, jnp.zeros_like(shift), (t.diag, t.off), upward=True)
+
+    def substitute(neighbour: Tree, row: tuple[Tree, Array, Array]) -> tuple[Tree, Tree]:
+        entry, off, inverse = row
+        result = jax.tree.map(lambda a, b: (a - off * b) * inverse, entry, neighbour)
+        return result, result
+
+    def solve(v: Tree) -> Tree:
+        zero = jax.tree.map(lambda a: jnp.zeros_like(a[0]), v)
+        _, y = _sweep(t, substitute, zero, (v, t.off, inverses), upward=True)
+        return _sweep(t, substitute, zero, (y, _shift_down(t.off) * inverses, jnp.ones_like(inverses)), upward=False)[1]
+
+    return solve
+
+
+def unit_norm(v: Array) -> tuple[Array, Array]:
+    """v normalised, and its norm, without overflow or underflow in the squares. Zero stays zero."""
+    size = jnp.max(abs(v))
+    v = v / jnp.where(size > 0, size, 1)
+    length = tree.norm(v)
+    return v / jnp.where(size > 0, length, 1), size * length
+
+
+def step_to_sphere(x: Array, direction: Array) -> Array:
+    """The smallest tau, in absolute value, for which `x + tau direction` has norm 1. The direction has norm 1."""
+    along, room = tree.dot(x, direction), 1 - tree.dot(x, x)
+    root = tree.safe_sqrt(along**2 + room)
+    return jnp.where(root > 0, room / (along + jnp.where(along < 0, -root, root)), -along)
+
+
+class TridiagonalSolution(NamedTuple):
+    x: Array
+    multiplier: Array
+    on_boundary: Array
+
+
+def solve_subproblem(t: Tridiagonal, gamma: Array, ball: bool) -> TridiagonalSolution:
+    """Minimise `x'Tx / 2 + gamma x[0]` on the unit sphere or ball, for a matrix and gradient of size about 1."""
+    mu = multiplier(t, gamma, 0 if ball else jnp.inf)
+    solve = shifted_solver(t, mu)
+
+    def iterate(vectors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+        (u, u_norm), (v, v_norm) = map(unit_norm, solve(vectors))
+        return (u, v), (u, u_norm, v_norm)
+
+    e1 = jnp.zeros_like(t.diag).at[0].set(1)
+    (w, z), (units, growth_w, growth_z) = lax.scan(iterate, (e1, tree.scramble(e1.shape, e1.dtype)), length=2)
+    x = -gamma * growth_w[0] * units[0]
+
+    # x falls short of the sphere: by what an ulp of mu changes, which w = (T - mu)^-1 x makes up, or, in the hard
+    # case, by a multiple of the lowest eigenvector z. A step tau adds a residual of tau / growth.
+    tau_w, tau_z = step_to_sphere(x, w), step_to_sphere(x, z)
+    extension = jnp.where(abs(tau_w) * growth_z[1] <= abs(tau_z) * growth_w[1], tau_w * w, tau_z * z)
+    on_boundary = mu < 0 if ball else jnp.array(True)
+    return TridiagonalSolution(jnp.where(on_boundary, x + extension, x), mu, on_boundary)

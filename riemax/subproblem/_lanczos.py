@@ -1,0 +1,44 @@
+"""The matrix-free method."""
+
+import jax.numpy as jnp
+
+from riemax._core import tree
+from riemax._core.checks import check_count
+from riemax._core.pytree import static
+from riemax._linalg.krylov_trs import Candidate, solve_krylov
+from riemax._linalg.lanczos import budget
+from riemax.subproblem._problem import Method, UnitProblem
+from riemax.subproblem._reflection import Reflection
+
+_WARM_STEPS = 1000  # A start that needs more is no better than none.
+
+
+class Lanczos(Method):
+    """Solve in the Krylov space of b, and certify or complete the answer in that of a random vector.
+
+    It touches A through products alone, and handles the hard case. A Krylov space has no use for a warm start, so from
+    `x0` it runs `Reflection()`, and starts afresh only if that does not finish soon.
+
+    Attributes:
+        max_vectors: The Lanczos vectors stored for each of the two spaces. Later ones are computed a second time when
+            needed, so this trades memory for products and does not change the answer. By default at most 256, and
+            about two million entries.
+        max_steps: The most steps in each space; by default 200 (n + 1), up to 100,000.
+    """
+
+    max_vectors: int | None = static(None)
+    max_steps: int | None = static(None)
+
+    def __post_init__(self) -> None:
+        for name in ("max_vectors", "max_steps"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least=2)
+
+    def _solve(self, problem: UnitProblem) -> Candidate:
+        limits = budget(len(problem.b), self.max_steps, self.max_vectors)
+        settings = (problem.product, problem.b, problem.noise(0), limits, problem.accuracy, problem.ball, problem.certify)
+        if problem.x0 is None:
+            return solve_krylov(*settings)
+        warm = Reflection(max_steps=min(_WARM_STEPS, limits.steps))._solve(problem)
+        cold = solve_krylov(*settings, skip=~warm.exhausted)
+        return tree.where(warm.exhausted, cold, warm)._replace(products=jnp.add(warm.products, cold.products))

@@ -1,0 +1,1 @@
+Reflection=None

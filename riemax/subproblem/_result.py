@@ -1,0 +1,49 @@
+"""What `btrs`, `trs` and `certify` return."""
+
+from jax import Array
+
+from riemax._core.pytree import Pytree
+from riemax._core.status import Status, summarize
+
+_ADVICE = {
+    Status.MAX_STEPS: "raise the method's max_steps, loosen tol, or try another method.",
+    Status.STALLED: "the gap is above the tolerance. From a solver: loosen tol or use float64.",
+    Status.NON_FINITE: "a product with A, or the value, is NaN or infinite.",
+    Status.INVALID_INPUT: "A, b, x0 and norm must be finite, A symmetric, norm definite, and the radius positive.",
+    Status.UNCERTIFIED: "x is stationary, but may not be the global minimiser. rx.subproblem.certify judges it.",
+}
+
+
+class Solution(Pytree):
+    """A point of a trust-region subproblem, with its certificate.
+
+    Attributes:
+        x: The minimiser.
+        value: `x'Ax / 2 + b'x`.
+        multiplier: The mu in `A x + b = mu x`. For `trs` it is at most 0, and 0 inside the ball.
+        residual: The norm of `A x + b - mu x`.
+        gap: An upper bound on `value - optimum`; infinite if there is no certificate.
+        hard_case: Whether mu is the lowest eigenvalue of A, to the tolerance. The minimiser may then not be unique.
+        on_boundary: Whether x lies on the sphere.
+        matvecs: Products of A with a vector.
+        status: A `Status`, as an integer array.
+    """
+
+    x: Array
+    value: Array
+    multiplier: Array
+    residual: Array
+    gap: Array
+    hard_case: Array
+    on_boundary: Array
+    matvecs: Array
+    status: Array
+
+    @property
+    def success(self) -> Array:
+        """Whether x is globally optimal to the tolerance."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        figures = {"value": self.value, "gap": self.gap, "multiplier": self.multiplier, "matvecs": self.matvecs}
+        return summarize("Solution", self.status, figures, _ADVICE)
