@@ -3,7 +3,14 @@
 from riemax.manifolds._base import Manifold, Submanifold
 from riemax.manifolds._derivatives import grad, hvp
 from riemax.manifolds._euclidean import Euclidean, SkewSymmetric, Symmetric
+from riemax.manifolds._fixed_rank import FixedRank
+from riemax.manifolds._generalized import GeneralizedGrassmann, GeneralizedStiefel, SubspaceSphere
+from riemax.manifolds._groups import Orthogonal, SpecialEuclidean, SpecialOrthogonal, Unitary
+from riemax.manifolds._hyperbolic import Hyperboloid, PoincareBall
+from riemax.manifolds._level_set import LevelSet
+from riemax.manifolds._positive import DoublyStochastic, Positive, Simplex
 from riemax.manifolds._product import Power, Product
+from riemax.manifolds._psd import Elliptope, FixedRankPSD
 from riemax.manifolds._spd import SPD
 from riemax.manifolds._sphere import ComplexCircle, Oblique, Projective, Sphere
 from riemax.manifolds._stiefel import Grassmann, Stiefel
@@ -11,18 +18,34 @@ from riemax.manifolds._stiefel import Grassmann, Stiefel
 __all__ = [
     "SPD",
     "ComplexCircle",
+    "DoublyStochastic",
+    "Elliptope",
     "Euclidean",
+    "FixedRank",
+    "FixedRankPSD",
+    "GeneralizedGrassmann",
+    "GeneralizedStiefel",
     "Grassmann",
+    "Hyperboloid",
+    "LevelSet",
     "Manifold",
     "Oblique",
+    "Orthogonal",
+    "PoincareBall",
+    "Positive",
     "Power",
     "Product",
     "Projective",
+    "Simplex",
     "SkewSymmetric",
+    "SpecialEuclidean",
+    "SpecialOrthogonal",
     "Sphere",
     "Stiefel",
     "Submanifold",
+    "SubspaceSphere",
     "Symmetric",
+    "Unitary",
     "grad",
     "hvp",
 ]

@@ -1,8 +1,10 @@
 """The manifold interface, and what follows from its primitives."""
 
 import abc
+import contextvars
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -22,6 +24,9 @@ _OPERATIONS = (
     *("egrad_to_rgrad", "connection", "exp", "log", "dist", "nearest", "contains"),
 )
 
+# Arguments are checked against a traced `random_point`, which may itself call operations.
+_FINDING_TEMPLATE = contextvars.ContextVar("finding_template", default=False)
+
 
 def _compile_operations(cls: Any) -> Any:
     for name in _OPERATIONS:
@@ -33,8 +38,32 @@ def _compile_operations(cls: Any) -> Any:
 
 def _compile_method(method: Callable[..., Any]) -> Callable[..., Any]:
     if method.__name__ == "random_point":
-        return compiled(method, method.__code__.co_varnames[2 : method.__code__.co_argcount])
-    return compiled(method)
+        fast = compiled(method, tuple(inspect.signature(method).parameters)[2:])
+    else:
+        fast = compiled(method if method.__name__ == "contains" else _check_arguments(method))
+
+    @functools.wraps(method)
+    def operation(*args: Any, **kwargs: Any) -> Any:
+        return (method if _FINDING_TEMPLATE.get() else fast)(*args, **kwargs)
+
+    return operation
+
+
+def _check_arguments(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Check and convert an operation's arguments. That happens while it is traced, so calls pay nothing."""
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def checked(self: "Manifold", *args: Any, **kwargs: Any) -> Any:
+        given = signature.bind(self, *args, **kwargs)
+        first = None
+        for name, value in list(given.arguments.items())[2 if method.__name__ == "random_tangent" else 1 :]:
+            value = self._as_ambient(value) if method.__name__ == "nearest" else as_point(self, value, name)
+            first = value if first is None else first
+            given.arguments[name] = jax.tree.map(lambda a, like: a.astype(like.dtype), value, first)
+        return method(*given.args, **given.kwargs)
+
+    return checked
 
 
 def _brief(value: Any) -> str:
@@ -138,15 +167,21 @@ class Manifold(Pytree, abc.ABC):
 
     def contains(self, x: Tree) -> Array:
         """Whether x is a point, to a tolerance that fits its dtype and size."""
-        shapes = lambda point: jax.tree.map(jnp.shape, point)
-        if shapes(x) != shapes(template(self)):
-            return jnp.array(False)
-        x = jax.tree.map(functools.partial(as_inexact, "x"), x)
+        if not _FINDING_TEMPLATE.get():
+            template(self)  # A fault in the manifold itself must not pass for a misfit.
+            try:
+                x = as_point(self, x)
+            except (TypeError, ValueError):
+                return jnp.array(False)
         return tree.all_finite(x) & self._contains(x, membership_tolerance(x))
 
     def _contains(self, x: Tree, tol: float) -> Array:
         """`contains` for a finite x of the right shape. By default, points are what a zero step leaves in place."""
         return tree.norm(tree.sub(self.retract(x, tree.zeros_like(x)), x)) <= tol * tree.norm(x)
+
+    def _as_ambient(self, a: Any) -> Tree:
+        """The argument of `nearest`, as arrays shaped like a point."""
+        return as_point(self, a, "a")
 
     def _no_formula(self, operation: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} has no formula for `{operation}`")
@@ -183,7 +218,11 @@ def template(manifold: Manifold) -> Tree:
 
 @functools.lru_cache(maxsize=256)
 def _template(structure: Any, kinds: tuple[Any, ...], default_float: Any) -> Tree:
-    return jax.eval_shape(lambda m: m.random_point(jax.random.key(0)), jax.tree.unflatten(structure, kinds))
+    token = _FINDING_TEMPLATE.set(True)
+    try:
+        return jax.eval_shape(lambda m: m.random_point(jax.random.key(0)), jax.tree.unflatten(structure, kinds))
+    finally:
+        _FINDING_TEMPLATE.reset(token)
 
 
 def as_point(manifold: Manifold, x: Tree, name: str = "x") -> Tree:

@@ -1,5 +1,6 @@
 """Products of manifolds."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -25,8 +26,8 @@ def _is_factor(node: Any) -> bool:
 class _Factorwise(Manifold):
     """A manifold whose operations act on each factor alone."""
 
-    def _each(self, operation: str, *arguments: Tree) -> Tree:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _each(self, operation: str, *arguments: Tree) -> Tree: ...
 
     def _sum(self, terms: Tree) -> Array:
         return tree.total(jax.tree.map(jnp.sum, terms))
@@ -92,6 +93,9 @@ class Product(_Factorwise):
 
     def _each(self, operation: str, *arguments: Tree) -> Tree:
         return self._map(lambda factor, *parts: getattr(factor, operation)(*parts), *arguments)
+
+    def _as_ambient(self, a: Any) -> Tree:
+        return self._each("_as_ambient", a)
 
     @property
     def dim(self) -> int:

@@ -10,6 +10,7 @@ from jax import Array
 _SERIES_BELOW = 0.01
 _COSH = [1 / math.factorial(2 * k) for k in range(5)]
 _SINH = [1 / math.factorial(2 * k + 1) for k in range(5)]
+_TAN = [1, 1 / 3, 2 / 15, 17 / 315, 62 / 2835, 1382 / 155925, 21844 / 6081075]
 _ATANH = [1 / (2 * k + 1) for k in range(8)]
 
 
@@ -34,6 +35,11 @@ def cos_sinc(square: Array) -> tuple[Array, Array]:
 def cosh_sinhc(square: Array) -> tuple[Array, Array]:
     """cosh(t) and sinh(t) / t, from t^2."""
     return _even(jnp.cosh, _COSH, 1, square), _even(lambda t: jnp.sinh(t) / t, _SINH, 1, square)
+
+
+def tanhc(square: Array) -> Array:
+    """tanh(t) / t, from t^2."""
+    return _even(lambda t: jnp.tanh(t) / t, _TAN, -1, square)
 
 
 def asinhc(square: Array) -> Array:

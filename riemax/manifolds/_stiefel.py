@@ -19,7 +19,7 @@ from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
 
 
-def is_orthonormal(x: Array, tol: float) -> Array:
+def is_orthonormal(x: Array, tol: float | Array) -> Array:
     gram = adjoint(x) @ x
     return jnp.max(abs(gram - eye_like(gram))) <= tol
 

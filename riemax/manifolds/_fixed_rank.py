@@ -1,0 +1,155 @@
+"""Matrices of fixed rank, held as factors."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from riemax._core.checks import as_inexact, check_count
+from riemax._core.pytree import static
+from riemax._core.tree import dot
+from riemax._linalg._matrix import adjoint
+from riemax._linalg._orthonormal import q_factor
+from riemax.manifolds._scalars import RealOrComplex
+from riemax.manifolds._stiefel import is_orthonormal
+
+Factors: TypeAlias = tuple[Array, Array, Array]
+
+
+def _outside(basis: Array, a: Array) -> Array:
+    return a - basis @ (adjoint(basis) @ a)
+
+
+def _blocks(x: Factors, v: Factors) -> Factors:
+    """The (A, M, B) with which a tangent vector is the matrix `A V' + U M V' + U B'`."""
+    return v[0] @ x[1], v[1], v[2] @ adjoint(x[1])
+
+
+def _gradient(x: Factors, inverse: Array, g: Factors) -> Factors:
+    # Two products with inv(S), not one with inv(S S'), which would square the condition number.
+    a, b = _outside(x[0], g[0]) @ adjoint(inverse), _outside(x[2], g[2]) @ inverse
+    return _from_blocks(inverse, a, g[1], b)
+
+
+def _from_blocks(inverse: Array, a: Array, middle: Array, b: Array) -> Factors:
+    return a @ inverse, middle, b @ adjoint(inverse)
+
+
+class FixedRank(RealOrComplex):
+    """Matrices of shape (m, n) and rank k, with the metric of the ambient matrices. No operation forms one.
+
+    A point is a tuple `(U, S, V)` that stands for `U @ S @ V.T` (conjugated, if complex). U and V have k orthonormal
+    columns, and S is any invertible k-by-k matrix. Write the cost on the factors, such that it depends on their product
+    alone. A tangent vector is `(dU, dS, dV)` with `U'dU = 0` and `V'dV = 0`.
+
+    The retraction is the projector-splitting one of Lubich and Oseledets (2014), which has second order and needs no
+    SVD. `nearest` takes either three factors or a dense matrix, which it truncates.
+
+    Args:
+        m: The number of rows.
+        n: The number of columns.
+        k: The rank, at most m and n.
+        dtype: `complex`, or a complex type, for complex entries.
+    """
+
+    m: int = static()
+    n: int = static()
+    k: int = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("m", "n", "k"):
+            check_count(name, getattr(self, name))
+        if self.k > min(self.m, self.n):
+            raise ValueError(f"k must be at most m and n, got m={self.m}, n={self.n} and k={self.k}")
+
+    @property
+    def dim(self) -> int:
+        return self._parts * self.k * (self.m + self.n - self.k)
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Factors:
+        u, spread, v = jnp.split(self._normal(key, (self.m + 1 + self.n, self.k), dtype), [self.m, self.m + 1])
+        return q_factor(u), jnp.diag(1 + abs(spread[0])).astype(u.dtype), q_factor(v)
+
+    def inner(self, x: Factors, u: Factors, v: Factors) -> Array:
+        return dot(_blocks(x, self.project(x, u)), _blocks(x, self.project(x, v)))
+
+    def project(self, x: Factors, v: Factors) -> Factors:
+        # What moves U and V within their spans goes to S, so the velocity of the product stays the same.
+        left, s, right = x
+        turn_left, turn_right = adjoint(left) @ v[0], adjoint(right) @ v[2]
+        return v[0] - left @ turn_left, v[1] + turn_left @ s + s @ adjoint(turn_right), v[2] - right @ turn_right
+
+    def retract(self, x: Factors, v: Factors) -> Factors:
+        # With Z = x + v as a matrix, the new U spans Z V and the new V spans Z'U. Each spanning set is first
+        # multiplied by the k-by-k matrix that brings it close to the old factor, so that the factors move smoothly.
+        left, s, right = x
+        a, middle, b = _blocks(x, v)
+        middle = s + middle
+        new_left = q_factor(left + a @ jnp.linalg.inv(middle))
+        overlap = adjoint(left) @ new_left
+        core = adjoint(middle) @ overlap + adjoint(a) @ new_left
+        b = b @ overlap
+        new_right = q_factor(right + b @ jnp.linalg.inv(core))
+        return new_left, adjoint(right @ core + b) @ new_right, new_right
+
+    def transport(self, x: Factors, y: Factors, v: Factors) -> Factors:
+        (left, _, right), (new_left, new_s, new_right) = x, y
+        a, middle, b = _blocks(x, v)
+        a = a + left @ middle
+        columns = a @ (adjoint(right) @ new_right) + left @ (adjoint(b) @ new_right)
+        rows = right @ (adjoint(a) @ new_left) + b @ (adjoint(left) @ new_left)
+        middle = adjoint(new_left) @ columns
+        inverse = jnp.linalg.inv(new_s)
+        return _from_blocks(inverse, columns - new_left @ middle, middle, rows - new_right @ adjoint(middle))
+
+    def egrad_to_rgrad(self, x: Factors, g: Factors) -> Factors:
+        return _gradient(x, jnp.linalg.inv(x[1]), g)
+
+    def connection(self, x: Factors, u: Factors, v: Factors, dv: Factors) -> Factors:
+        left, s, right = x
+        _, (da, middle, db) = jax.jvp(_blocks, (x, v), (u, dv))
+        middle = middle + adjoint(left) @ da + adjoint(db) @ right
+        a, b = _outside(left, da + u[0] @ v[1]), _outside(right, db + u[2] @ adjoint(v[1]))
+        return _from_blocks(jnp.linalg.inv(s), a, middle, b)
+
+    def hessian_at(self, x: Factors, g: Factors) -> Callable[[Factors, Factors], Factors]:
+        left, s, right = x
+        inverse = jnp.linalg.inv(s)
+        a, b = _outside(left, g[0]) @ adjoint(inverse), _outside(right, g[2]) @ inverse
+        # Both vanish unless the cost's formula relies on U and V being orthonormal, as `sum(S**2)` does.
+        left_excess = g[1] @ adjoint(s) - adjoint(left) @ g[0]
+        right_excess = adjoint(g[1]) @ s - adjoint(right) @ g[2]
+
+        def hessian(u: Factors, dg: Factors) -> Factors:
+            change = (
+                dg[0] + u[0] @ left_excess - a @ adjoint(u[1]),
+                dg[1] - adjoint(u[0]) @ a - adjoint(b) @ u[2],
+                dg[2] + u[2] @ right_excess - b @ u[1],
+            )
+            return _gradient(x, inverse, change)
+
+        return hessian
+
+    def _as_ambient(self, a: Any) -> Any:
+        if isinstance(a, tuple):
+            return super()._as_ambient(a)
+        a = as_inexact("a", a)
+        if a.shape != (self.m, self.n):
+            raise ValueError(f"a must be a tuple (U, S, V) or have shape {(self.m, self.n)}, got shape {a.shape}")
+        left, values, right = jnp.linalg.svd(a, full_matrices=False)
+        # A matrix of lower rank has no nearest point: give it singular values at rounding level.
+        floor = jnp.finfo(a.dtype).eps * jnp.where(values[0] > 0, values[0], 1)
+        s = jnp.diag(jnp.maximum(values[: self.k], floor)).astype(a.dtype)
+        return super()._as_ambient((left[:, : self.k], s, adjoint(right[: self.k])))
+
+    def nearest(self, a: Any) -> Factors:
+        left, right = q_factor(a[0]), q_factor(a[2])
+        return left, (adjoint(left) @ a[0]) @ a[1] @ (adjoint(a[2]) @ right), right
+
+    def _contains(self, x: Factors, tol: float) -> Array:
+        invertible = jnp.isfinite(jnp.linalg.inv(x[1])).all()
+        return is_orthonormal(x[0], tol) & is_orthonormal(x[2], tol) & invertible

@@ -1,0 +1,198 @@
+"""Manifolds that hold a matrix: frames orthonormal in its inner product, and the sphere within its span."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from riemax._core.checks import as_inexact, is_traced
+from riemax._core.pytree import static
+from riemax._core.tree import norm
+from riemax._linalg._matrix import adjoint, cholesky, skew, solve_lower
+from riemax._linalg._orthonormal import q_factor
+from riemax.manifolds._base import Manifold, membership_tolerance
+from riemax.manifolds._sphere import Spheres
+from riemax.manifolds._stiefel import Grassmann, Stiefel, is_orthonormal
+
+
+def _entry_type(dtype: DTypeLike | None, name: str, matrix: Array) -> DTypeLike:
+    if dtype is None:
+        return matrix.dtype
+    if jnp.iscomplexobj(matrix) and not jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"dtype must be complex when {name} is, got {dtype!r}")
+    return dtype
+
+
+class _Whitened(Manifold):
+    """The matrices x with `x'Bx = I`. With `B = L L'`, the map `x -> L'x` is an isometry onto ordinary frames."""
+
+    frames: Any
+    factor: Array
+
+    def _build(self, kind: Any, n: int, p: int, b: ArrayLike, retraction: str, dtype: DTypeLike | None) -> None:
+        b = as_inexact("b", b)
+        frames = kind(n, p, retraction=retraction, dtype=_entry_type(dtype, "b", b))
+        if b.shape != (n, n):
+            raise ValueError(f"b must have shape {(n, n)}, got {b.shape}")
+        factor, valid = _factorize(b.astype(jnp.result_type(b, frames.dtype)))
+        if not is_traced(valid) and not valid:
+            raise ValueError("b must be symmetric (Hermitian) and positive definite")
+        self._set(frames=frames, factor=factor)
+
+    def __repr__(self) -> str:
+        return f"Generalized{self.frames!r}"
+
+    def _pull(self, *arrays: Array) -> list[Array]:
+        return [adjoint(self.factor).astype(a.dtype) @ a for a in arrays]
+
+    def _pull_gradient(self, g: Array) -> Array:
+        return solve_lower(self.factor.astype(g.dtype), g)
+
+    def _push(self, a: Array) -> Array:
+        return jax.scipy.linalg.solve_triangular(self.factor.astype(a.dtype), a, trans="C", lower=True)
+
+    @property
+    def dim(self) -> int:
+        return self.frames.dim
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return self._push(self.frames.random_point(key, dtype))
+
+    def inner(self, x: Array, u: Array, v: Array) -> Array:
+        return self.frames.inner(*self._pull(x, u, v))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return self._push(self.frames.project(*self._pull(x, v)))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self._push(self.frames.retract(*self._pull(x, v)))
+
+    def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
+        return self._push(self.frames.egrad_to_rgrad(*self._pull(x), self._pull_gradient(g)))
+
+    def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
+        return self.project(x, dv)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        hessian = self.frames.hessian_at(*self._pull(x), self._pull_gradient(g))
+        return lambda u, dg: self._push(hessian(*self._pull(u), self._pull_gradient(dg)))
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return self._push(self.frames.exp(*self._pull(x, v)))
+
+    def nearest(self, a: Array) -> Array:
+        return self._push(self.frames.nearest(*self._pull(a)))
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        # For an ill-conditioned B, the product L'x cancels.
+        terms = abs(self.factor.astype(x.dtype)).T @ abs(x)
+        return is_orthonormal(self._pull(x)[0], tol * jnp.max(jnp.linalg.norm(terms, axis=0)))
+
+
+@jax.jit
+def _factorize(b: Array) -> tuple[Array, Array]:
+    """The Cholesky factor, NaN unless b is Hermitian and positive definite, and whether it is."""
+    factor = cholesky(b)
+    valid = jnp.isfinite(factor).all() & (jnp.max(abs(skew(b))) <= membership_tolerance(b) * jnp.max(abs(b)))
+    return jnp.where(valid, factor, jnp.nan), valid
+
+
+class GeneralizedStiefel(_Whitened):
+    """Matrices x of shape (n, p) with `x'Bx = I`, in the metric `tr(u'Bv)`.
+
+    Args:
+        n: The number of rows.
+        p: The number of columns, at most n.
+        b: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+        retraction: `"qr"`, `"polar"`, `"cayley"` or `"exp"`.
+        dtype: `complex`, or a complex type, for complex entries. By default, that of b.
+    """
+
+    def __init__(self, n: int, p: int, b: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
+        self._build(Stiefel, n, p, b, retraction, dtype)
+
+
+class GeneralizedGrassmann(_Whitened):
+    """Subspaces of dimension p, each held as a basis x of shape (n, p) with `x'Bx = I`, in the metric `tr(u'Bv)`.
+
+    A cost must depend on the subspace alone.
+
+    Args:
+        n: The dimension of the whole space.
+        p: The dimension of a subspace, at most n.
+        b: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+        retraction: `"qr"`, `"polar"` or `"exp"`.
+        dtype: `complex`, or a complex type, for complex subspaces. By default, that of b.
+    """
+
+    def __init__(self, n: int, p: int, b: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
+        self._build(Grassmann, n, p, b, retraction, dtype)
+
+    def log(self, x: Array, y: Array) -> Array:
+        return self._push(self.frames.log(*self._pull(x, y)))
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return self.frames.dist(*self._pull(x, y))
+
+
+class SubspaceSphere(Spheres):
+    """Unit vectors in the span of a matrix's columns, or orthogonal to it.
+
+    Args:
+        basis: A matrix of shape (n, r) with independent columns. It may be traced.
+        complement: Whether points are orthogonal to the columns, instead of in their span.
+        retraction: `"normalize"` or `"exp"`.
+        dtype: `complex`, or a complex type, for complex entries. By default, that of the basis.
+    """
+
+    basis: Array
+    complement: bool = static(False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        basis = as_inexact("basis", self.basis)
+        self._set(dtype=_entry_type(self.dtype, "basis", basis))
+        super().__post_init__()
+        if basis.ndim != 2 or not 0 < basis.shape[1] <= basis.shape[0] - self.complement:
+            bound = "<" if self.complement else "<="
+            raise ValueError(f"basis must have a shape (n, r) with 0 < r {bound} n, got {basis.shape}")
+        if not is_traced(basis) and not _has_independent_columns(np.asarray(basis)):
+            raise ValueError("basis must have finite, linearly independent columns")
+        self._set(basis=jax.jit(q_factor)(basis.astype(jnp.result_type(basis, self.dtype))))
+
+    @property
+    def dim(self) -> int:
+        n, r = self.basis.shape[-2:]
+        return self._parts * (n - r if self.complement else r) - 1
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.basis.shape[-2],)
+
+    def _restrict(self, a: Array) -> Array:
+        basis = self.basis.astype(a.dtype)
+        inside = basis @ (adjoint(basis) @ a)
+        return a - inside if self.complement else inside
+
+    def _normalize(self, a: Array) -> Array:
+        # Twice, since the first may cancel nearly all of a.
+        return super()._normalize(self._restrict(self._restrict(a)))
+
+    def _some_tangent(self, x: Array) -> Array:
+        reach = jnp.sum(abs(self.basis.astype(x.dtype)) ** 2, axis=1)
+        room = (1 - reach if self.complement else reach) - abs(x) ** 2
+        return 1j * x if self._parts == 2 else self.project(x, jnp.zeros_like(x).at[jnp.argmax(room)].set(1))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return super().project(x, self._restrict(v))
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return super()._contains(x, tol) & (norm(x - self._restrict(x)) <= tol)
+
+
+def _has_independent_columns(a: np.ndarray) -> bool:
+    largest = abs(a).max(axis=0)
+    return bool(np.isfinite(a).all() and largest.all() and np.linalg.matrix_rank(a / largest) == a.shape[1])

@@ -1,0 +1,152 @@
+"""The orthogonal, unitary and Euclidean groups."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from riemax._core.pytree import static
+from riemax._core.tree import dot
+from riemax._linalg._matrix import abs2, adjoint, skew
+from riemax._linalg._matrix_functions import expm, log_unitary
+from riemax._linalg._orthonormal import polar_factor, q_factor
+from riemax.manifolds._euclidean import Euclidean
+from riemax.manifolds._product import Product
+from riemax.manifolds._smooth import cos_sinc, distance
+from riemax.manifolds._stiefel import Frames
+
+
+def _givens(x: Array, omega: Array) -> Array:
+    """x times one plane rotation for each entry above the diagonal of the skew matrix omega."""
+    planes = np.stack(np.triu_indices(len(x), 1), axis=1).astype("int32")
+    angles = omega[planes[:, 0], planes[:, 1]]
+    cos, sinc = cos_sinc(abs2(angles))
+    rotations = jnp.array([[cos, angles * sinc], [-angles.conj() * sinc, cos]]).transpose(2, 0, 1)
+
+    def turn(y: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        plane, rotation = step
+        return y.at[:, plane].set(y[:, plane] @ rotation, unique_indices=True), None
+
+    return lax.scan(turn, x * jnp.exp(jnp.diagonal(omega)), (planes, rotations))[0]
+
+
+def _orientation(x: Array) -> Array:
+    return jnp.sign(jnp.linalg.det(lax.stop_gradient(x)))
+
+
+def _orient(x: Array, sign: Any) -> Array:
+    """The orthogonal matrix x, with its last column negated if its determinant is not `sign`."""
+    return x * jnp.where(np.arange(len(x)) == len(x) - 1, sign * _orientation(x), 1)
+
+
+class _Group(Frames):
+    """Square matrices with orthonormal columns. A tangent vector at x is `x @ omega`, with omega skew."""
+
+    _RETRACTIONS: ClassVar[tuple[str, ...]] = (*Frames._RETRACTIONS, "givens")
+    _PARTS: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._parts != self._PARTS:
+            kind, other = ("real", "Unitary") if self._PARTS == 1 else ("complex", "Orthogonal")
+            raise TypeError(f"dtype must be {kind} on {type(self).__name__}, got {self.dtype}; see rx.{other}")
+
+    @property
+    def dim(self) -> int:
+        return self.n**2 if self._parts == 2 else math.comb(self.n, 2)
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return q_factor(self._normal(key, (self.n, self.n), dtype))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return x @ skew(adjoint(x) @ v)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        y = q_factor(_givens(x, skew(adjoint(x) @ v))) if self.retraction == "givens" else super().retract(x, v)
+        # Rounding can lose x in a huge step, and with it the sign of the determinant.
+        return y if self._parts == 2 else _orient(y, self._component(x))
+
+    def _component(self, x: Array) -> Any:
+        return _orientation(x)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return q_factor(x @ expm(skew(adjoint(x) @ v)))
+
+    def log(self, x: Array, y: Array) -> Array:
+        return x @ log_unitary(adjoint(x) @ y)
+
+    def dist(self, x: Array, y: Array) -> Array:
+        omega = log_unitary(adjoint(x) @ y)
+        return distance(dot(omega, omega))
+
+
+class Orthogonal(_Group):
+    """Orthogonal n-by-n matrices, with the metric of the ambient space.
+
+    The determinants 1 and -1 make two components, and no step leads from one to the other: solve from a start in each.
+    Between them `dist` is infinite and `log` is NaN.
+
+    Args:
+        n: The number of rows and of columns.
+        retraction: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+    """
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return jnp.where(_orientation(x.T @ y) < 0, jnp.inf, super().dist(x, y))
+
+
+class SpecialOrthogonal(_Group):
+    """Rotations: orthogonal n-by-n matrices with determinant 1.
+
+    The metric is that of the ambient space, so a turn by the angle t in one plane has length `sqrt(2) t`.
+
+    Args:
+        n: The number of rows and of columns.
+        retraction: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+    """
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return _orient(super().random_point(key, dtype), 1)
+
+    def _component(self, x: Array) -> Any:
+        return 1
+
+    def nearest(self, a: Array) -> Array:
+        return polar_factor(a, True)
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return super()._contains(x, tol) & (_orientation(x) > 0)
+
+
+class Unitary(_Group):
+    """Unitary n-by-n matrices, with the metric of the ambient space.
+
+    Args:
+        n: The number of rows and of columns.
+        retraction: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+        dtype: A complex type, which sets the precision of random points.
+    """
+
+    _PARTS: ClassVar[int] = 2
+
+    dtype: Any = static(complex, kw_only=True)
+
+
+class SpecialEuclidean(Product):
+    """Rigid motions, each a tuple `(rotation, translation)` of shapes (n, n) and (n,).
+
+    The metric is that of the product, so geodesics turn and shift independently: they are not screw motions.
+
+    Args:
+        n: The dimension of the space that moves.
+        retraction: For the rotation: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+    """
+
+    def __init__(self, n: int, *, retraction: str = "qr") -> None:
+        self._set(manifolds=(SpecialOrthogonal(n, retraction=retraction), Euclidean(n)))
+
+    def __repr__(self) -> str:
+        return repr(self.manifolds[0]).replace("SpecialOrthogonal", type(self).__name__)

@@ -1,0 +1,164 @@
+"""A manifold from its defining equations alone."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
+
+from riemax._core.checks import check_count, is_traced
+from riemax._core.pytree import compiled, static
+from riemax._core.tree import all_finite, eps, norm, scramble
+from riemax.manifolds._base import Submanifold
+from riemax.manifolds._scalars import real_dtype
+
+# From afar, Newton's method halves its distance to a quadric at each step: this allows about 1e15.
+_NEWTON_STEPS = 60
+# A random start may lie outside the domain of h, or where Newton's method fails.
+_MAX_DRAWS = 100
+# Singular values of the Jacobian below this many ulps of the largest are those of redundant equations.
+_RANK_ULPS = 100
+
+
+class _Newton(NamedTuple):
+    x: Array
+    small_steps: Array
+
+
+class LevelSet(Submanifold):
+    """The real arrays x with `h(x, *args) = 0`, in the metric of the ambient space.
+
+    Tangent spaces and Hessians come from the derivatives of h. The retraction, which has second order, and `nearest`
+    take least-norm Newton steps back to the set, and give NaN if those do not converge. Each step factorises the
+    Jacobian, so this suits few equations.
+
+    Args:
+        h: A smooth function that returns a real number, an array or a tree of them. Its Jacobian must have one rank on
+            the whole set. Equations may repeat each other, as those of `x.T @ x - eye` do.
+        shape: The shape of a point, or its length.
+        args: Further arguments of h. Arrays among them may be traced and batched.
+        rank: The number of independent equations. By default it is measured at an arbitrary array; when h or `args` is
+            traced, all equations count. `contains` is false wherever the rank differs.
+    """
+
+    h: Callable[..., Any] = static()
+    shape: Any = static()
+    args: tuple[Any, ...] = dataclasses.field(default=(), kw_only=True)
+    rank: Any = static(None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.h):
+            raise TypeError(f"h must be a function, got {self.h!r}")
+        if not isinstance(self.args, tuple):
+            raise TypeError(f"args must be a tuple, got {type(self.args).__name__}; write args=(a,) for one argument")
+        shape = (self.shape,) if isinstance(self.shape, numbers.Number) else tuple(self.shape)
+        for size in shape:
+            check_count("each size in shape", size)
+        self._set(shape=tuple(map(int, shape)))
+        if self.rank is None:
+            self._set(rank=self._measure_rank())
+        check_count("rank", self.rank)
+        if self.dim < 0:
+            raise ValueError(f"rank must be at most the {math.prod(shape)} entries of a point, got {self.rank}")
+
+    def _measure_rank(self) -> int:
+        jacobian = _probe_jacobian(self)
+        if is_traced(jacobian) or not np.isfinite(jacobian).all():
+            return len(jacobian)
+        return int(_numerical_rank(np.asarray(jacobian), np))
+
+    def _residual(self, x: Array) -> Array:
+        values, _ = ravel_pytree(self.h(x, *self.args))
+        if jnp.iscomplexobj(values):
+            raise TypeError(f"h must return real numbers, got {values.dtype}")
+        return values.astype(x.dtype)
+
+    def _jacobian(self, x: Array) -> Array:
+        return jax.jacrev(self._residual)(x).reshape(-1, x.size)
+
+    def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
+        """Weights that give each equation a unit gradient, the Jacobian so weighted, and its pseudoinverse."""
+        jacobian = self._jacobian(x)
+        weights = lax.stop_gradient(_row_weights(jacobian, jnp))
+        jacobian = weights[:, None] * jacobian
+        return weights, jacobian, jnp.linalg.pinv(jacobian, rtol=_RANK_ULPS * eps(x))
+
+    def _correction(self, x: Array) -> Array:
+        weights, _, inverse = self._linearize(x)
+        return (inverse @ (weights * self._residual(x))).reshape(x.shape)
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape) - self.rank
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            start = jax.random.normal(jax.random.fold_in(key, state[0]), self.shape, real_dtype(dtype))
+            return state[0] + 1, lax.stop_gradient(self.nearest(start))
+
+        failed = lambda state: (state[0] < _MAX_DRAWS) & ~all_finite(state[1])
+        return lax.while_loop(failed, draw, (jnp.int32(0), jnp.full(self.shape, jnp.nan, real_dtype(dtype))))[1]
+
+    def project(self, x: Array, v: Array) -> Array:
+        _, jacobian, inverse = self._linearize(x)
+        return v - (inverse @ (jacobian @ v.ravel())).reshape(v.shape)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self.nearest(x + v)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        weights, jacobian, inverse = self._linearize(x)
+        multipliers = weights * (g.ravel() @ inverse)
+        _, curvature = jax.linearize(jax.grad(lambda y: multipliers @ self._residual(y)), x)
+
+        def hessian(u: Array, dg: Array) -> Array:
+            v = dg - curvature(u)
+            return v - (inverse @ (jacobian @ v.ravel())).reshape(v.shape)
+
+        return hessian
+
+    def nearest(self, a: Array) -> Array:
+        """A point near a; the nearest one to first order in their distance."""
+
+        def step(state: _Newton) -> _Newton:
+            correction = self._correction(state.x)
+            small = norm(correction) <= eps(a) ** 0.5 * norm(state.x) + _RANK_ULPS * eps(a)
+            return _Newton(state.x - correction, jnp.where(small, state.small_steps + 1, 0))
+
+        # After one small step the point is right, after two its derivatives are. A scan, for reverse-mode autodiff.
+        advance = lambda state, _: (lax.cond(state.small_steps < 2, step, lambda same: same, state), None)
+        end, _ = lax.scan(advance, _Newton(a, jnp.int32(0)), length=_NEWTON_STEPS)
+        return end.x * jnp.where(
+            (end.small_steps >= 2) & self._solves(lax.stop_gradient(end.x), eps(a) ** 0.5), 1, jnp.nan
+        )
+
+    def _solves(self, x: Array, tol: float) -> Array:
+        """Whether each equation holds to within what a relative change of x by `tol` would explain."""
+        slopes = jnp.linalg.norm(self._jacobian(x), axis=1)
+        return jnp.all(abs(self._residual(x)) <= slopes * (tol * norm(x) + _RANK_ULPS * eps(x)))
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return self._solves(x, tol) & (_numerical_rank(self._jacobian(x), jnp) == self.rank)
+
+
+def _row_weights(jacobian: Any, xp: Any) -> Any:
+    lengths = xp.linalg.norm(jacobian, axis=1)
+    return 1 / xp.where(lengths > 0, lengths, 1)
+
+
+def _numerical_rank(jacobian: Any, xp: Any) -> Any:
+    values = xp.linalg.svd(_row_weights(jacobian, xp)[:, None] * jacobian, compute_uv=False)
+    return xp.sum(values > _RANK_ULPS * eps(values) * values[0])
+
+
+@compiled
+def _probe_jacobian(manifold: LevelSet) -> Array:
+    # Entries between 0 and 1 lie in the domain of most functions.
+    return manifold._jacobian(0.5 + 0.4 * scramble(manifold.shape, real_dtype(None)))

@@ -1,0 +1,253 @@
+"""Arrays of positive numbers: unconstrained, summing to one, and doubly stochastic."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from riemax._core.checks import check_choice, check_count
+from riemax._core.pytree import precise, static
+from riemax._core.tree import dot, eps
+from riemax._linalg._matrix import eye_like
+from riemax.manifolds._base import Manifold, membership_tolerance
+from riemax.manifolds._scalars import real_dtype
+from riemax.manifolds._smooth import cos_sinc, distance
+from riemax.manifolds._sphere import Sphere
+
+# Balancing takes under ten rounds for ordinary steps, and dozens for entries that span the whole floating range.
+_MAX_BALANCING_ROUNDS = 200
+
+
+def _above_zero(x: Array) -> Array:
+    """Entries that head for the boundary stop short of underflow, since the metric divides by them."""
+    return jnp.maximum(x, float(jnp.finfo(x.dtype).tiny) / eps(x))
+
+
+def _grow(x: Array, v: Array) -> Array:
+    """`x exp(asinh(v / x))`: like the exponential it is positive and increasing in v, but it cannot overflow."""
+    larger = jnp.hypot(x, v) + jnp.where(v < 0, -v, v)
+    return _above_zero(jnp.where(v < 0, x * (x / larger), larger))
+
+
+def _make_positive(a: Array) -> Array:
+    largest = lax.stop_gradient(jnp.max(abs(a)))
+    return jnp.where(a <= 0, eps(a) * jnp.where(largest > 0, largest, 1), a)
+
+
+def _random_positive(key: Array, shape: tuple[int, ...], dtype: DTypeLike | None) -> Array:
+    return jnp.exp(jax.random.normal(key, shape, real_dtype(dtype)) / 2)
+
+
+class Positive(Manifold):
+    """Arrays of positive numbers, in the metric `sum(u * v / x**2)`, which is Euclidean in `log(x)`.
+
+    Args:
+        *shape: The shape of a point.
+        retraction: `"asinh"` for `v + sqrt(x**2 + v**2)`, or `"exp"` for `x * exp(v / x)`.
+    """
+
+    shape: tuple[int, ...] = static()
+    retraction: str = static("asinh", kw_only=True)
+
+    def __init__(self, *shape: int, retraction: str = "asinh") -> None:
+        for size in shape:
+            check_count("each size in shape", size)
+        check_choice("retraction", retraction, ("asinh", "exp"))
+        self._set(shape=tuple(map(int, shape)), retraction=retraction)
+
+    def _positional(self) -> list[object]:
+        return list(self.shape)
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape)
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return _random_positive(key, self.shape, dtype)
+
+    def inner(self, x: Array, u: Array, v: Array) -> Array:
+        return dot(u / x, v / x)
+
+    def project(self, x: Array, v: Array) -> Array:
+        return v
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self.exp(x, v) if self.retraction == "exp" else _grow(x, v)
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        return v / x * y
+
+    def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
+        return x * g * x
+
+    def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
+        return dv - u / x * v
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return _above_zero(x * jnp.exp(v / x))
+
+    def log(self, x: Array, y: Array) -> Array:
+        return x * _log_ratio(x, y)
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return distance(jnp.sum(_log_ratio(x, y) ** 2))
+
+    def nearest(self, a: Array) -> Array:
+        """a, with entries that are not positive raised to rounding level."""
+        return _make_positive(a)
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return jnp.all(x > 0)
+
+
+def _log_ratio(x: Array, y: Array) -> Array:
+    close = abs(y - x) < x / 2
+    return jnp.where(close, jnp.log1p(jnp.where(close, y - x, 0) / x), jnp.log(y) - jnp.log(x))
+
+
+class _Fisher(Manifold):
+    """Positive arrays with prescribed sums, in the Fisher metric `sum(u * v / x)`."""
+
+    n: int = static()
+
+    def __post_init__(self) -> None:
+        check_count("n", self.n)
+
+    def inner(self, x: Array, u: Array, v: Array) -> Array:
+        return dot(u / x, v)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self.nearest(_grow(x, v))
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        # The factor keeps lengths, which projection alone would blow up near the boundary.
+        return self.project(y, v * jnp.sqrt(y / x))
+
+    def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
+        return self.project(x, x * g)
+
+    def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
+        return self.project(x, dv - u / x * v / 2)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        rate = self.egrad_to_rgrad(x, g) / x
+        return lambda u, dg: self.project(x, x * dg + rate * u / 2)
+
+
+class Simplex(_Fisher):
+    """Probability vectors with n positive entries, in the Fisher metric `sum(u * v / x)`.
+
+    The square roots of the entries lie on a sphere, whose geodesics these are; `exp` is NaN past the boundary.
+
+    Args:
+        n: The length of a point.
+    """
+
+    @property
+    def dim(self) -> int:
+        return self.n - 1
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return self.nearest(_random_positive(key, (self.n,), dtype))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return v - x * jnp.sum(v)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        square = self.inner(x, v, v) / 4
+        cos, sinc = cos_sinc(square)
+        growth = cos + sinc * v / (2 * x)
+        return self.nearest(x * growth**2) * jnp.where(jnp.all(growth > 0) & (square < jnp.pi**2), 1, jnp.nan)
+
+    def log(self, x: Array, y: Array) -> Array:
+        return 2 * jnp.sqrt(x) * Sphere(self.n).log(jnp.sqrt(x), jnp.sqrt(y))
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return 2 * Sphere(self.n).dist(jnp.sqrt(x), jnp.sqrt(y))
+
+    def nearest(self, a: Array) -> Array:
+        """a scaled to sum to 1, after entries that are not positive are raised to rounding level."""
+        a = _make_positive(a)
+        return _above_zero(a / jnp.sum(a))
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return jnp.all(x > 0) & (abs(jnp.sum(x) - 1) <= tol)
+
+
+def _column_shifts(x: Array, excess: Array) -> Array:
+    """The changes in the logarithms of x's columns that, with the rows kept at sum 1, add `excess` to their sums."""
+    identity = eye_like(x)
+    links = x.T @ x * (1 - identity)
+    degrees = jnp.sum(links, axis=0)
+    # A graph Laplacian, plus a term that fixes its constant mode and one that keeps nearly separate blocks solvable.
+    return jnp.linalg.solve(identity * (degrees + eps(x)) - links + jnp.mean(degrees) / len(x), excess)
+
+
+def _remove_sums(x: Array, v: Array) -> Array:
+    v = v - x * jnp.sum(v, axis=1, keepdims=True)
+    shifts = _column_shifts(x, jnp.sum(v, axis=0))
+    return v - x * (shifts - (x @ shifts)[:, None])
+
+
+class _Balancing(NamedTuple):
+    x: Array
+    error: Array
+    rounds: Array
+
+
+@jax.custom_jvp
+@precise
+def _balance(a: Array) -> Array:
+    """Scale the rows and columns of a positive matrix to sum to 1. NaN if that fails."""
+    unit = lambda x, axis: _above_zero(x / jnp.sum(x, axis, keepdims=True))
+    tol = membership_tolerance(a) / 10
+
+    def improve(state: _Balancing) -> _Balancing:
+        # Sinkhorn's sweep alone crawls near the boundary, so a Newton step follows, damped to be a sure gain.
+        x = unit(unit(state.x, 0), 1)
+        shifts = _column_shifts(x, 1 - jnp.sum(x, axis=0))
+        spread = jnp.ptp(shifts) + eps(a)
+        x = unit(x * jnp.exp((shifts - jnp.max(shifts)) * jnp.log1p(spread) / spread), 1)
+        return _Balancing(x, jnp.max(abs(jnp.sum(x, axis=0) - 1)), state.rounds + 1)
+
+    start = _Balancing(a, jnp.array(jnp.inf, a.dtype), jnp.int32(0))
+    end = lax.while_loop(lambda state: (state.error > tol) & (state.rounds < _MAX_BALANCING_ROUNDS), improve, start)
+    return jnp.where(end.error <= 10 * tol, end.x, jnp.nan)
+
+
+@_balance.defjvp
+@precise
+def _balance_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    x = _balance(*primals)
+    return x, _remove_sums(x, x / primals[0] * tangents[0])
+
+
+class DoublyStochastic(_Fisher):
+    """Positive n-by-n matrices whose rows and columns sum to 1, in the Fisher metric `sum(u * v / x)`.
+
+    The geometry follows Douik and Hassibi, *Manifold optimization over the set of doubly stochastic matrices* (2019).
+
+    Args:
+        n: The number of rows and of columns.
+    """
+
+    @property
+    def dim(self) -> int:
+        return (self.n - 1) ** 2
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return _balance(_random_positive(key, (self.n, self.n), dtype))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return _remove_sums(x, v)
+
+    def nearest(self, a: Array) -> Array:
+        """a with its rows and columns scaled, after entries that are not positive are raised to rounding level."""
+        return _balance(_make_positive(a))
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return jnp.all(x > 0) & jnp.all(abs(jnp.stack([x.sum(0), x.sum(1)]) - 1) <= tol)

@@ -1,0 +1,124 @@
+"""Positive semidefinite matrices of fixed rank, each held as a factor y of `y y'`."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from riemax._core.checks import check_count
+from riemax._core.pytree import static
+from riemax._core.tree import dot, eps
+from riemax._linalg._matrix import adjoint, eye_like, skew
+from riemax._linalg._matrix_functions import solve_lyapunov
+from riemax._linalg._orthonormal import polar_factor
+from riemax.manifolds._base import Submanifold
+from riemax.manifolds._scalars import RealOrComplex
+from riemax.manifolds._smooth import distance
+from riemax.manifolds._sphere import Oblique
+
+
+def _horizontal(x: Array, v: Array) -> Array:
+    """v without its part `x @ skew`, which leaves `x x'` as it is."""
+    gram = adjoint(x) @ x
+    # Minimisers often have lower rank; the ridge, at rounding level, keeps the equation solvable on the way there.
+    ridge = eps(x) * jnp.trace(gram) * eye_like(gram)
+    return v - x @ skew(solve_lyapunov(gram + ridge, 2 * skew(adjoint(x) @ v)))
+
+
+class _Factor(RealOrComplex, Submanifold):
+    n: int = static()
+    k: int = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("n", self.n)
+        check_count("k", self.k)
+        if self.k > self.n:
+            raise ValueError(f"k must be at most n, got n={self.n} and k={self.k}")
+
+    @property
+    def dim(self) -> int:
+        return self.k * (2 * self.n - self.k) if self._parts == 2 else self.k * (2 * self.n - self.k + 1) // 2
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return self.nearest(self._normal(key, (self.n, self.k), dtype))
+
+
+class FixedRankPSD(_Factor):
+    """Positive semidefinite n-by-n matrices of rank k, each held as a factor y of shape (n, k).
+
+    A cost must depend on `y @ y.T` alone. The metric is that of the factors, which is the Bures-Wasserstein metric of
+    the matrices (Massart and Absil, 2020).
+
+    Args:
+        n: The number of rows and of columns.
+        k: The rank, at most n.
+        dtype: `complex`, or a complex type, for Hermitian matrices.
+    """
+
+    def project(self, x: Array, v: Array) -> Array:
+        return _horizontal(x, v)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return x + v
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        return lambda u, dg: _horizontal(x, dg)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return x + v
+
+    def log(self, x: Array, y: Array) -> Array:
+        return y @ polar_factor(adjoint(y) @ x) - x
+
+    def dist(self, x: Array, y: Array) -> Array:
+        v = self.log(x, y)
+        return distance(dot(v, v))
+
+    def nearest(self, a: Array) -> Array:
+        return a
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        # Minimisers of lower rank are let in, since every operation still works there.
+        return jnp.any(x != 0)
+
+
+class Elliptope(_Factor):
+    """Correlation matrices of size n and rank k, each held as a factor y of shape (n, k) with unit rows.
+
+    A cost must depend on `y @ y.T` alone. `Oblique(k, n)` holds the transposed factors without identifying those of
+    one matrix: its steps are cheaper, but its Hessians are singular.
+
+    Args:
+        n: The number of rows and of columns.
+        k: The rank, at most n.
+        dtype: `complex`, or a complex type, for Hermitian matrices.
+    """
+
+    @property
+    def _rows(self) -> Oblique:
+        return Oblique(self.k, self.n, dtype=self.dtype)
+
+    @property
+    def dim(self) -> int:
+        return super().dim - self.n
+
+    def project(self, x: Array, v: Array) -> Array:
+        return _horizontal(x, self._rows.project(x.T, v.T).T)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self._rows.retract(x.T, v.T).T
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        hessian = self._rows.hessian_at(x.T, g.T)
+        return lambda u, dg: _horizontal(x, hessian(u.T, dg.T).T)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return self._rows.exp(x.T, v.T).T
+
+    def nearest(self, a: Array) -> Array:
+        return self._rows.nearest(a.T).T
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return self._rows.contains(x.T)
