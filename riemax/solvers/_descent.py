@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_type
-from riemax.solvers._line_search import Line, StepRule
+from riemax.solvers._backtracking import Backtracking
+from riemax.solvers._line_search import Line, Pace, StepRule, first_pace
 from riemax.solvers._problem import Iterate, Problem
 from riemax.solvers._solver import Move, Solver, State, stalled_if
-from riemax.solvers._wolfe import Wolfe
 
 
 class LineSearchSolver(Solver):
@@ -26,8 +25,12 @@ class LineSearchSolver(Solver):
         return self.line_search._monotone
 
 
+def steepest_line(problem: Problem, state: State, pace: Pace) -> Line:
+    return Line(problem, state, tree.neg(state.grad), -(state.grad_norm**2), pace)
+
+
 class _Memory(NamedTuple):
-    step_size: Array
+    pace: Pace
 
 
 class GradientDescent(LineSearchSolver):
@@ -37,13 +40,12 @@ class GradientDescent(LineSearchSolver):
         line_search: The step rule.
     """
 
-    line_search: StepRule = Wolfe(curvature=0.5)
+    line_search: StepRule = Backtracking()
 
     def _init(self, problem: Problem, here: Iterate) -> _Memory:
-        return _Memory(tree.divide(1, here.grad_norm))
+        return _Memory(first_pace(tree.divide(1, here.grad_norm)))
 
     def _step(self, problem: Problem, state: State, tol: Array) -> Move:
-        line = Line(problem, state, tree.neg(state.grad), -(state.grad_norm**2), state.memory.step_size)
+        line = steepest_line(problem, state, state.memory.pace)
         search = self.line_search._search(line)
-        step_size = jnp.where(search.found, search.trial.t, line.guess)
-        return Move(search.end(line), _Memory(step_size), search.evals, status=stalled_if(~search.found))
+        return Move(search.end(line), _Memory(search.pace(line)), search.evals, status=stalled_if(~search.found))

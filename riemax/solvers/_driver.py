@@ -1,4 +1,4 @@
-"""The one loop that runs every solver: stopping, history and the best point."""
+"""The one loop that runs every solver: stopping, history, progress and the best point."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,9 +10,13 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
-from riemax.solvers._problem import Iterate, Problem, value_noise
+from riemax.solvers._problem import PROBE_ULPS, Iterate, Problem, Rounding, value_noise
+from riemax.solvers._progress import Reporter
 from riemax.solvers._result import History, Result
-from riemax.solvers._solver import Solver, State, advance, current, start
+from riemax.solvers._solver import Solver, State, advance, cast_like, check_state, current, start
+
+# Tolerances from the start stand unless they are this much looser than those that the end point calls for.
+_LEEWAY = 4
 
 
 class Stopping(NamedTuple):
@@ -29,57 +33,108 @@ class _Loop(NamedTuple):
     lowest_value: Array
     lowest_norm: Array
     idle_steps: Array
+    reviewed: Array  # Whether the default tolerances were checked at this point.
 
 
-def _tolerance(stopping: Stopping, state: State) -> Array:
+def _tolerance(solver: Solver, stopping: Stopping, state: State) -> Array:
     """`atol + rtol * initial_norm`. The default atol is rounding level, so a start at a solution converges too."""
-    # Two to six digits above rounding level.
-    default_rtol = 1e-10 if tree.eps(state.x) < 1e-10 and tree.eps(state.value) < 1e-10 else 1e-5
-    atol = state.rounding.grad if stopping.atol is None else stopping.atol
-    rtol = stopping.rtol if stopping.rtol is not None else default_rtol if stopping.atol is None else 0
-    return jnp.asarray(atol + rtol * state.initial_norm, state.grad_norm.dtype)
+    tol = state.rounding.grad if stopping.atol is None else stopping.atol
+    if stopping.rtol is not None:
+        tol = tol + stopping.rtol * state.initial_norm
+    elif stopping.atol is None:
+        single = tree.eps((state.x, state.value)) > jnp.finfo("float64").eps
+        tol = tol + solver._default_rtol[bool(single)] * state.scale
+    return jnp.asarray(tol, state.grad_norm.dtype)
 
 
-def _judge(state: State, tol: Array, out_of_patience: Any = False) -> State:
+def _judge(solver: Solver, state: State, tol: Array, out_of_patience: Any = False) -> State:
     sound = (state.status != Status.INVALID_INPUT) & jnp.isfinite(state.value) & jnp.isfinite(state.grad_norm)
+    confirmed = state.status == Status.CONVERGED
+    going = confirmed | (state.status == Status.RUNNING)
     status = first_status(
         (sound & ~(tol >= 0), Status.INVALID_INPUT),
-        (sound & (state.grad_norm <= tol), Status.CONVERGED),
-        ((state.status == Status.RUNNING) & out_of_patience, Status.STALLED),
+        (sound & (state.grad_norm <= tol) & (confirmed if solver._confirms else True), Status.CONVERGED),
+        (going & out_of_patience, Status.STALLED),
+        (going, Status.RUNNING),
         otherwise=state.status,
     )
     return state._replace(status=status)
 
 
-def _resume(state: State) -> State:
-    """A state that ended on a tolerance or a budget may go on under new ones."""
-    hopeless = (state.status == Status.INVALID_INPUT) | (state.status == Status.NON_FINITE)
-    return state._replace(status=first_status((hopeless, state.status), otherwise=Status.RUNNING))
+def _tighten(problem: Problem, state: State) -> State:
+    """Fit the default tolerances to the current point: beside a huge gradient at the start, anything looks like 0."""
+    noise = _LEEWAY * problem.sensitivity(current(state))
+    share = jnp.where(noise < state.rounding.grad, noise / state.rounding.grad, 1)
+    return state._replace(
+        scale=jnp.fmin(state.scale, noise / (PROBE_ULPS * tree.eps(state.x))),
+        rounding=Rounding(*(share * a for a in state.rounding)),
+        cost_evals=state.cost_evals + 1,
+    )
 
 
-@functools.partial(jax.jit, static_argnames="history_steps")
-def run(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, history_steps: int | None = None) -> Result:
+def _resume(solver: Solver, problem: Problem, old: State) -> State:
+    """Counts carry over. So do the tolerances and the solver's memory, unless the data have changed."""
+    check_state(solver, problem, old)
+    new = start(solver, problem, old.x)
+    same = abs(new.value - old.value) <= value_noise(old.value, old.rounding)
+    drift = problem.manifold.norm(old.x, tree.sub(new.grad, old.grad))
+    same &= drift <= old.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
+    kept = {name: getattr(old, name) for name in ("initial_norm", "scale", "rounding", "memory")}
+    counts = {name: getattr(new, name) + getattr(old, name) for name in ("steps", "cost_evals", "hess_evals")}
+    return cast_like(tree.where(same, new._replace(**kept), new)._replace(**counts), new)
+
+
+@functools.partial(jax.jit, static_argnames=("history_steps", "progress"))
+def run(
+    solver: Solver,
+    problem: Problem,
+    x0: Tree,
+    stopping: Stopping,
+    history_steps: int | None = None,
+    progress: bool = False,
+) -> Result:
     """Solve from a point or a `State`. `history_steps`, if given, is `max_steps` again, as the history's length."""
-    first = _resume(x0) if isinstance(x0, State) else start(solver, problem, x0)
-    tol = _tolerance(stopping, first)
+    first = _resume(solver, problem, x0) if isinstance(x0, State) else start(solver, problem, x0)
+    tolerance = functools.partial(_tolerance, solver, stopping)
+    going = lambda state, steps: (state.status == Status.RUNNING) & (state.steps - first.steps < steps)
+    reporter = Reporter(type(solver).__name__) if progress else None
 
     def step(loop: _Loop) -> _Loop:
-        state = advance(solver, problem, loop.state, tol)
+        state = advance(solver, problem, loop.state, tolerance(loop.state))
         noise = value_noise(state.value, state.rounding)
         lower, flatter = state.value < loop.lowest_value - noise, state.grad_norm < loop.lowest_norm
         idle_steps = jnp.where(lower | flatter, 0, loop.idle_steps + 1)
+        state = _judge(solver, state, tolerance(state), idle_steps > solver._patience)
+        if reporter:
+            # In a batch, instances that have ended take this step too, and then drop it.
+            active = going(loop.state, stopping.max_steps)
+            state = reporter.show(state, first.steps, stopping.max_steps, active, going(state, stopping.max_steps))
         return _Loop(
-            _judge(state, tol, idle_steps > solver._patience),
+            state,
             loop.best and tree.where(state.value <= loop.best.value + noise, current(state), loop.best),
             jnp.where(lower, state.value, loop.lowest_value),
             # Norms from before the cost last fell, near a saddle for one, are no yardstick.
             jnp.where(lower | flatter, state.grad_norm, loop.lowest_norm),
             idle_steps,
+            jnp.array(False),
         )
 
+    def review(state: State) -> State:
+        state = _tighten(problem, state)
+        return _judge(solver, state, tolerance(state))
+
     def run_until(loop: _Loop, steps: Any) -> _Loop:
-        going = lambda loop: (loop.state.status == Status.RUNNING) & (loop.state.steps - first.steps < steps)
-        return lax.while_loop(going, step, loop)
+        descend = lambda loop: lax.while_loop(lambda loop: going(loop.state, steps), step, loop)
+        if stopping.atol is not None:
+            return descend(loop)
+
+        def descend_and_review(loop: _Loop) -> _Loop:
+            loop = descend(loop)
+            state = lax.cond(loop.state.status == Status.CONVERGED, review, lambda state: state, loop.state)
+            return loop._replace(state=state, reviewed=jnp.array(True))
+
+        unsure = lambda loop: going(loop.state, steps) | ((loop.state.status == Status.CONVERGED) & ~loop.reviewed)
+        return lax.while_loop(unsure, descend_and_review, loop)
 
     def record(loop: _Loop, steps: Array) -> tuple[_Loop, History]:
         loop = run_until(loop, steps)
@@ -87,7 +142,8 @@ def run(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, history_
         return loop, History(*(jnp.where(reached, a, jnp.nan) for a in (loop.state.value, loop.state.grad_norm)))
 
     best = None if solver._monotone else current(first)
-    loop = _Loop(_judge(first, tol), best, first.value, first.grad_norm, jnp.zeros_like(first.steps))
+    state = _judge(solver, first, tolerance(first))
+    loop = _Loop(state, best, first.value, first.grad_norm, jnp.zeros_like(first.steps), jnp.array(False))
     if history_steps is None:
         loop, history = run_until(loop, stopping.max_steps), None
     else:

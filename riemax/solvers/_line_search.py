@@ -1,17 +1,31 @@
-"""The step-rule interface, and the backtracking rules."""
+"""The step-rule interface: a line, trials along it, and what one search tells the next."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemax._core import tree
-from riemax._core.checks import check_count, check_range
-from riemax._core.pytree import Pytree, static
+from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
 from riemax.solvers._problem import Iterate, Problem, Sample, value_noise
 from riemax.solvers._solver import State, current
+
+
+_MOST_GROWTH = 1e3  # Of a guess over the last step: a nearly straight line says little about its minimum.
+_CONCAVE_GROWTH = 4.0
+
+
+class Pace(NamedTuple):
+    """What one search hands to the next."""
+
+    guess: Array  # A step size.
+    slack: Array  # How far a non-monotone rule lets the cost rise.
+
+
+def first_pace(guess: Array) -> Pace:
+    return Pace(guess, jnp.zeros_like(guess))
 
 
 class Trial(NamedTuple):
@@ -29,7 +43,7 @@ class Line(NamedTuple):
     state: State
     direction: Tree
     slope: Array
-    guess: Array  # The step size that the solver expects to be right.
+    pace: Pace
 
     def origin(self) -> Trial:
         """The start, as the first carry of a search, so that the cost is evaluated at one site. It has no gradient."""
@@ -45,9 +59,9 @@ class Line(NamedTuple):
         """The change of cost up to a trial; NaN unless cost and slope are finite there."""
         return cost_change(self.state, trial.sample.value, trial.t * self.slope, trial.t * trial.slope)
 
-    def decreases(self, trial: Trial, fraction: float) -> Array:
+    def decreases(self, trial: Trial, fraction: Any, slack: Any = 0) -> Array:
         """Armijo's condition: the cost falls by this fraction of what the first slope promises."""
-        return (trial.t > 0) & (self.change(trial) <= fraction * trial.t * self.slope)
+        return (trial.t > 0) & (self.change(trial) <= slack + fraction * trial.t * self.slope)
 
 
 def cost_change(state: State, value: Array, first_slope: Array, last_slope: Array) -> Array:
@@ -64,10 +78,18 @@ class Search(NamedTuple):
     trial: Trial
     found: Array
     evals: Array
+    slack: Any = 0
 
     def end(self, line: Line) -> Iterate:
         """The iterate to move to."""
         return tree.where(self.found, line.problem.iterate(self.trial.sample), current(line.state))
+
+    def pace(self, line: Line) -> Pace:
+        """Guess the step at which the slope, taken as linear, vanishes on this line."""
+        bend = 1 - self.trial.slope / line.slope
+        growth = jnp.where(bend > 0, jnp.minimum(1 / bend, _MOST_GROWTH), _CONCAVE_GROWTH)
+        guess = jnp.where(self.found, growth * self.trial.t, line.pace.guess)
+        return Pace(guess, jnp.where(self.found, self.slack, jnp.zeros_like(guess)))
 
 
 class StepRule(Pytree, abc.ABC):
@@ -77,36 +99,3 @@ class StepRule(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def _search(self, line: Line) -> Search: ...
-
-
-class Armijo(StepRule):
-    """The first of the steps `initial * shrink**m`, m = 0, 1, ..., that lowers the cost enough.
-
-    This is definition 4.2.2 of Absil, Mahony and Sepulchre, *Optimization Algorithms on Matrix Manifolds*.
-    `initial` does not adapt to the scale of the cost.
-
-    Attributes:
-        initial: The first step size, as a multiple of the direction.
-        shrink: The factor after each rejected step.
-        sufficient_decrease: The least share of the decrease that the slope promises.
-        max_evals: The most trials in one search.
-    """
-
-    initial: float = 1.0
-    shrink: float = 0.5
-    sufficient_decrease: float = 1e-4
-    max_evals: int = static(100)
-
-    def __post_init__(self) -> None:
-        check_range("initial", self.initial)
-        check_range("shrink", self.shrink, 0, 1)
-        check_range("sufficient_decrease", self.sufficient_decrease, 0, 1)
-        check_count("max_evals", self.max_evals)
-
-    def _search(self, line: Line) -> Search:
-        def backtrack(search: Search) -> Search:
-            trial = line.at(jnp.where(search.evals == 0, self.initial, self.shrink * search.trial.t))
-            return Search(trial, line.decreases(trial, self.sufficient_decrease), search.evals + 1)
-
-        going = lambda search: ~search.found & (search.evals < self.max_evals)
-        return lax.while_loop(going, backtrack, Search(line.origin(), jnp.array(False), jnp.zeros((), "int32")))

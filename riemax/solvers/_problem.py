@@ -1,7 +1,7 @@
 """What a solver sees of a problem: values and derivatives at a point, and along a line."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
 
 
 class Rounding(NamedTuple):
-    """How far rounding alone moves the cost and its gradient, as measured at the start."""
+    """How far rounding alone moves the cost and its gradient."""
 
     value: Array
     grad: Array
@@ -45,7 +45,7 @@ class Rounding(NamedTuple):
 # A cost is a sum of many rounded terms: differences below this many ulps of it carry no information.
 _VALUE_ULPS = 100
 # The probe moves each entry by up to this many ulps, so its effect lies safely above what rounding allows.
-_PROBE_ULPS = 32
+PROBE_ULPS = 32
 
 
 class Problem(Pytree):
@@ -53,6 +53,8 @@ class Problem(Pytree):
 
     function: Callable[[Tree], tuple[Array, Any]]
     manifold: Manifold
+
+    self_adjoint: ClassVar[bool] = True  # Whether `hessian` is.
 
     def cost(self, x: Tree) -> Array:
         return self.function(x)[0]
@@ -81,14 +83,36 @@ class Problem(Pytree):
 
     def start(self, x: Tree) -> tuple[Iterate, Rounding]:
         """Evaluate at x, and measure rounding by evaluating once more a few ulps away."""
-        nudge = jax.tree.map(lambda a: a * (_PROBE_ULPS * tree.eps(a)) * tree.scramble(a.shape, a.real.dtype), x)
+        nudge = _nudge(x)
         # A loop, so that the cost is compiled once for both.
         both = jax.lax.map(self.evaluate, jax.tree.map(lambda a, d: jnp.stack([a, a + d]), x, nudge))
         here, nearby = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
         grad = self.manifold.norm(x, tree.sub(nearby.grad, here.grad))
         # Curvature times the squared size of x, in ulps: the size of the terms that cancel in a cost near 0.
-        value = grad * self.manifold.norm(x, nudge) / (_PROBE_ULPS * tree.eps(x))
+        value = grad * self.manifold.norm(x, nudge) / (PROBE_ULPS * tree.eps(x))
         return here, Rounding(*(jnp.where(jnp.isfinite(a), a, 0) for a in (value, grad)))
+
+    def sensitivity(self, here: Iterate) -> Array:
+        """How far the gradient moves within a few ulps of x, where x counts as at least a unit vector."""
+        nearby = self.evaluate(tree.add(here.x, _nudge(here.x, floor=tree.size(here.x) ** -0.5)))
+        return self.manifold.norm(here.x, tree.sub(nearby.grad, here.grad))
+
+    def admits(self, here: Iterate, rounding: Rounding) -> Array:
+        """Whether a solve may start here."""
+        return self.manifold.contains(here.x)
+
+
+def _nudge(x: Tree, floor: float = 0) -> Tree:
+    def entries(a: Array) -> Array:
+        noise = tree.scramble(a.shape, a.real.dtype)
+        return ((abs(a) + floor) * (PROBE_ULPS * tree.eps(a) / 2) * (noise + jnp.sign(noise))).astype(a.dtype)
+
+    return jax.tree.map(entries, x)
+
+
+def extent(manifold: Manifold, x: Tree) -> Array:
+    """A length that is large for a step from x: its own, and at least 1."""
+    return jnp.fmax(manifold.norm(x, manifold.project(x, x)), 1)
 
 
 def value_noise(value: Array, rounding: Rounding) -> Array:
@@ -110,6 +134,8 @@ def close_over(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: b
 
 
 class WithAux(Pytree):
+    """`x -> (output, aux)`, whether or not the user's function has an aux."""
+
     closure: Any
     has_aux: bool
 

@@ -13,7 +13,7 @@ _ADVICE = {
     Status.MAX_STEPS: "raise max_steps, or pass result.state as x0 to continue.",
     Status.STALLED: "no step makes progress. Loosen atol or rtol, use float64, or run rx.check_gradient.",
     Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
-    Status.INVALID_INPUT: "x0 is not on the manifold (see manifold.nearest), or a tolerance is negative.",
+    Status.INVALID_INPUT: "x0 is off the manifold (see manifold.nearest), a field is not tangent, or a tolerance is negative.",
     Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
 }
 
@@ -30,7 +30,7 @@ class Result(Pytree):
 
     Attributes:
         x: The solution; after a failure, the best finite point seen.
-        value: The cost at x.
+        value: The cost at x; for `find_zero` and `least_squares`, half the squared norm of the field or residual.
         grad_norm: The norm of the Riemannian gradient at x; for `find_zero`, that of the field.
         steps: Steps taken, rejected ones included.
         cost_evals: Evaluations of the cost, each with its gradient.

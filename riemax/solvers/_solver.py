@@ -15,6 +15,9 @@ from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
 from riemax.solvers._problem import Iterate, Problem, Rounding, minimization
 
+# An inner solve reduces the residual by at least this factor, and by no more than rounding lets it.
+_LEAST_REDUCTION, _MOST_REDUCTION_ULPS = 0.1, 100
+
 
 class State(NamedTuple):
     """A solve between two steps. Pass it as `x0` to continue, or save it like any pytree of arrays.
@@ -26,6 +29,7 @@ class State(NamedTuple):
         grad_norm: Its norm.
         aux: The cost's second output, with `has_aux=True`.
         initial_norm: `grad_norm` at the start, which `rtol` refers to.
+        scale: What the default `rtol` refers to: the largest `grad_norm`, unless that proved unfit for the end.
         rounding: How far rounding moves the cost and the gradient.
         steps: Steps so far, rejected ones included.
         cost_evals: Evaluations of the cost, each with its gradient.
@@ -40,6 +44,7 @@ class State(NamedTuple):
     grad_norm: Array
     aux: Any
     initial_norm: Array
+    scale: Array
     rounding: Rounding
     steps: Array
     cost_evals: Array
@@ -66,11 +71,18 @@ def stalled_if(condition: Array) -> Array:
     return first_status((condition, Status.STALLED), otherwise=Status.RUNNING)
 
 
+def inner_target(state: State, tol: Array) -> Array:
+    """The residual at which an inner solve stops: quadratic convergence, no further than the outer tolerance needs."""
+    floor = _MOST_REDUCTION_ULPS * tree.eps(state.x)
+    reduction = jnp.clip(tree.divide(state.grad_norm, state.scale), floor, _LEAST_REDUCTION)
+    return jnp.maximum(reduction * state.grad_norm, tol / 2)
+
+
 def _is_finite(iterate: Iterate) -> Array:
     return jnp.isfinite(iterate.value) & jnp.isfinite(iterate.grad_norm)
 
 
-def _cast_like(new: Tree, old: Tree) -> Tree:
+def cast_like(new: Tree, old: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
 
 
@@ -82,6 +94,8 @@ class Solver(Pytree, abc.ABC):
     # Steps that lower neither the cost nor the gradient norm before a solve counts as stalled.
     _patience: ClassVar[int] = 200
     _monotone: ClassVar[bool] = True  # Whether the last point is also the best.
+    _default_rtol: ClassVar[tuple[float, float]] = (1e-10, 1e-5)  # In float64 and float32: well above rounding.
+    _confirms: ClassVar[bool] = False  # Whether a small gradient is not enough, until a step says `CONVERGED`.
 
     def init(
         self,
@@ -94,7 +108,7 @@ class Solver(Pytree, abc.ABC):
     ) -> State:
         """The state at x0. `cost` is the field or the residual for the solvers that take one."""
         x0 = as_point(manifold, x0, "x0")
-        return start(self, self._problem(cost, manifold, x0, args, has_aux), x0)
+        return start(self._bind(x0), self._problem(cost, manifold, x0, args, has_aux), x0)
 
     def step(
         self,
@@ -107,7 +121,11 @@ class Solver(Pytree, abc.ABC):
     ) -> State:
         """The state one step later. Stopping is up to the caller."""
         problem = self._problem(cost, manifold, state.x, args, has_aux)
-        return advance(self, problem, state, jnp.zeros_like(state.grad_norm))
+        return _checked_advance(self._bind(state.x), problem, state)
+
+    def _bind(self, x: Tree) -> "Solver":
+        """This solver for points like x, with the arrays that its functions close over as leaves."""
+        return self
 
     def _problem(self, cost: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool) -> Problem:
         return minimization(cost, manifold, x, args, has_aux)
@@ -125,25 +143,44 @@ class Solver(Pytree, abc.ABC):
 def start(solver: Solver, problem: Problem, x0: Tree) -> State:
     here, rounding = problem.start(x0)
     status = first_status(
-        (~problem.manifold.contains(x0), Status.INVALID_INPUT),
+        (~problem.admits(here, rounding), Status.INVALID_INPUT),
         (~_is_finite(here), Status.NON_FINITE),
         otherwise=Status.RUNNING,
     )
     memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), solver._init(problem, here))
     zero = jnp.zeros((), "int32")
-    return State(*here, here.grad_norm, rounding, zero, zero + 2, zero, status, memory)
+    return State(*here, here.grad_norm, here.grad_norm, rounding, zero, zero + 2, zero, status, memory)
 
 
 @jax.jit
 def advance(solver: Solver, problem: Problem, state: State, tol: Array) -> State:
     move = solver._step(problem, state, tol)
     finite = _is_finite(move.to)
+    to = tree.where(finite, move.to, current(state))
     moved = state._replace(
-        **tree.where(finite, move.to, current(state))._asdict(),
+        **to._asdict(),
+        # The gradient at a start near a saddle says nothing of the problem's scale.
+        scale=jnp.maximum(state.scale, to.grad_norm),
         steps=state.steps + 1,
         cost_evals=state.cost_evals + move.cost_evals,
         hess_evals=state.hess_evals + move.hess_evals,
         status=first_status((~finite, Status.NON_FINITE), otherwise=move.status),
         memory=move.memory,
     )
-    return _cast_like(moved, state)
+    return cast_like(moved, state)
+
+
+def check_state(solver: Solver, problem: Problem, state: State) -> None:
+    """Raise unless this solver, with these sizes, made the state."""
+    layout = lambda memory: (jax.tree.structure(memory), [jnp.shape(leaf) for leaf in jax.tree.leaves(memory)])
+    if layout(state.memory) != layout(jax.eval_shape(solver._init, problem, current(state))):
+        raise ValueError(
+            f"the state does not come from this {type(solver).__name__}: continue with the solver that made it, "
+            "or start afresh from state.x"
+        )
+
+
+@jax.jit
+def _checked_advance(solver: Solver, problem: Problem, state: State) -> State:
+    check_state(solver, problem, state)
+    return advance(solver, problem, state, jnp.zeros_like(state.grad_norm))

@@ -1,6 +1,6 @@
-"""A line search that brackets a minimum and closes in on it by interpolation."""
+"""Line searches that bracket a minimum and close in on it by interpolation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -61,10 +61,30 @@ class Wolfe(StepRule):
         check_count("max_evals", self.max_evals)
 
     def _search(self, line: Line) -> Search:
-        return bracket_search(line, self.sufficient_decrease, self.curvature, self.max_evals)
+        return _bracket_search(line, self.sufficient_decrease, self.curvature, self.max_evals)
 
 
-def bracket_search(line: Line, sufficient_decrease: float, curvature: float, max_evals: int) -> Search:
+class ExactLineSearch(StepRule):
+    """The step to a local minimum of the cost along the retraction.
+
+    Attributes:
+        rtol: The most that may remain of the slope; by default the square root of the machine epsilon.
+        max_evals: The most trials in one search. After that, a step that only lowers the cost will do.
+    """
+
+    rtol: float | None = None
+    max_evals: int = static(40)
+
+    def __post_init__(self) -> None:
+        check_range("rtol", self.rtol, 0, 1)
+        check_count("max_evals", self.max_evals)
+
+    def _search(self, line: Line) -> Search:
+        rtol = tree.eps(line.state.x) ** 0.5 if self.rtol is None else self.rtol
+        return _bracket_search(line, 0, rtol, self.max_evals)
+
+
+def _bracket_search(line: Line, sufficient_decrease: Any, curvature: Any, max_evals: int) -> Search:
     def refine(bracket: _Bracket) -> _Bracket:
         trial = line.at(bracket.t)
         end = _End(trial.t, line.change(trial), trial.slope)
@@ -80,12 +100,13 @@ def bracket_search(line: Line, sufficient_decrease: float, curvature: float, max
         # Where interpolation fails, or creeps, cut blindly: deep from the origin, since the scale may be far off.
         creeping = (low.t > 0) & (width > 0.9 * (bracket.high.t - bracket.low.t))
         inside = jnp.where(jnp.isnan(t) | creeping, low.t + jnp.where(low.t > 0, 0.5, 0.1) * width, inside)
-        collapsed = width <= 4 * tree.eps(t) * low.t
+        # Slopes that still disagree across so narrow a bracket are rounding noise, or a kink.
+        collapsed = width <= (_MARGIN * curvature + 4 * tree.eps(t)) * low.t
         best = tree.where(enough, trial, bracket.best)
         return _Bracket(low, high, best, jnp.where(unbounded, outside, inside), flat | collapsed, bracket.evals + 1)
 
     zero = jnp.zeros_like(line.slope)
     ends = _End(zero, zero, line.slope), _End(zero + jnp.inf, zero, zero)
-    first = _Bracket(*ends, line.origin(), line.guess.astype(zero.dtype), jnp.array(False), jnp.zeros((), "int32"))
+    first = _Bracket(*ends, line.origin(), line.pace.guess.astype(zero.dtype), jnp.array(False), jnp.zeros((), "int32"))
     last = lax.while_loop(lambda bracket: ~bracket.done & (bracket.evals < max_evals), refine, first)
     return Search(last.best, last.best.t > 0, last.evals)

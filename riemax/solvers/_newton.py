@@ -1,0 +1,174 @@
+"""Newton's method for zeros of vector fields, plain and damped."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._core.checks import check_choice, check_count, check_range
+from riemax._core.pytree import static
+from riemax._core.status import Status, first_status
+from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold
+from riemax.solvers._field import FieldProblem, zero_finding
+from riemax.solvers._linear import LARGEST_DIRECT_SIZE, SMALL_SIZE, Linear, TangentSpace, fit, real_size, solve_directly
+from riemax.solvers._problem import Iterate, Problem, extent
+from riemax.solvers._solver import Move, Solver, State, current, inner_target
+
+# Newton's equation counts as solved if this share of the field remains: the step then still descends on the merit.
+_SOLVED = 0.5
+_LEAST_REDUCTION = 0.01  # Of the residual, by a matrix-free solve.
+_SWEEPS = 4
+# A merit that no step lowers is stationary if its relative slope is below this power of the machine epsilon.
+_FLAT_POWER = 0.25
+
+
+class _Directions(NamedTuple):
+    newton: Tree
+    exists: Array
+    merit_gradient: Tree
+    derivative: Linear
+    products: Any
+
+
+class _NewtonSolver(Solver):
+    linear_solver: str = static("auto", kw_only=True)
+    max_inner_steps: int | None = static(None, kw_only=True)
+
+    _entry: ClassVar[str] = "find_zero"
+    _max_steps: ClassVar[int] = 1000
+
+    def __post_init__(self) -> None:
+        check_choice("linear_solver", self.linear_solver, ("auto", "direct", "matrix_free"))
+        if self.max_inner_steps is not None:
+            check_count("max_inner_steps", self.max_inner_steps)
+
+    def _problem(self, cost: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool) -> Problem:
+        if self.linear_solver == "direct" and (size := real_size(x)) > LARGEST_DIRECT_SIZE:
+            raise ValueError(
+                f"linear_solver='direct' would factorise a {size}-by-{size} matrix at every step, and is limited to "
+                f"{LARGEST_DIRECT_SIZE} rows; use linear_solver='matrix_free'"
+            )
+        return zero_finding(cost, manifold, x, args, has_aux)
+
+    def _directions(self, problem: FieldProblem, state: State, tol: Array) -> _Directions:
+        space, derivative = TangentSpace(problem.manifold, state.x), problem.hessian(state.x)
+        adjoint, b = space.adjoint(derivative), space.project(tree.neg(state.grad))
+        products: Any = real_size(b)
+        if self.linear_solver == "direct" or (self.linear_solver == "auto" and products <= SMALL_SIZE):
+            newton = solve_directly(space, derivative, b)
+            residual = tree.sub(b, derivative(newton))
+        else:
+            target = jnp.minimum(inner_target(state, tol), _LEAST_REDUCTION * state.grad_norm)
+            budget = self.max_inner_steps or space.budget(_SWEEPS)
+            result = fit(space, derivative, adjoint, b, space.inner, budget=budget, residual_target=target)
+            newton, residual, products = result.solution, result.residual, 2 * result.iterations
+        exists = space.norm(residual) <= _SOLVED * state.grad_norm
+        return _Directions(newton, exists, tree.neg(adjoint(b)), derivative, products + 2)
+
+
+def _failure(problem: Problem, state: State, merit_gradient: Tree, failed: Array) -> Array:
+    slope = problem.manifold.norm(state.x, merit_gradient) * extent(problem.manifold, state.x)
+    flat = slope <= tree.eps(state.x) ** _FLAT_POWER * state.grad_norm**2
+    return first_status(
+        (~failed, Status.RUNNING),
+        (~jnp.isfinite(slope), Status.NON_FINITE),
+        (flat & (state.grad_norm > 0), Status.NOT_A_ZERO),
+        otherwise=Status.STALLED,
+    )
+
+
+class Newton(_NewtonSolver):
+    """Full Newton steps on a vector field: quadratic convergence near a regular zero, and no promise elsewhere.
+
+    It stops where Newton's equation has no solution.
+
+    Attributes:
+        linear_solver: `"direct"` forms the covariant derivative's matrix and factorises it. `"matrix_free"` uses
+            conjugate gradients on the normal equations. `"auto"` is direct for points of up to 2048 real numbers.
+        max_inner_steps: The most iterations of a matrix-free solve; by default about four times the dimension.
+    """
+
+    _monotone: ClassVar[bool] = False
+
+    def _init(self, problem: Problem, here: Iterate) -> None:
+        return None
+
+    def _step(self, problem: FieldProblem, state: State, tol: Array) -> Move:
+        d = self._directions(problem, state, tol)
+        to = tree.where(d.exists, problem.evaluate(problem.manifold.retract(state.x, d.newton)), current(state))
+        return Move(to, None, 1, d.products, _failure(problem, state, d.merit_gradient, ~d.exists))
+
+
+class _Memory(NamedTuple):
+    newton_failed: Array
+
+
+class _Search(NamedTuple):
+    to: Iterate
+    t: Array  # The next step size.
+    found: Array
+    evals: Array
+
+
+class DampedNewton(_NewtonSolver):
+    """Newton steps on a vector field X, halved until they lower the merit `|X|^2 / 2` enough.
+
+    It follows the merit's negative gradient instead where Newton's equation has no solution, where the cosine between
+    the two directions is below `theta`, and after a Newton direction along which no step was found. It extends
+    Bortoloti, Fernandes, Ferreira and Yuan, *Damped Newton's method on Riemannian manifolds* (2020).
+
+    Attributes:
+        theta: The least cosine. With 0 every Newton direction is tried. Convergence is superlinear if theta is below
+            the reciprocal of the derivative's condition number at the zero.
+        sufficient_decrease: The least share of the decrease that the merit's slope promises.
+        min_step: The search gives up below this share of its first trial.
+        gradient_step: The first trial along the merit's gradient, as a multiple of it. By default the step that is
+            best for the linearised field, which suits any scale of X.
+        linear_solver: As for `Newton`.
+        max_inner_steps: As for `Newton`.
+    """
+
+    theta: float = 0.0
+    sufficient_decrease: float = 1e-3
+    min_step: float = 1e-10
+    gradient_step: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("theta", self.theta, 0, 1, closed=True)
+        check_range("sufficient_decrease", self.sufficient_decrease, 0, 0.5)
+        check_range("min_step", self.min_step, 0, 1)
+        check_range("gradient_step", self.gradient_step)
+
+    def _init(self, problem: Problem, here: Iterate) -> _Memory:
+        return _Memory(jnp.array(False))
+
+    def _step(self, problem: FieldProblem, state: State, tol: Array) -> Move:
+        space, d = TangentSpace(problem.manifold, state.x), self._directions(problem, state, tol)
+        steepness = space.norm(d.merit_gradient)
+        down = tree.scale(tree.divide(-1, steepness), d.merit_gradient)
+        aligned = space.inner(down, d.newton) >= self.theta * space.norm(d.newton)
+        use_newton = d.exists & aligned & ~state.memory.newton_failed
+        if self.gradient_step is None:
+            # Near a stationary point of the merit the linearised field is nearly constant, and its step far too long.
+            length = jnp.fmin(steepness / space.norm(d.derivative(down)) ** 2, extent(problem.manifold, state.x))
+        else:
+            length = self.gradient_step * steepness
+        direction = tree.where(use_newton, d.newton, tree.scale(length, down))
+        slope = space.inner(d.merit_gradient, direction)
+
+        def halve(s: _Search) -> _Search:
+            to = problem.evaluate(problem.manifold.retract(state.x, tree.scale(s.t, direction)))
+            found = to.value - state.value < self.sufficient_decrease * s.t * slope
+            return _Search(to, s.t / 2, found, s.evals + 1)
+
+        going = lambda s: ~s.found & (s.t >= self.min_step) & (s.t > 0) & (slope < 0)
+        search = lax.while_loop(
+            going, halve, _Search(current(state), jnp.ones_like(slope), jnp.array(False), jnp.int32(0))
+        )
+        status = _failure(problem, state, d.merit_gradient, ~search.found & ~use_newton)
+        to = tree.where(search.found, search.to, current(state))
+        return Move(to, _Memory(~search.found), search.evals, d.products, status)
