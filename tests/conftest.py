@@ -9,6 +9,9 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # The suite's time is nearly all compilation. RIEMAX_OPTIMIZE=1 tests the fully optimised programs.
 jax.config.update("jax_disable_most_optimizations", not os.environ.get("RIEMAX_OPTIMIZE"))
+if jax.__version_info__ < (0, 11) and not os.environ.get("RIEMAX_OPTIMIZE"):
+    # XLA's older code generator compiles small programs three times faster. Later releases drop it.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
