@@ -1,5 +1,6 @@
 """Optimization on Riemannian manifolds, in JAX."""
 
+from riemax import optim as optim
 from riemax._core.pytree import static as static
 from riemax._core.status import Status as Status
 from riemax._linalg.operators import Operator as Operator

@@ -1,0 +1,197 @@
+"""The named optimizers. Each takes the arguments of its namesake in optax, and is that namesake on free leaves."""
+
+from typing import Any
+
+import jax
+import optax
+from jax.typing import ArrayLike
+
+from riemax._core.tree import Tree
+from riemax.optim import _rules
+from riemax.optim._assign import ManifoldSpec
+from riemax.optim._optimizer import optimizer
+
+
+def sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    momentum: ArrayLike | None = None,
+    nesterov: bool = False,
+    accumulator_dtype: Any = None,
+    *,
+    manifold: ManifoldSpec = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Riemannian stochastic gradient descent (Bonnabel, 2013), with transported momentum.
+
+    With g the Riemannian gradient: `m = momentum * m + g`, and x moves to `retract(x, -learning_rate * m)`.
+
+    Args:
+        learning_rate: A number or a schedule.
+        momentum: The decay of m, or `None` for plain gradient steps.
+        nesterov: Step along `g + momentum * m` instead.
+        accumulator_dtype: The dtype in which m is stored.
+        manifold: As for `adam`.
+    """
+    settings = (learning_rate, momentum, nesterov, accumulator_dtype)
+    return optimizer(manifold, _rules.sgd(*settings), lambda _: optax.sgd(*settings))
+
+
+def adam(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: ArrayLike = 0.9,
+    b2: ArrayLike = 0.999,
+    eps: ArrayLike = 1e-8,
+    eps_root: ArrayLike = 0.0,
+    mu_dtype: Any = None,
+    *,
+    nesterov: bool = False,
+    manifold: ManifoldSpec = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Riemannian Adam (Bécigneul and Ganea, 2019).
+
+    With g the Riemannian gradient: `m = b1 m + (1 - b1) g` and `v = b2 v + (1 - b2) |g|^2`. After bias correction, x
+    moves to `retract(x, -learning_rate * m / (sqrt(v + eps_root) + eps))` and m is transported there. v is one number
+    for each factor, so the learning rate is about the distance that a whole factor moves in a step.
+
+    ```python
+    opt = rx.optim.adam(1e-2, manifold={"w": rx.Stiefel(784, 64), "b": None})
+    state = opt.init(params)
+    updates, state = opt.update(grads, state, params)
+    params = optax.apply_updates(params, updates)
+    ```
+
+    Args:
+        learning_rate: A number or a schedule.
+        b1: The decay of m.
+        b2: The decay of v.
+        eps: Added to the denominator.
+        eps_root: Added under the square root.
+        mu_dtype: The dtype in which m is stored.
+        nesterov: Use Nesterov momentum.
+        manifold: One manifold for all leaves; a prefix of the parameter tree, with `None` for unconstrained
+            subtrees; or a function `(path, leaf) -> manifold or None` of a leaf's JAX key path and shape.
+    """
+    settings = (learning_rate, b1, b2, eps, eps_root, mu_dtype)
+    rule = _rules.adam(*settings, nesterov=nesterov)
+    return optimizer(manifold, rule, lambda _: optax.adam(*settings, nesterov=nesterov))
+
+
+def adamw(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: ArrayLike = 0.9,
+    b2: ArrayLike = 0.999,
+    eps: ArrayLike = 1e-8,
+    eps_root: ArrayLike = 0.0,
+    mu_dtype: Any = None,
+    weight_decay: optax.ScalarOrSchedule = 1e-4,
+    mask: Any = None,
+    *,
+    nesterov: bool = False,
+    manifold: ManifoldSpec = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`adam`, with decoupled weight decay (Loshchilov and Hutter, 2019) on the unconstrained leaves only.
+
+    Args:
+        learning_rate: A number or a schedule.
+        b1: The decay of the first moment.
+        b2: The decay of the second moment.
+        eps: Added to the denominator.
+        eps_root: Added under the square root.
+        mu_dtype: The dtype in which the first moment is stored.
+        weight_decay: The strength of the decay, which the learning rate multiplies.
+        mask: A tree of booleans, or a function from the parameters to one: which unconstrained leaves decay.
+        nesterov: Use Nesterov momentum.
+        manifold: As for `adam`.
+    """
+    settings = (learning_rate, b1, b2, eps, eps_root, mu_dtype)
+
+    def plain(params: Tree) -> optax.GradientTransformation:
+        # A mask written for optax expects the whole tree, constrained leaves included.
+        decayed = mask(params) if callable(mask) and jax.tree_util.all_leaves([mask]) else mask
+        return optax.adamw(*settings, weight_decay, decayed, nesterov=nesterov)
+
+    return optimizer(manifold, _rules.adam(*settings, nesterov=nesterov), plain)
+
+
+def amsgrad(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: ArrayLike = 0.9,
+    b2: ArrayLike = 0.999,
+    eps: ArrayLike = 1e-8,
+    eps_root: ArrayLike = 0.0,
+    mu_dtype: Any = None,
+    bias_correction_mu: bool = True,
+    bias_correction_nu: bool = True,
+    *,
+    manifold: ManifoldSpec = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Riemannian AMSGrad (Bécigneul and Ganea, 2019): `adam`, dividing by the largest second moment so far.
+
+    Args:
+        learning_rate: A number or a schedule.
+        b1: The decay of the first moment.
+        b2: The decay of the second moment.
+        eps: Added to the denominator.
+        eps_root: Added under the square root.
+        mu_dtype: The dtype in which the first moment is stored.
+        bias_correction_mu: Correct the first moment for its start at zero.
+        bias_correction_nu: Correct the second moment likewise.
+        manifold: As for `adam`.
+    """
+    settings = (learning_rate, b1, b2, eps, eps_root, mu_dtype)
+    rule = _rules.adam(*settings, running_max=True, debias_mu=bias_correction_mu, debias_nu=bias_correction_nu)
+    return optimizer(manifold, rule, lambda _: optax.amsgrad(*settings, bias_correction_mu, bias_correction_nu))
+
+
+def adagrad(
+    learning_rate: optax.ScalarOrSchedule,
+    initial_accumulator_value: ArrayLike = 0.1,
+    eps: ArrayLike = 1e-7,
+    *,
+    manifold: ManifoldSpec = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Riemannian AdaGrad (Bécigneul and Ganea, 2019).
+
+    With g the Riemannian gradient: `v = v + |g|^2`, and x moves to `retract(x, -learning_rate * g / sqrt(v + eps))`.
+
+    Args:
+        learning_rate: A number or a schedule.
+        initial_accumulator_value: The first value of v.
+        eps: Added under the square root.
+        manifold: As for `adam`.
+    """
+    settings = (learning_rate, initial_accumulator_value, eps)
+    return optimizer(manifold, _rules.adagrad(*settings), lambda _: optax.adagrad(*settings))
+
+
+def rmsprop(
+    learning_rate: optax.ScalarOrSchedule,
+    decay: ArrayLike = 0.9,
+    eps: ArrayLike = 1e-8,
+    initial_scale: ArrayLike = 0.0,
+    eps_in_sqrt: bool = True,
+    centered: bool = False,
+    momentum: ArrayLike | None = None,
+    nesterov: bool = False,
+    bias_correction: bool = False,
+    *,
+    manifold: ManifoldSpec = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Riemannian RMSProp (after Tieleman and Hinton, 2012).
+
+    With g the Riemannian gradient: `v = decay * v + (1 - decay) |g|^2`, and x moves to
+    `retract(x, -learning_rate * g / sqrt(v + eps))`.
+
+    Args:
+        learning_rate: A number or a schedule.
+        decay: The decay of v.
+        eps: Keeps the denominator from zero.
+        initial_scale: The first value of v.
+        eps_in_sqrt: Add `eps` under the square root, not after it.
+        centered: Subtract from v the squared norm of the transported mean gradient.
+        momentum: The decay of a transported sum of steps, or `None`.
+        nesterov: Use Nesterov momentum.
+        bias_correction: Correct the averages for their start at zero.
+        manifold: As for `adam`.
+    """
+    settings = (learning_rate, decay, eps, initial_scale, eps_in_sqrt, centered, momentum, nesterov, bias_correction)
+    return optimizer(manifold, _rules.rmsprop(*settings), lambda _: optax.rmsprop(*settings))

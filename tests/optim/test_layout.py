@@ -1,0 +1,122 @@
+"""How leaves are matched with manifolds, and what is said when they do not match."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import riemax as rx
+from tests.optim.support import SPEC, STIEFEL, defect, frame, normal, orthonormalize, problem, run, tangent
+
+# The shape of a leaf, and how to read it as a stack of points of Stiefel(12, 4).
+SHAPES = {
+    "wide": ((4, 12), lambda a: a.T[None]),
+    "flax convolution": ((2, 2, 3, 4), lambda a: a.reshape(1, 12, 4)),
+    "wide flax convolution": ((2, 2, 1, 12), lambda a: a.reshape(4, 12).T[None]),
+    "equinox convolution": ((4, 3, 2, 2), lambda a: a.reshape(4, 12).T[None]),
+    "either reading, so Flax's": ((4, 3, 4), lambda a: a.reshape(1, 12, 4)),
+    "stacked twice and wide": ((2, 3, 4, 12), lambda a: a.reshape(6, 4, 12).swapaxes(1, 2)),
+    "stacked convolution": ((5, 2, 2, 3, 4), lambda a: a.reshape(5, 12, 4)),
+}
+
+
+@pytest.mark.parametrize("case", SHAPES)
+def test_kernel_shapes(case):
+    shape, read = SHAPES[case]
+    manifold, weights, g = rx.Stiefel(12, 4), normal(0, shape), normal(1, shape)
+    opt = rx.optim.adam(0.1, eps=0.0, manifold=manifold)
+
+    @jax.jit
+    def start_and_step(weights, g):
+        x = rx.optim.nearest(weights, manifold)
+        return x, x + opt.update(g, opt.init(x), x)[0]
+
+    x, y = (read(np.asarray(a)) for a in start_and_step(weights, g))
+    u, _, vt = np.linalg.svd(read(weights), full_matrices=False)
+    np.testing.assert_allclose(x, u @ vt, atol=1e-13)
+    steps = np.stack([tangent(*pair) for pair in zip(x, read(g))])
+    expected = orthonormalize(x - 0.1 * steps / np.linalg.norm(steps, axis=(1, 2), keepdims=True))
+    np.testing.assert_allclose(y, expected, atol=1e-13)
+
+
+def test_initializer_draws_a_different_point_for_each_layer():
+    layers = jax.jit(lambda key: rx.optim.initializer(STIEFEL)(key, (2, 3, 6), jnp.bfloat16))(jax.random.key(0))
+    assert layers.dtype == jnp.bfloat16 and layers.shape == (2, 3, 6)
+    assert defect(layers.mT) < 1e-2 and abs(layers[0] - layers[1]).max() > 0.1
+
+
+def test_nearest_keeps_dtypes_and_free_leaves():
+    params = {"w": normal(0, (6, 3), jnp.bfloat16), "b": np.ones(3)}
+    got = rx.optim.nearest(params, SPEC)
+    assert got["b"] is params["b"] and got["w"].dtype == jnp.bfloat16 and defect(got["w"]) < 1e-2
+    rx.optim.adam(0.1, manifold=SPEC).init(got)
+
+
+def test_one_manifold_covers_each_leaf_of_a_subtree():
+    params = {"block": [frame(0, (6, 3)), frame(1, (6, 3)).T], "rest": {"a": np.zeros(2), "b": np.zeros(1)}}
+    grads = jax.tree.map(lambda a: normal(2, (1, *a.shape)), params)
+    got, _ = run(rx.optim.sgd(1.0, manifold={"block": STIEFEL, "rest": None}), params, grads)
+    assert max(defect(got["block"][0]), defect(got["block"][1].T)) < 1e-14
+    np.testing.assert_array_equal(got["rest"]["a"], -grads["rest"]["a"][0])
+
+
+PARAMS = {"layer": problem()[0]}
+PAIR = rx.Product({"b": rx.Euclidean(3), "w": STIEFEL})
+MAKERS = [lambda spec: rx.optim.adam(0.1, manifold=spec), lambda spec: rx.optim.riemannian(optax.lion(0.1), spec)]
+
+
+def changed(**leaves):
+    return {"layer": PARAMS["layer"] | leaves}
+
+
+@pytest.mark.parametrize("make", MAKERS)
+@pytest.mark.parametrize(
+    ("spec", "params", "error", "message"),
+    [
+        ({"w": STIEFEL}, PARAMS, ValueError, r"no entry for params\['layer'\]\['b'\]"),
+        (SPEC | {"c": None}, PARAMS, ValueError, r"manifold\['layer'\]\['c'\] matches no parameter"),
+        (STIEFEL, PARAMS, ValueError, r"params\['layer'\]\['b'\] has shape \(3,\).*needs \(6, 3\)"),
+        (SPEC, changed(w=np.ones((9, 2))), ValueError, r"params\['layer'\]\['w'\] has shape \(9, 2\)"),
+        (SPEC, changed(w=np.ones((6, 3))), ValueError, r"params\['layer'\]\['w'\] is not on Stiefel.*nearest"),
+        (SPEC, changed(w=np.full((6, 3), np.nan)), ValueError, r"\['w'\] is not on Stiefel"),
+        (SPEC, changed(w=1.2 * np.eye(6, 3, dtype="float16")), ValueError, r"\['w'\] is not on Stiefel"),
+        (SPEC, changed(w=np.eye(6, 3, dtype=int)), TypeError, r"\['w'\] must have a floating dtype"),
+        (SPEC, changed(w=np.eye(6, 3, dtype=complex)), TypeError, r"\['w'\] must have a floating dtype"),
+        (PAIR, {"layer": {"b": np.ones(3)}}, ValueError, r"params\['layer'\]\['b'\] must begin a point"),
+        (PAIR, changed(b=np.ones((2, 3))), ValueError, r"params\['layer'\] must stack equally many"),
+        ({"w": "stiefel", "b": None}, PARAMS, TypeError, r"manifold\['layer'\]\['w'\] must be a manifold"),
+    ],
+)
+def test_init_names_the_leaf(make, spec, params, error, message):
+    with pytest.raises(error, match=message):
+        make({"layer": spec}).init(params)
+
+
+@pytest.mark.parametrize("make", MAKERS)
+def test_update_names_the_leaf(make):
+    opt = make({"layer": SPEC})
+    state = opt.init(PARAMS)
+    with pytest.raises(ValueError, match=r"params\['layer'\]\['w'\] lies on a manifold, so update needs params"):
+        opt.update(PARAMS, state)
+    with pytest.raises(ValueError, match=r"gradient of params\['layer'\]\['w'\] must have shape \(6, 3\)"):
+        opt.update(changed(w=np.ones((3, 6))), state, PARAMS)
+    with pytest.raises(ValueError, match=r"only one of grads\['layer'\]\['c'\]"):
+        opt.update(changed(c=np.ones(1)), state, PARAMS)
+
+
+def test_other_mistakes():
+    with pytest.raises(TypeError, match="call the class"):
+        rx.optim.adam(0.1, manifold=rx.Stiefel)
+    with pytest.raises(TypeError, match=r"the manifold of params\['layer'\]\['b'\] must be a manifold"):
+        rx.optim.adam(0.1, manifold=lambda path, leaf: leaf.ndim == 2).init(PARAMS)
+    with pytest.raises(ValueError, match=r"every array of params\['layer'\] must be given the same manifold"):
+        rx.optim.adam(0.1, manifold=lambda path, leaf: PAIR if leaf.ndim == 1 else None).init(PARAMS)
+    with pytest.raises(ValueError, match=r"state.mu does not fit params\['layer'\]\['w'\]"):
+        MAKERS[0]({"layer": SPEC}).update(PARAMS, MAKERS[0](None).init(PARAMS), PARAMS)
+    with pytest.raises(TypeError, match="transformation must be an optimizer"):
+        rx.optim.riemannian(optax.lion, SPEC)
+    with pytest.raises(ValueError, match="points of one array"):
+        rx.optim.initializer(PAIR)
+    with pytest.raises(ValueError, match=r"has shape \(5, 3\)"):
+        rx.optim.initializer(STIEFEL)(jax.random.key(0), (5, 3))
