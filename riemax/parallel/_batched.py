@@ -1,0 +1,156 @@
+"""A map over a large batch: `shard_map` across devices, a loop over chunks on each, `vmap` within a chunk."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from riemax._core.checks import check_count, is_traced
+from riemax._core.tree import Tree
+from riemax.parallel._progress import Tally
+
+_AXIS = "batch"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+# Enough instances to fill vector units, few enough that small problems stay in cache.
+DEFAULT_CHUNK_SIZE = 1024
+
+
+def batched(
+    fn: Callable[..., Tree],
+    *,
+    chunk_size: int = DEFAULT_CHUNK_SIZE,
+    devices: Sequence[Any] | None = None,
+    in_axes: int | Sequence[int | None] = 0,
+    progress: bool = False,
+) -> Callable[..., Tree]:
+    """Like `jax.jit(jax.vmap(fn))`, with bounded memory and on many devices.
+
+    Each device takes an equal share of the batch and works through it chunk by chunk, without waiting for the others.
+
+    ```python
+    solve = rx.batched(rx.btrs, chunk_size=4096)
+    sols = solve(matrices, vectors)
+    ```
+
+    Args:
+        fn: A JAX function of one instance. Its arguments and results are pytrees of arrays.
+        chunk_size: The most instances that a device works on at a time.
+        devices: By default `jax.devices()`, which after `jax.distributed.initialize` spans all processes.
+        in_axes: For each argument, 0 if its leading axis is the batch, or `None` if all instances share it.
+        progress: Whether to show a progress bar. Needs tqdm.
+
+    Returns:
+        A compiled function of batches of any size. Keep it: a new one compiles anew.
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, got {type(fn).__name__}")
+    check_count("chunk_size", chunk_size)
+    if in_axes != 0 and not (isinstance(in_axes, tuple | list) and all(axis in (0, None) for axis in in_axes)):
+        raise ValueError(f"in_axes must be 0, or a tuple with 0 or None for each argument, got {in_axes!r}")
+    mesh, tally = _mesh(devices), Tally() if progress else None
+
+    @functools.partial(jax.jit, static_argnames=("size", "axes"))
+    def run(args: tuple[Tree, ...], size: int, axes: tuple[int | None, ...]) -> Tree:
+        def report(first: Array, stop: Array) -> None:
+            if tally is not None:
+                offset = lax.axis_index(_AXIS) * _share(size, mesh)
+                count = jnp.minimum(offset + stop, size) - jnp.minimum(offset + first, size)
+                jax.debug.callback(functools.partial(tally.add, _local_count(size, mesh)), count)
+
+        on_device = lambda *args: _map_chunks(fn, args, axes, _share(size, mesh), chunk_size, report)
+        specs = tuple(_WHOLE if axis is None else _SPLIT for axis in axes)
+        # The check would refuse any loop whose carry starts from a constant.
+        results = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)(*args)
+        return jax.tree.map(lambda result: result[:size], results)
+
+    def mapped(*args: Tree) -> Tree:
+        axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (0,) * len(args)
+        size = _batch_size(args, axes)
+        if size == 0:
+            return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(jax.vmap(fn, axes), *args))
+        placed = tuple(jax.tree.map(functools.partial(_place, mesh, axis), arg) for arg, axis in zip(args, axes))
+        if tally is None or is_traced(placed):
+            return run(placed, size, axes)
+        tally.start(_local_count(size, mesh))
+        results = jax.block_until_ready(run(placed, size, axes))
+        jax.effects_barrier()
+        return results
+
+    return mapped
+
+
+def _map_chunks(
+    fn: Callable[..., Tree],
+    args: tuple[Tree, ...],
+    axes: tuple[int | None, ...],
+    size: int,
+    most: int,
+    report: Callable[[Array, Array], None],
+) -> Tree:
+    """`vmap(fn)` over equal chunks. The last overlaps the one before, so fn compiles once and no input is copied."""
+    chunks = -(-size // most)
+    width = -(-size // chunks)
+
+    @jax.jit
+    def solve(args: tuple[Tree, ...], start: Array) -> Tree:
+        cut = lambda array: lax.dynamic_slice_in_dim(array, start, width)
+        return jax.vmap(fn, axes)(*(arg if axis is None else jax.tree.map(cut, arg) for arg, axis in zip(args, axes)))
+
+    def step(results: Tree, first: Array) -> tuple[Tree, None]:
+        start = jnp.minimum(first, size - width)
+        chunk = solve(args, start)
+        report(first, start + width)
+        return jax.tree.map(lambda a, part: lax.dynamic_update_slice_in_dim(a, part, start, 0), results, chunk), None
+
+    firsts = width * jnp.arange(chunks, dtype="int32")
+    blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), solve.eval_shape(args, firsts[0]))
+    return lax.scan(step, blank, firsts)[0]
+
+
+def _mesh(devices: Sequence[Any] | None) -> Mesh:
+    chosen = np.ravel(np.asarray(jax.devices() if devices is None else devices, object))
+    if not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a list of devices such as jax.devices()[:2], got {devices!r}")
+    if not 0 < len(chosen) == len(set(chosen)):
+        raise ValueError(f"devices must hold at least one device and none twice, got {devices!r}")
+    return Mesh(chosen, (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def _share(size: int, mesh: Mesh) -> int:
+    return -(-size // mesh.size)
+
+
+def _local_count(size: int, mesh: Mesh) -> int:
+    """How many instances fall to this process."""
+    share = _share(size, mesh)
+    local = [index for index, device in enumerate(mesh.devices) if device.process_index == jax.process_index()]
+    return sum(len(range(size)[index * share : (index + 1) * share]) for index in local)
+
+
+def _batch_size(args: tuple[Tree, ...], axes: tuple[int | None, ...]) -> int:
+    if len(axes) != len(args):
+        raise ValueError(f"in_axes must have one entry for each of the {len(args)} arguments, got {axes}")
+    mapped = tuple(None if axis is None else arg for arg, axis in zip(args, axes))
+    shapes = {f"args{jax.tree_util.keystr(path)}": np.shape(a) for path, a in jax.tree.leaves_with_path(mapped)}
+    sizes = {shape[:1] for shape in shapes.values()}
+    if len(sizes) != 1 or () in sizes:
+        raise ValueError(f"the mapped arguments must be arrays with one leading size, got shapes {shapes}")
+    return sizes.pop()[0]
+
+
+def _place(mesh: Mesh, axis: int | None, array: Any) -> Array:
+    """Send each device its share alone, of a batch lengthened by copies of its last instance until it divides."""
+    if axis is not None and (missing := -len(array) % mesh.size):
+        concatenate: Any = np.concatenate if isinstance(array, np.ndarray) else jnp.concatenate
+        array = concatenate([array, *[array[-1:]] * missing])
+    sharding = NamedSharding(mesh, _WHOLE if axis is None else _SPLIT)
+    if isinstance(array, np.ndarray) and not sharding.is_fully_addressable:
+        # `device_put` would gather every process's copy to compare them, and finds NaN unequal to itself.
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+    return jax.device_put(array, sharding)

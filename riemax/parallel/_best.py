@@ -1,0 +1,68 @@
+"""Many starts, one answer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from riemax._core.status import Status
+from riemax._core.tree import Tree
+from riemax.parallel._batched import DEFAULT_CHUNK_SIZE, batched
+
+# Values this many ulps apart differ by the rounding of the cost alone.
+_TIE_ULPS = 100
+
+
+def best_of(
+    solve: Callable[..., Any],
+    *,
+    chunk_size: int = DEFAULT_CHUNK_SIZE,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Callable[..., Any]:
+    """Run a solve from many starts, with `batched`, and keep the result of lowest value.
+
+    A start that was invalid or gave no finite value is chosen only if all were. Among values equal to rounding, a
+    converged result wins. The best need not have converged: read its `status`.
+
+    ```python
+    search = rx.best_of(lambda x0, a: rx.minimize(cost, manifold, x0, args=(a,)))
+    sol = search(jax.vmap(manifold.random_point)(jax.random.split(key, 100)), a)
+    ```
+
+    Args:
+        solve: A function `(start, *args) -> result`, where the result has `value` and `status`. A start may be a
+            point, a random key or any other pytree.
+        chunk_size: As for `batched`.
+        devices: As for `batched`.
+        progress: As for `batched`.
+
+    Returns:
+        A compiled function `(starts, *args) -> result`. The starts are stacked on a leading axis and share `args`.
+    """
+    if not callable(solve):
+        raise TypeError(f"solve must be a function, got {type(solve).__name__}")
+    solve_one = lambda start, args: solve(start, *args)
+    solve_all = batched(solve_one, chunk_size=chunk_size, devices=devices, in_axes=(0, None), progress=progress)
+
+    def search(starts: Tree, *args: Any) -> Any:
+        results = solve_all(starts, args)
+        if not (hasattr(results, "value") and hasattr(results, "status")):
+            raise TypeError(f"solve must return a result with a value and a status, got {type(results).__name__}")
+        if results.value.ndim != 1 or not results.value.size:
+            raise ValueError(f"there must be one value for each of at least one start, got shape {results.value.shape}")
+        return _best(results)
+
+    return search
+
+
+@jax.jit
+def _best(results: Any) -> Any:
+    valid = jnp.isfinite(results.value) & (results.status != Status.INVALID_INPUT)
+    value = jnp.where(valid, results.value, jnp.inf)
+    lowest = value.min()
+    tied = value <= lowest + _TIE_ULPS * jnp.finfo(value.dtype).eps * abs(lowest)
+    converged = valid & tied & (results.status == Status.CONVERGED)
+    index = jnp.argmin(jnp.where(converged | ~converged.any(), value, jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[index], results)
