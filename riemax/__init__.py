@@ -11,3 +11,4 @@ from riemax.solvers import *  # noqa: F403
 from riemax import subproblem as subproblem
 from riemax.subproblem import btrs as btrs
 from riemax.subproblem import trs as trs
+from riemax.diagnostics import *  # noqa: F403

@@ -1,0 +1,110 @@
+"""Checks of a cost's gradient and Hessian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from riemax._core.tree import Tree
+from riemax.diagnostics._report import Report
+from riemax.diagnostics._taylor import Walk, length, log_component, mismatch, relative
+from riemax.manifolds._base import Manifold, as_point
+from riemax.solvers._problem import Problem, minimization
+
+_value = jax.jit(Problem.cost)
+_evaluate = jax.jit(Problem.evaluate)
+
+
+@jax.jit
+def _hessian_product(problem: Problem, x: Tree, v: Tree) -> Tree:
+    return problem.hessian(x)(v)
+
+
+def _given(walk: Walk, name: str, function: Callable[..., Tree], *arguments: Any) -> Tree:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {type(function).__name__}")
+    return as_point(walk.manifold, function(walk.x, *arguments), f"the result of {name}")
+
+
+def _typical_slope(walk: Walk, terms: np.ndarray) -> float:
+    """A scale for derivatives that does not vanish at a critical point, from the cost's change over short steps."""
+    rates = walk.rates(terms)[walk.steps <= walk.reach / 16]
+    return float(np.max(rates[np.isfinite(rates)], initial=0) + abs(terms[0, 0, 0]) / walk.reach)
+
+
+def check_gradient(
+    cost: Callable[..., Array],
+    manifold: Manifold,
+    x: Tree = None,
+    args: tuple[Any, ...] = (),
+    *,
+    gradient: Callable[..., Tree] | None = None,
+    direction: Tree = None,
+    key: Array | None = None,
+) -> Report:
+    """Test that the gradient is tangent, and that the error of the cost's linear model has slope 2.
+
+    Args:
+        cost: `cost(x, *args)`, a real scalar.
+        manifold: Where x lives.
+        x: The point; by default a random one.
+        args: More arguments of the cost.
+        gradient: A Riemannian gradient `gradient(x, *args)` to test. By default, the one that solvers use.
+        direction: The direction of the steps; by default a random one.
+        key: The source of what is random; by default a fixed key.
+    """
+    walk = Walk(manifold, x, direction, key)
+    problem = minimization(cost, manifold, walk.x, args, False)
+    g = _evaluate(problem, walk.x).grad if gradient is None else _given(walk, "gradient", gradient, *args)
+    value, slope = _value(problem, walk.x), walk.inner(g, walk.v)
+    terms = walk.sample(lambda t, y: (_value(problem, y), value, t * slope))
+    floor = _typical_slope(walk, terms) * length(walk.v)
+    return walk.report("Gradient", 2, terms, {"gradient is tangent": mismatch(manifold.project(walk.x, g), g, floor)})
+
+
+def check_hessian(
+    cost: Callable[..., Array],
+    manifold: Manifold,
+    x: Tree = None,
+    args: tuple[Any, ...] = (),
+    *,
+    hessian: Callable[..., Tree] | None = None,
+    direction: Tree = None,
+    key: Array | None = None,
+) -> Report:
+    """Test that the Hessian is tangent, linear and symmetric, and that the quadratic model's error has slope 3.
+
+    The model allows for the retraction's acceleration, so the test holds for any retraction and at any point.
+
+    Args:
+        cost: `cost(x, *args)`, a real scalar.
+        manifold: Where x lives.
+        x: The point; by default a random one.
+        args: More arguments of the cost.
+        hessian: A Riemannian Hessian product `hessian(x, v, *args)` to test. By default, the one that solvers use.
+        direction: The direction of the steps; by default a random one.
+        key: The source of what is random; by default a fixed key.
+    """
+    walk = Walk(manifold, x, direction, key)
+    x, u, v = walk.x, walk.tangent(), walk.v
+    problem = minimization(cost, manifold, x, args, False)
+    hu, hv, combined = (
+        jax.device_get(
+            _hessian_product(problem, x, w) if hessian is None else _given(walk, "hessian", hessian, w, *args)
+        )
+        for w in (u, v, jax.tree.map(lambda a, b: a - 2 * b, u, v))
+    )
+    value, g, curvature = _value(problem, x), _evaluate(problem, x).grad, walk.inner(hv, v)
+    terms = walk.sample(
+        lambda t, y: (_value(problem, y), value, log_component(manifold, x, y, g), t * t * curvature / 2)
+    )
+    floor = _typical_slope(walk, terms) / walk.reach
+    size = floor + float(manifold.norm(x, hu)) + float(manifold.norm(x, hv))
+    defects = {
+        "Hessian is tangent": mismatch(manifold.project(x, hv), hv, floor * length(v)),
+        "Hessian is linear": mismatch(combined, jax.tree.map(lambda a, b: a - 2 * b, hu, hv), floor * length(v)),
+        "Hessian is symmetric": relative(walk.inner(hu, v) - walk.inner(u, hv), size),
+    }
+    return walk.report("Hessian", 3, terms, defects)

@@ -1,0 +1,165 @@
+"""One suite over every manifold, metric and retraction.
+
+The identities are those of `rx.check_manifold` and its kin, which tests/diagnostics shows to catch planted faults. Here
+they must hold to rounding. The tests of a case run one after another and share its compiled operations.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import riemax as rx
+from riemax._core import tree
+from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
+
+QUICK = ("sphere", "stiefel", "fixed-rank")
+# Geodesics that meet a boundary, or a cut locus that depends on the point, after a short way.
+BOUNDED = ("simplex", "spd-bures-wasserstein", "fixed-rank-psd")
+NONCOMPACT = ("euclidean", "symmetric", "skew-hermitian", "spd", "spd-complex", "spd-log-euclidean", "positive")
+HYPERBOLIC = ("poincare-ball", "hyperboloid")
+EPS = np.finfo(float).eps
+ULPS = 200
+
+
+def flat(v):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(v)])
+
+
+def assert_close(actual, expected, tol=ULPS * EPS):
+    assert np.linalg.norm(flat(actual) - flat(expected)) <= tol * max(np.linalg.norm(flat(expected)), 1)
+
+
+def assert_passes(report, eps=EPS):
+    assert report.passed, report
+    assert max(report.defects.values()) <= ULPS * eps, report
+
+
+def single(v):
+    return jax.tree.map(lambda a: np.asarray(a, "complex64" if a.dtype.kind == "c" else "float32"), v)
+
+
+@functools.cache
+def sample(name):
+    """Two points and a unit tangent vector at the first, on the host."""
+    manifold = CASES[name].manifold
+    x, y = (manifold.random_point(jax.random.key(seed)) for seed in (1, 2))
+    v = jax.device_get(manifold.project(x, gaussian(3, x)))
+    return *jax.device_get((x, y)), tree.scale(1 / float(manifold.norm(x, v)), v)
+
+
+@pytest.fixture(scope="module", params=[pytest.param(n, marks=[pytest.mark.quick] * (n in QUICK)) for n in CASES])
+def name(request):
+    yield request.param
+    jax.clear_caches()
+
+
+def test_operations_agree(name):
+    case = CASES[name]
+    report = rx.check_manifold(case.manifold, sample(name)[0])
+    assert_passes(report)
+    assert report.slope > case.order + 0.9
+    assert ("exp retraces its path" in report.defects) == ("exp" in case.formulas)
+    assert ("log inverts exp" in report.defects) == ("log" in case.formulas)
+
+
+def test_derivatives_match_taylor_expansions(name):
+    case, (x, y, _) = CASES[name], sample(name)
+    gradient, hessian = (check(case.cost, case.manifold, x, (y,)) for check in (rx.check_gradient, rx.check_hessian))
+    assert_passes(gradient)
+    assert_passes(hessian)
+    assert gradient.slope == pytest.approx(2, abs=0.1)
+    assert hessian.slope == (np.inf if name in NONCOMPACT[:3] else pytest.approx(3, abs=0.1))
+
+
+def test_trust_regions_find_the_answer(name):
+    case, (x, _, v) = CASES[name], sample(name)
+    solution = rx.minimize(case.cost, case.manifold, case.manifold.retract(x, tree.scale(0.5, v)), (x,))
+    assert solution.success
+    assert solution.steps <= 15
+    assert case.manifold.contains(solution.x)
+    assert solution.value < 1e-17
+
+
+def test_any_step_is_safe(name):
+    manifold, (x, _, v) = CASES[name].manifold, sample(name)
+    for size in (1e-30, 1, 30, 1e4) if name.startswith("spd") else (1e-30, 1, 1e4, 1e12):
+        assert manifold.contains(manifold.retract(x, tree.scale(size, v))), size
+    assert not manifold.contains(tree.scale(np.nan, x))
+
+
+def test_distances_keep_their_accuracy(name):
+    case, (x, y, v) = CASES[name], sample(name)
+    manifold = case.manifold
+    if "log" not in case.formulas:
+        with pytest.raises(NotImplementedError, match="no formula for `dist`"):
+            manifold.dist(x, y)
+        return
+    far = 0.3 if name in BOUNDED else 10 if name in NONCOMPACT + HYPERBOLIC else 1.57
+    for size in (1e-12, 1e-6, far):
+        end = manifold.exp(x, tree.scale(size, v))
+        # Storing the end moves it by an ulp, which is no fault of `dist`; far out, an ulp is a long way.
+        tol = 30 * EPS * (np.exp(size) if size == 10 else 1)
+        assert abs(float(manifold.dist(x, end)) - size) <= tol
+        assert abs(float(manifold.dist(end, x)) - size) <= tol
+        assert_close(manifold.log(x, end), tree.scale(size, v), tol)
+    if np.isfinite(manifold.dist(x, y)):
+        assert_close(manifold.norm(x, manifold.log(x, y)), manifold.dist(x, y))
+        assert_close(manifold.dist(manifold.exp(x, manifold.log(x, y)), y), 0)
+
+
+def test_float32_under_vmap_and_grad(name):
+    """A batch in float32 repeats the single float64 results, and reverse mode gives the known derivatives."""
+    case, (x, y, v) = CASES[name], sample(name)
+    manifold = case.manifold
+
+    def operations(manifold, x, v, y):
+        end = manifold.retract(x, v)
+        results = [end, manifold.transport(x, end, v), manifold.norm(x, v), manifold.egrad_to_rgrad(x, y)]
+        return results + ([manifold.log(x, end)] if "log" in case.formulas else []), manifold.contains(end)
+
+    def batched(manifold, x, v, y):
+        # The cost of a zero step has the cost's own gradient, and half the squared distance has the gradient -log.
+        move = manifold.exp if "exp" in case.formulas else manifold.retract
+        pulled = tree.conj(jax.grad(lambda w: tree.dot(y, move(x, w)))(tree.zeros_like(v)))
+        slopes = [tree.dot(pulled, v) - tree.dot(y, v)]
+        if "log" in case.formulas:
+            end = manifold.retract(x, v)
+            gradient = rx.grad(lambda p: manifold.dist(p, end) ** 2 / 2, manifold)(x)
+            slopes.append(tree.add(gradient, manifold.log(x, end)))
+        return *operations(manifold, x, v, y), slopes, rx.hvp(case.cost, manifold)(x, v, y)
+
+    steps = [tree.scale(size, v) for size in (0.25, 0)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
+    outputs = jax.jit(jax.vmap(batched, (None, None, 0, None)))(manifold, *single((x, stacked, y)))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(outputs)} <= {"float32", "complex64", "bool"}
+    tol = ULPS * np.finfo("float32").eps
+    for i, step in enumerate(steps):
+        results, inside, zeros, product = jax.tree.map(lambda a, i=i: np.asarray(a)[i], outputs)
+        assert inside
+        for actual, expected in zip(results, operations(manifold, x, step, y)[0]):
+            assert_close(actual, expected, tol)
+        assert_close(flat(zeros), 0 * flat(zeros), tol)
+        assert np.isfinite(flat(product)).all()
+
+
+@pytest.mark.parametrize("variant", RETRACTIONS)
+def test_other_retractions(variant):
+    geometry, manifold, order = RETRACTIONS[variant]
+    x, y, v = sample(geometry)
+    report = rx.check_retraction(manifold, x, order=order)
+    assert_passes(report)
+    assert (report.slope > 2.9) == (order == 2)
+
+    def differentiate(v):
+        end, pull = jax.vjp(lambda w: manifold.retract(single(x), w), v)
+        return end, tree.conj(pull(tree.conj(single(y)))[0])
+
+    ends, pulled = jax.device_get(jax.jit(jax.vmap(differentiate))(single(np.stack([0.25 * v, 0 * v]))))
+    tol = ULPS * np.finfo("float32").eps
+    assert ends.dtype == single(x).dtype
+    assert_close(ends, [manifold.retract(x, 0.25 * v), x], tol)
+    assert_close(np.vdot(pulled[1], v).real, np.vdot(y, v).real, tol)
+    assert jnp.isfinite(pulled).all()
