@@ -1,0 +1,103 @@
+"""Low-rank matrix completion."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+import riemax as rx
+from riemax.applications._inputs import check_size, full_precision, indices, key_or_default, nonzero, real_array
+
+_POWER_STEPS = 10  # The start need only point the right way.
+
+
+class Completion(NamedTuple):
+    u: Array
+    s: Array
+    v: Array
+    misfit: Array
+    success: Array
+    result: rx.Result
+
+    def predict(self, rows: ArrayLike, columns: ArrayLike) -> Array:
+        """The entries at these indices, which broadcast. One past the edge gives NaN."""
+        take = lambda factor, index: jnp.take(factor, jnp.asarray(index), axis=0)
+        return jnp.sum(take(self.u * self.s, rows) * take(self.v, columns), axis=-1)
+
+
+@full_precision()
+def complete_matrix(
+    rows: ArrayLike,
+    columns: ArrayLike,
+    values: ArrayLike,
+    shape: tuple[int, int],
+    rank: int,
+    *,
+    key: Array | None = None,
+    **options: Any,
+) -> Completion:
+    """Fit a matrix of given rank to the entries `M[rows, columns] = values`, without ever forming it.
+
+    The method is that of Vandereycken, *Low-rank matrix completion by Riemannian optimization* (2013). Recovery takes
+    a few times `rank * (m + n - rank)` entries, spread so that each row and column has more than `rank` of them.
+
+    Args:
+        rows: The row of each known entry, counted from 0.
+        columns: Its column.
+        values: Its value.
+        shape: The matrix's `(m, n)`.
+        rank: Its rank.
+        key: For the random start. By default a fixed key.
+        **options: For `rx.minimize`. The solver is `rx.ConjugateGradient()` by default.
+
+    Returns:
+        `u`, `s`, `v`, with the matrix `(u * s) @ v.T`; `misfit`, the relative error on the known entries; `success`,
+        which says that the fit is a local minimum; `result`; and a method `predict(rows, columns)`.
+    """
+    if not isinstance(shape, tuple | list) or len(shape) != 2:
+        raise TypeError(f"shape must be a pair (m, n), got {shape!r}")
+    for size in shape:
+        check_size("each size in shape", size)
+    check_size("rank", rank, most=min(shape))
+    values = real_array("values", values, 1)
+    rows, rows_valid = indices("rows", rows, values.shape, shape[0])
+    columns, columns_valid = indices("columns", columns, values.shape, shape[1])
+    manifold = rx.FixedRank(*shape, rank)
+    if len(values) < manifold.dim:
+        raise ValueError(f"{len(values)} entries cannot determine a matrix with {manifold.dim} degrees of freedom")
+
+    scale = lax.stop_gradient(nonzero(abs(values).max()))
+    entries = rows, columns, values / scale
+    x0 = _spectral_start(manifold, key_or_default(key), *lax.stop_gradient(entries))
+    result = rx.minimize(_squared_error, manifold, x0, entries, **{"solver": rx.ConjugateGradient(), **options})
+    u, s, v = _diagonalize(*result.x)
+    misfit = jnp.sqrt(result.value) / nonzero(jnp.linalg.norm(entries[2]))
+    return Completion(u, scale * s, v, misfit, result.success & rows_valid & columns_valid, result)
+
+
+def _squared_error(x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Array) -> Array:
+    u, s, v = x
+    return jnp.sum((jnp.sum((u @ s)[rows] * v[columns], axis=1) - values) ** 2)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _spectral_start(manifold: rx.FixedRank, key: Array, rows: Array, columns: Array, values: Array) -> Any:
+    """Roughly, the truncated SVD of the known entries among zeros, scaled up by the share that is missing."""
+
+    def power_step(_: int, x: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        u = jnp.linalg.qr(jax.ops.segment_sum(values[:, None] * x[2][columns], rows, manifold.m))[0]
+        v, r = jnp.linalg.qr(jax.ops.segment_sum(values[:, None] * u[rows], columns, manifold.n))
+        return u, r.T, v
+
+    u, s, v = _diagonalize(*lax.fori_loop(0, _POWER_STEPS, power_step, manifold.random_point(key, values.dtype)))
+    s = jnp.maximum(s * (manifold.m * manifold.n / len(values)), jnp.finfo(s.dtype).eps)
+    return u, jnp.diag(s), v
+
+
+@jax.jit
+def _diagonalize(u: Array, core: Array, v: Array) -> tuple[Array, Array, Array]:
+    left, s, right = jnp.linalg.svd(core)
+    return u @ left, s, v @ right.T

@@ -1,0 +1,39 @@
+"""The dual certificate of `min tr(Y'AY)` over stacks Y of d-by-r blocks with orthonormal rows."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import riemax as rx
+
+# The largest gap that counts as closed, relative to the size of the cost's terms, by the bytes in a number.
+_TOLERANCE = {4: 2e-5, 8: 1e-8}
+
+
+class Certificate(NamedTuple):
+    """`bound` is below the minimum for every r, and so below that of the semidefinite relaxation."""
+
+    bound: Array
+    tolerance: Array
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def certify(a: rx.Operator, y: Array, d: int, key: Array) -> Certificate:
+    """Weak duality: for any symmetric block-diagonal M, every feasible Y has `tr(Y'AY) >= tr(M) + n min(eig(A - M))`.
+
+    With the Lagrange multipliers of a global minimiser of the relaxation for M, the two sides meet.
+    """
+    a, y = jax.lax.stop_gradient((a, y))
+    n, rank = y.shape
+    blocks = (a @ y).reshape(-1, d, rank) @ y.reshape(-1, d, rank).mT
+    multipliers = (blocks + blocks.mT) / 2
+    slack = lambda v: a @ v - jnp.sum(multipliers * v.reshape(-1, 1, d), axis=2).ravel()
+    probe_key, lanczos_key = jax.random.split(key)
+    size = n**0.5 * jnp.linalg.norm(a @ jax.random.normal(probe_key, (n,), y.dtype))
+    tolerance = _TOLERANCE[y.dtype.itemsize]
+    # Without a linear term, the subproblem's optimum is half the lowest eigenvalue, and its gap bounds that from below.
+    lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), tol=tolerance / 20, key=lanczos_key)
+    return Certificate(jnp.einsum("nii->", multipliers) + 2 * n * (lowest.value - lowest.gap), tolerance * size)

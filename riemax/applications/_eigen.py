@@ -1,0 +1,155 @@
+"""Extreme eigenpairs and leading singular triples, as minimisers on the Grassmann manifold."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+import riemax as rx
+from riemax.applications._inputs import (
+    check_size,
+    full_precision,
+    key_or_default,
+    nonzero,
+    real_operator,
+    require,
+    require_symmetric,
+)
+
+
+class Eigenpairs(NamedTuple):
+    values: Array
+    vectors: Array
+    residuals: Array
+    success: Array
+    result: rx.Result
+
+
+class SingularTriples(NamedTuple):
+    u: Array
+    s: Array
+    v: Array
+    residuals: Array
+    success: Array
+    result: rx.Result
+
+
+@full_precision()
+def eigenpairs(
+    A: Any,
+    k: int = 1,
+    *,
+    B: Any = None,
+    largest: bool = False,
+    n: int | None = None,
+    key: Array | None = None,
+    **options: Any,
+) -> Eigenpairs:
+    """The k smallest or largest solutions of `A x = value B x`, from products with A and B alone.
+
+    It minimises the Rayleigh quotient `tr(inv(X'BX) X'AX)` over subspaces by the locally optimal method,
+    `rx.AcceleratedLineSearch()`.
+
+    Args:
+        A: A real symmetric matrix: dense, sparse, or a JAX function `v -> A v`.
+        k: The number of pairs.
+        B: A positive definite matrix of any of those kinds; by default the identity.
+        largest: Whether to find the largest eigenvalues, not the smallest.
+        n: The size of A, if A is a function. The solve then takes JAX's default float type.
+        key: For the random start. By default a fixed key.
+        **options: For `rx.minimize`.
+
+    Returns:
+        `values`, the most extreme first; `vectors`, as B-orthonormal columns; `residuals`, the norm of
+        `A x - value B x` for each pair; `success`; `result`.
+    """
+    if n is not None:
+        check_size("n", n)
+    elif callable(A) and getattr(A, "shape", None) is None:
+        raise TypeError("n, the size of A, is needed when A is a function")
+    a, (size, _), dtype = real_operator("A", A, n)
+    dtype = jnp.result_type(float) if a.shape is None else dtype
+    check_size("k", k, most=size)
+    valid, b = require_symmetric("A", a, n or size, dtype), None
+    if B is not None:
+        b, _, b_dtype = real_operator("B", B, size)
+        dtype = jnp.promote_types(dtype, b_dtype)
+        valid &= require_symmetric("B", b, size, dtype) & require(_may_be_definite(b, size, dtype), _INDEFINITE)
+
+    manifold, sign = rx.Grassmann(size, k), -1.0 if largest else 1.0
+    x0 = manifold.random_point(key_or_default(key), dtype)
+    result = rx.minimize(_rayleigh, manifold, x0, (a, b, sign), **{"solver": rx.AcceleratedLineSearch(), **options})
+    return Eigenpairs(*_ritz_pairs(result.x, a, b, sign), result.success & valid, result)
+
+
+_INDEFINITE = "B must be positive definite"
+
+
+def _may_be_definite(b: rx.Operator, n: int, dtype: Any) -> Array:
+    """Whether Lanczos' method finds no direction of negative curvature."""
+    return rx.btrs(jax.lax.stop_gradient(b), jnp.zeros(n, dtype), method=rx.subproblem.Lanczos(max_steps=300)).value > 0
+
+
+def _rayleigh(x: Array, a: rx.Operator, b: rx.Operator | None, sign: float) -> Array:
+    return sign * a.quadratic_form(x if b is None else _orthonormalize(x, b))
+
+
+def _orthonormalize(x: Array, b: rx.Operator) -> Array:
+    return solve_triangular(jnp.linalg.cholesky(x.T @ (b @ x)), x.T, lower=True).T
+
+
+@jax.jit
+def _ritz_pairs(x: Array, a: rx.Operator, b: rx.Operator | None, sign: float) -> tuple[Array, Array, Array]:
+    x = x if b is None else _orthonormalize(x, b)
+    values, rotation = jnp.linalg.eigh(sign * x.T @ (a @ x))
+    values, x = sign * values, x @ rotation
+    return values, x, jnp.linalg.norm(a @ x - values * (x if b is None else b @ x), axis=0)
+
+
+@full_precision()
+def truncated_svd(A: Any, k: int, *, key: Array | None = None, **options: Any) -> SingularTriples:
+    """The k leading singular triples: `(u * s) @ v.T` is a best approximation of A of rank k.
+
+    It finds the subspace whose volume A magnifies most. Unlike the trace of `V'A'AV`, that cost weighs each singular
+    value by its relative gap, so small ones converge as well as large ones.
+
+    Args:
+        A: A real matrix, dense or sparse.
+        k: The number of triples.
+        key: For the random start. By default a fixed key.
+        **options: For `rx.minimize`. The solver is `rx.ConjugateGradient()` by default.
+
+    Returns:
+        `u`; `s`, in decreasing order; `v`; `residuals`, the norm of `A v - s u` for each triple; `success`; `result`.
+    """
+    a, shape, dtype = real_operator("A", A)
+    check_size("k", k, most=min(shape))
+    manifold = rx.Grassmann(shape[1], k)
+    x0, scale = _power_step(manifold.random_point(key_or_default(key), dtype), a)
+    require(jnp.isfinite(scale), "A must be finite, got NaN or infinity")
+    result = rx.minimize(_shrinkage, manifold, x0, (a, scale), **{"solver": rx.ConjugateGradient(), **options})
+    return SingularTriples(*_triples(result.x, a), result.success, result)
+
+
+@jax.jit
+def _power_step(x: Array, a: rx.Operator) -> tuple[Array, Array]:
+    """A better subspace, and the size of A."""
+    x, r = jnp.linalg.qr(a.T @ jnp.linalg.qr(a @ x)[0])
+    return jax.lax.stop_gradient((x, nonzero(abs(r).max())))
+
+
+def _shrinkage(x: Array, a: rx.Operator, scale: Array) -> Array:
+    """`-log det(x'A'Ax + ridge) / 2`, by QR. The ridge is at rounding level, for matrices of rank below k."""
+    ridge = jnp.finfo(x.dtype).eps ** 0.5 * jnp.eye(x.shape[1], dtype=x.dtype)
+    r = jnp.linalg.qr(jnp.vstack([a @ x / scale, ridge]))[1]
+    return -jnp.sum(jnp.log(abs(jnp.diagonal(r))))
+
+
+@jax.jit
+def _triples(x: Array, a: rx.Operator) -> tuple[Array, Array, Array, Array]:
+    left = jnp.linalg.qr(a @ x)[0]
+    v, s, rotation = jnp.linalg.svd(a.T @ left, full_matrices=False)
+    u = left @ rotation.T
+    return u, s, v, jnp.linalg.norm(a @ v - u * s, axis=0)

@@ -1,0 +1,120 @@
+"""Conversions and checks that the applications share."""
+
+import contextlib
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import riemax as rx
+
+_DEFAULT_SEED = 0x5EED5EED  # Unlike the small seeds that may have drawn the data.
+_SYMMETRY_ULPS = 100
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """GPUs otherwise round the factors of float32 products to 10 bits."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+def key_or_default(key: Array | None) -> Array:
+    return jax.random.key(_DEFAULT_SEED) if key is None else key
+
+
+def nonzero(divisor: Array) -> Array:
+    """The divisor, with 1 in place of 0."""
+    return jnp.where(divisor == 0, 1, divisor)
+
+
+def require(condition: Any, message: str) -> Any:
+    """Raise unless the condition holds. A traced one cannot raise: it is returned, to become part of `success`."""
+    if not isinstance(condition, jax.core.Tracer) and not condition:
+        raise ValueError(message)
+    return condition
+
+
+def check_size(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer (a static one under jit), got {value!r}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must lie between {least} and {most}, got {value}")
+
+
+def real_array(name: str, value: Any, ndim: int) -> Array:
+    """A real array of at least single precision, finite unless it is traced."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a dense array of numbers, got {type(value).__name__}") from error
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got {array.dtype}")
+    if array.ndim != ndim or not array.size:
+        raise ValueError(f"{name} must be a non-empty array with {ndim} axes, got shape {array.shape}")
+    require(_is_finite(array), f"{name} must be finite, got NaN or infinity")
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    return array.astype(jnp.promote_types(array.dtype, jnp.float32) if floating else float)
+
+
+def indices(name: str, value: Any, shape: tuple[int, ...], size: int) -> tuple[Array, Any]:
+    """An integer array, and whether it indexes an axis of this size. JAX itself would clip silently."""
+    array = jnp.asarray(value)
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, got {array.dtype}")
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return array, require(_is_within(array, size), f"{name} must lie between 0 and {size - 1}")
+
+
+def weights_or_ones(weights: Any, count: int, dtype: Any) -> tuple[Array, Any]:
+    """One weight for each item, and whether they are valid."""
+    if weights is None:
+        return jnp.ones(count, dtype), True
+    weights = real_array("weights", weights, 1).astype(dtype)
+    if len(weights) != count:
+        raise ValueError(f"weights must have shape {(count,)}, got {weights.shape}")
+    return weights, require((weights.min() >= 0) & (weights.max() > 0), "weights must be at least 0, and not all 0")
+
+
+def real_operator(name: str, matrix: Any, n: int | None = None) -> tuple[rx.Operator, tuple[int, ...], Any]:
+    """An operator, its shape and its dtype. A function is taken as n-by-n."""
+    operator = rx.as_operator(matrix)
+    shape = operator.shape or (n and (n, n))
+    if not shape:
+        raise TypeError(f"{name} must be a dense or sparse matrix, got a function of unknown size")
+    out = jax.eval_shape(lambda v: operator @ v, jax.ShapeDtypeStruct(shape[1:], jnp.float32))
+    if out.shape != shape[:1]:
+        raise ValueError(f"{name} must map a vector of shape {shape[1:]} to one of that shape, got {out.shape}")
+    if out.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got {out.dtype}")
+    return operator, shape, out.dtype
+
+
+def require_symmetric(name: str, operator: rx.Operator, n: int, dtype: Any) -> Any:
+    if operator.shape not in (None, (n, n)):
+        raise ValueError(f"{name} must have shape {(n, n)}, got {operator.shape}")
+    return require(_is_symmetric(operator, jnp.zeros((n, 2), dtype)), f"{name} must be finite and symmetric")
+
+
+@jax.jit
+def _is_finite(array: Array) -> Array:
+    return jnp.isfinite(array).all()
+
+
+@jax.jit
+def _is_within(array: Array, size: int) -> Array:
+    return jnp.all((array >= 0) & (array < size))
+
+
+@jax.jit
+def _is_symmetric(operator: rx.Operator, like: Array) -> Array:
+    """Whether u'Av = v'Au for two random vectors, which is all that can be asked of a function."""
+    probe = jax.random.normal(key_or_default(None), like.shape, like.dtype)
+    image = operator @ probe
+    form = probe.T @ (image / nonzero(abs(image).max()))
+    return abs(form[0, 1] - form[1, 0]) <= _SYMMETRY_ULPS * jnp.finfo(like.dtype).eps * len(like) ** 0.5

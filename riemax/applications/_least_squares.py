@@ -1,0 +1,55 @@
+"""Linear least squares with a constraint on the norm of the solution."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+import riemax as rx
+from riemax.applications._inputs import full_precision, real_array, real_operator
+
+_MOST_DENSE_COLUMNS = 400  # Up to here `rx.trs` factorises a stored matrix, so it pays to form A'A.
+
+
+class Fit(NamedTuple):
+    x: Array
+    residual_norm: Array
+    ridge: Array
+    success: Array
+    result: rx.subproblem.Solution
+
+
+@full_precision()
+def constrained_least_squares(
+    A: Any, b: ArrayLike, radius: ArrayLike, *, equality: bool = False, **options: Any
+) -> Fit:
+    """The global minimum of `|A x - b|` subject to `|x| <= radius`, or to `|x| = radius`.
+
+    This is the trust-region subproblem of `A'A` and `-A'b`. Like the normal equations, it squares A's condition number.
+
+    Args:
+        A: A real matrix of any shape, dense or sparse.
+        b: A vector.
+        radius: A positive number.
+        equality: Whether the norm must equal the radius.
+        **options: For `rx.trs`, or for `rx.btrs` with `equality`.
+
+    Returns:
+        `x`; `residual_norm`; `ridge`, the weight for which `(A'A + ridge I) x = A'b`; `success`, which says that x is
+        certified; `result`.
+    """
+    a, (m, n), dtype = real_operator("A", A)
+    b = real_array("b", b, 1)
+    if len(b) != m:
+        raise ValueError(f"b must have shape {(m,)} to match A, got {b.shape}")
+    gram: Any = jax.tree_util.Partial(_normal_product, a)
+    if n <= _MOST_DENSE_COLUMNS and hasattr(A, "__array__"):
+        gram = gram(jnp.eye(n, dtype=dtype))
+    result = (rx.btrs if equality else rx.trs)(gram, -(a.T @ b), radius, **options)
+    return Fit(result.x, jnp.linalg.norm(a @ result.x - b), -result.multiplier, result.success, result)
+
+
+def _normal_product(a: rx.Operator, v: Array) -> Array:
+    return a.T @ (a @ v)

@@ -1,0 +1,64 @@
+"""The Fréchet mean."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+import riemax as rx
+from riemax.applications._inputs import full_precision, require, weights_or_ones
+
+
+class Mean(NamedTuple):
+    mean: Any
+    variance: Array
+    success: Array
+    result: rx.Result
+
+
+@full_precision()
+def frechet_mean(manifold: rx.Manifold, points: Any, weights: ArrayLike | None = None, **options: Any) -> Mean:
+    """The point with the least mean squared distance to the given ones, on any manifold that has `log`.
+
+    The search starts at the first point of greatest weight. Without positive curvature (on `SPD` with its default
+    metric, for one) the minimum is unique. Elsewhere, widely spread points can have several local minima.
+
+    Args:
+        manifold: Where the points live.
+        points: Points stacked along a leading axis: of each array, if a point is a tree of them.
+        weights: One for each point, at least 0. By default equal.
+        **options: For `rx.minimize`. The solver is `rx.LBFGS()` by default.
+
+    Returns:
+        `mean`; `variance`, the weighted mean squared distance to it; `success`; `result`.
+    """
+    if not isinstance(manifold, rx.Manifold):
+        raise TypeError(f"manifold must be a manifold such as rx.Sphere(3), got {manifold!r}")
+    points = _stacked(manifold, points)
+    first = jax.tree.leaves(points)[0]
+    weights, valid = weights_or_ones(weights, len(first), jnp.finfo(first.dtype).dtype)
+    inside = jax.vmap(manifold.contains)(points).all()
+    valid &= require(inside, f"points must lie on {manifold}; jax.vmap(manifold.nearest)(points) puts them there")
+    x0 = jax.tree.map(lambda a: a[jnp.argmax(weights)], points)
+    args = manifold, points, weights / weights.sum()
+    result = rx.minimize(_variance, manifold, x0, args, **{"solver": rx.LBFGS(), **options})
+    return Mean(result.x, result.value, result.success & valid, result)
+
+
+def _variance(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Array:
+    logs = jax.vmap(manifold.log, (None, 0))(x, points)
+    return weights @ jax.vmap(manifold.inner, (None, 0, 0))(x, logs, logs)
+
+
+def _stacked(manifold: rx.Manifold, points: Any) -> Any:
+    """The points as floating arrays, or an error if they are not shaped like a stack."""
+    like = jax.eval_shape(manifold.random_point, jax.random.key(0))
+    points = jax.tree.map(lambda _, a: jnp.asarray(a) * 1.0, like, points)
+    count = jax.tree.leaves(points)[0].shape[:1]
+    shapes = jax.tree.map(jnp.shape, points)
+    if count in ((), (0,)) or shapes != jax.tree.map(lambda a: count + a.shape, like):
+        one = jax.tree.map(lambda a: a.shape, like)
+        raise ValueError(f"points must stack one or more points of shape {one} along a leading axis, got {shapes}")
+    return points

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+from riemax.applications import eigenpairs, truncated_svd
+
+
+def symmetric(n, seed=0):
+    a = np.random.default_rng(seed).standard_normal((n, n))
+    return a + a.T
+
+
+def with_singular_values(s, m=40, n=12):
+    rng = np.random.default_rng(0)
+    u, v = (np.linalg.qr(rng.standard_normal((size, len(s))))[0] for size in (m, n))
+    return (u * s) @ v.T
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("largest", "scale"), [(False, 1), (True, 1), (False, 1e-9), (True, 1e9)])
+def test_extreme_pairs_match_scipy(largest, scale):
+    a = scale * symmetric(30)
+    found = eigenpairs(a, 3, largest=largest)
+    values, vectors = scipy.linalg.eigh(a)
+    wanted = [-1, -2, -3] if largest else [0, 1, 2]
+    assert found.success
+    assert_allclose(found.values, values[wanted], rtol=1e-12)
+    assert_allclose(abs(vectors[:, wanted].T @ found.vectors), np.eye(3), atol=1e-7)
+    assert np.max(found.residuals) < 1e-8 * scale
+
+
+def test_repeated_eigenvalues():
+    assert_allclose(eigenpairs(np.diag([1.0, 1, 1, 1, *range(2, 28)]), 3).values, 1, rtol=1e-12)
+    assert eigenpairs(np.zeros((30, 30)), 3).success
+
+
+def test_generalized_and_matrix_free():
+    n = 30
+    stiffness = lambda v: 2 * v - jnp.pad(v[1:], (0, 1)) - jnp.pad(v[:-1], (1, 0))
+    mass = scipy.sparse.diags([1.0, 4.0, 1.0], [-1, 0, 1], (n, n))
+    found = eigenpairs(stiffness, 2, B=mass, n=n)
+    dense = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    assert found.success
+    assert_allclose(found.values, scipy.linalg.eigvalsh(dense, mass.toarray())[:2], rtol=1e-10)
+    assert_allclose(found.vectors.T @ (mass @ found.vectors), np.eye(2), atol=1e-12)
+    with pytest.raises(ValueError, match="B must be positive definite"):
+        eigenpairs(stiffness, 2, B=scipy.sparse.diags([1.0, 1.9, 1.0], [-1, 0, 1], (n, n)), n=n)
+
+
+def test_a_float32_batch_flags_its_bad_member():
+    batch = np.stack([symmetric(30), np.triu(symmetric(30))]).astype("float32")
+    found = jax.jit(jax.vmap(lambda a: eigenpairs(a, 3, max_steps=300)))(batch)
+    assert found.success.tolist() == [True, False]
+    assert found.values.dtype == found.vectors.dtype == "float32"
+    assert_allclose(found.values[0], scipy.linalg.eigvalsh(batch[0])[:3], rtol=1e-5)
+
+
+def test_a_power_network(data):
+    a = scipy.io.mmread(data / "matrices" / "494_bus.mtx")
+    found = eigenpairs(a, 3, largest=True)
+    assert found.success
+    assert_allclose(found.values, scipy.linalg.eigvalsh(a.toarray())[:-4:-1], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "s",
+    [np.linspace(2, 1, 12), 10.0 ** -np.arange(0, 24, 2), [3e8, 2e8], [0.0]],
+    ids=["flat", "steep", "rank 2", "zero"],
+)
+def test_truncated_svd_matches_scipy(s):
+    a = with_singular_values(s)
+    found = truncated_svd(a, 3)
+    u, values, vt = scipy.linalg.svd(a)
+    assert found.success
+    assert_allclose(found.s, values[:3], rtol=1e-10, atol=1e-14 * values[0])
+    assert_allclose((found.u * found.s) @ found.v.T, (u[:, :3] * values[:3]) @ vt[:3], atol=1e-8 * values[0])
+    assert_allclose([found.u.T @ found.u, found.v.T @ found.v], [np.eye(3)] * 2, atol=1e-12)
+
+
+def test_truncated_svd_of_a_wide_sparse_matrix():
+    a = scipy.sparse.random(20, 50, 0.2, random_state=0, dtype="float32")
+    found = truncated_svd(a, 2)
+    assert found.success and found.s.dtype == "float32"
+    assert_allclose(found.s, scipy.linalg.svdvals(a.toarray())[:2], rtol=1e-5)

@@ -1,0 +1,36 @@
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+from riemax.applications import constrained_least_squares
+
+A = np.random.default_rng(0).standard_normal((12, 5))
+B = np.random.default_rng(1).standard_normal(12)
+
+
+def ridge_solution(ridge):
+    return np.linalg.solve(A.T @ A + ridge * np.eye(5), A.T @ B)
+
+
+def ridge_for(radius):
+    excess = lambda ridge: np.linalg.norm(ridge_solution(ridge)) - radius
+    return scipy.optimize.brentq(excess, 1e-6 - np.linalg.eigvalsh(A.T @ A)[0], 1e3)
+
+
+@pytest.mark.quick
+def test_a_float32_batch_of_radii():
+    fit = lambda radius: constrained_least_squares(A.astype("float32"), B.astype("float32"), radius)
+    found = jax.jit(jax.vmap(fit))(np.array([0.1, 10, -1], "float32"))
+    assert found.success.tolist() == [True, True, False] and found.x.dtype == "float32"
+    assert_allclose(found.x[:2], [ridge_solution(ridge_for(0.1)), ridge_solution(0)], atol=1e-5)
+    assert_allclose(found.ridge[:2], [ridge_for(0.1), 0], rtol=1e-4)
+
+
+def test_a_sparse_matrix_with_the_norm_forced_up():
+    found = constrained_least_squares(scipy.sparse.csr_array(A), B, 10, equality=True)
+    assert found.success and found.ridge < 0
+    assert_allclose(found.x, ridge_solution(ridge_for(10)), atol=1e-7)
+    assert_allclose(found.residual_norm, np.linalg.norm(A @ found.x - B))
