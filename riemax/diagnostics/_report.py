@@ -10,6 +10,14 @@ import numpy as np
 _SLOPE_SLACK = 0.3
 
 
+def new_axes() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plotting needs Matplotlib: pip install matplotlib") from error
+    return pyplot.subplots()[1]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """The outcome of a check. It is true if the check passed, and prints as a short summary.
@@ -59,12 +67,7 @@ class Report:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the error against the step beside a line of the expected slope, and return the Matplotlib axes."""
-        if ax is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError as error:
-                raise ImportError("plotting needs Matplotlib: pip install matplotlib") from error
-            _, ax = pyplot.subplots()
+        ax = new_axes() if ax is None else ax
         shown = self.errors > 0
         ax.loglog(self.steps[shown], self.errors[shown], ".-", label="error of the model")
         if self.fitted.any():

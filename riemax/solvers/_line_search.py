@@ -12,7 +12,6 @@ from riemax._core.tree import Tree
 from riemax.solvers._problem import Iterate, Problem, Sample, value_noise
 from riemax.solvers._solver import State, current
 
-
 _MOST_GROWTH = 1e3  # Of a guess over the last step: a nearly straight line says little about its minimum.
 _CONCAVE_GROWTH = 4.0
 

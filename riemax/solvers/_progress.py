@@ -26,7 +26,7 @@ class Reporter:
     def show(self, state: State, first_step: Array, max_steps: Any, active: Array, going_on: Array) -> State:
         """Report a step. A batch shares one bar, with the worst figures among its active instances."""
         figures = (state.steps - first_step, max_steps, state.value, state.grad_norm, active, going_on)
-        # Only a pure callback sees a whole batch at once. Its result feeds the loop, so it is neither dropped nor moved.
+        # Only a pure callback sees a whole batch at once. The loop reads its result, so it stays in place.
         zero = jax.pure_callback(
             self._update, jax.ShapeDtypeStruct((), jnp.int32), *figures, vmap_method="broadcast_all"
         )

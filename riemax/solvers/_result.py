@@ -13,7 +13,7 @@ _ADVICE = {
     Status.MAX_STEPS: "raise max_steps, or pass result.state as x0 to continue.",
     Status.STALLED: "no step makes progress. Loosen atol or rtol, use float64, or run rx.check_gradient.",
     Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
-    Status.INVALID_INPUT: "x0 is off the manifold (see manifold.nearest), a field is not tangent, or a tolerance is negative.",
+    Status.INVALID_INPUT: "x0 is off the manifold (see its `nearest`), a field is not tangent, or a tolerance is < 0.",
     Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
 }
 

@@ -59,7 +59,7 @@ class TrustRegions(Preconditioned):
             leaves saddle points, and succeeds only where the Hessian has no negative curvature. Its ball is that of
             the ambient space.
         preconditioner: For `"truncated_cg"`, a function `(x, v) -> v`, symmetric and positive definite in the metric,
-            that approximates the inverse of the Hessian. Its output is projected, and its inverse gives the ball's norm.
+            that approximates the inverse of the Hessian. Its output is projected. The ball is round in its norm.
     """
 
     initial_radius: float | None = None

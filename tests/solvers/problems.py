@@ -1,0 +1,62 @@
+"""Small problems with known answers. Tests that share one share its compiled solves."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import riemax as rx
+
+N = 12
+SPHERE = rx.Sphere(N)
+
+MINIMIZERS = {
+    "descent": rx.GradientDescent(),
+    "conjugate-gradient": rx.ConjugateGradient(),
+    "lbfgs": rx.LBFGS(),
+    "trust-regions": rx.TrustRegions(),
+    "cubic": rx.CubicRegularization(),
+    "accelerated": rx.AcceleratedLineSearch(),
+    "barzilai-borwein": rx.GradientDescent(rx.BarzilaiBorwein()),
+    "global": rx.TrustRegions(subproblem="global"),
+    "swarm": rx.ParticleSwarm(radius=0.3),
+}
+
+
+def orthonormal(seed, n, p):
+    return np.linalg.qr(np.random.default_rng(seed).normal(size=(n, p)))[0]
+
+
+def unit(seed, n=N):
+    return orthonormal(seed, n, 1)[:, 0]
+
+
+def symmetric(seed, n=N):
+    a = np.random.default_rng(seed).normal(size=(n, n))
+    return a + a.T
+
+
+def with_spectrum(seed, values):
+    q = orthonormal(seed, len(values), len(values))
+    return (q * values) @ q.T
+
+
+def rayleigh(x, a):
+    return jnp.sum(x * (a @ x))
+
+
+def brockett(x, a):
+    return jnp.sum(x * (a @ x) * jnp.arange(1, x.shape[1] + 1, dtype=x.dtype))
+
+
+def brockett_minimum(a, p):
+    return np.linalg.eigvalsh(a)[..., :p] @ np.arange(p, 0, -1)
+
+
+def norms(result):
+    """The gradient norms of a solve with a history."""
+    return np.asarray(result.history.grad_norm)[: int(result.steps) + 1]
+
+
+def assert_superlinear(result):
+    """Some step takes the gradient norm, relative to the first, from below 1e-2 to its power 1.5."""
+    g = norms(result) / norms(result)[0]
+    assert ((g[:-1] < 1e-2) & (g[1:] <= g[:-1] ** 1.5)).any(), g

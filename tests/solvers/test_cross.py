@@ -1,0 +1,87 @@
+"""Solvers crossed with manifolds.
+
+Each pair is a program to compile. So by default each manifold meets one solver, and each solver about three manifolds
+and both precisions. RIEMAX_CROSS=all runs every pair in both precisions, and RIEMAX_CROSS=1, 2, ... other pairings.
+"""
+
+import functools
+import itertools
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import riemax as rx
+from tests.manifolds.cases import CASES, gaussian
+from tests.solvers.problems import MINIMIZERS, assert_superlinear
+
+SOLVERS = {
+    **{name: (rx.minimize, solver) for name, solver in MINIMIZERS.items()},
+    "newton": (rx.find_zero, rx.Newton()),
+    "damped-newton": (rx.find_zero, rx.DampedNewton()),
+    "matrix-free-newton": (rx.find_zero, rx.DampedNewton(linear_solver="matrix_free")),
+    "gauss-newton": (rx.least_squares, rx.GaussNewton()),
+    "levenberg-marquardt": (rx.least_squares, rx.LevenbergMarquardt()),
+}
+FIRST_ORDER = ("descent", "conjugate-gradient", "lbfgs", "accelerated", "barzilai-borwein")
+
+
+def pairs():
+    choice, precisions = os.environ.get("RIEMAX_CROSS", "0"), ("float64", "float32")
+    if choice == "all":
+        return list(itertools.product(CASES, SOLVERS, precisions))
+    turns = (divmod(i + int(choice), len(SOLVERS)) for i in range(len(CASES)))
+    return [(case, list(SOLVERS)[k], precisions[(lap + k) % 2]) for case, (lap, k) in zip(CASES, turns)]
+
+
+@functools.cache
+def target_and_start(name):
+    manifold = CASES[name].manifold
+
+    @jax.jit
+    def draw(key):
+        target = manifold.random_point(key)
+        v = manifold.project(target, gaussian(1, target))
+        return target, manifold.retract(target, jax.tree.map(lambda a: a * 0.1 / manifold.norm(target, v), v))
+
+    return jax.device_get(draw(jax.random.key(0)))
+
+
+def single(leaf):
+    return np.asarray(leaf, "complex64" if np.iscomplexobj(leaf) else "float32")
+
+
+@pytest.mark.parametrize(("name", "method", "precision"), pairs())
+def test_solver_finds_the_known_point_at_its_order(name, method, precision):
+    case, (entry, solver) = CASES[name], SOLVERS[method]
+    manifold, target, x0 = case.manifold, *target_and_start(name)
+    if precision == "float32":
+        manifold, target, x0 = jax.tree.map(single, (manifold, target, x0))
+    function = {
+        rx.minimize: case.cost,
+        rx.find_zero: rx.grad(case.cost, manifold),
+        rx.least_squares: lambda x, target: case.embed(x) - case.embed(target),
+    }[entry]
+
+    @jax.jit
+    def solve(x0, target):
+        history = precision == "float64"
+        result = entry(function, manifold, x0, (target,), solver=solver, history=history, max_steps=2000)
+        error = lambda x: jnp.linalg.norm(case.embed(x) - case.embed(target))
+        return result, error(result.x) / error(x0), manifold.contains(result.x)
+
+    result, error, inside = jax.device_get(solve(x0, target))
+    assert result.success, result
+    assert inside
+    assert result.value.dtype == precision
+    assert jax.tree.map(lambda a: a.dtype, result.x) == jax.tree.map(lambda a: a.dtype, x0)
+    # The default tolerance on the gradient, times a condition number.
+    assert error < 100 * {"float64": (1e-10, 1e-6), "float32": (1e-5, 3e-3)}[precision][method == "swarm"]
+    if method in FIRST_ORDER:
+        assert result.steps <= 300
+    elif method != "swarm":
+        assert result.steps <= 12
+        if precision == "float64":
+            assert_superlinear(result)
