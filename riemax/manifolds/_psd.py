@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -24,6 +25,11 @@ def _horizontal(x: Array, v: Array) -> Array:
     # Minimisers often have lower rank; the ridge, at rounding level, keeps the equation solvable on the way there.
     ridge = eps(x) * jnp.trace(gram) * eye_like(gram)
     return v - x @ skew(solve_lyapunov(gram + ridge, 2 * skew(adjoint(x) @ v)))
+
+
+def _horizontal_at(x: Array) -> Callable[[Array], Array]:
+    """The same as a map of v, with its eigendecomposition done once."""
+    return jax.linearize(lambda v: _horizontal(x, v), x)[1]
 
 
 class _Factor(RealOrComplex, Submanifold):
@@ -64,7 +70,8 @@ class FixedRankPSD(_Factor):
         return x + v
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        return lambda u, dg: _horizontal(x, dg)
+        horizontal = _horizontal_at(x)
+        return lambda u, dg: horizontal(dg)
 
     def exp(self, x: Array, v: Array) -> Array:
         return x + v
@@ -111,8 +118,8 @@ class Elliptope(_Factor):
         return self._rows.retract(x.T, v.T).T
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        hessian = self._rows.hessian_at(x.T, g.T)
-        return lambda u, dg: _horizontal(x, hessian(u.T, dg.T).T)
+        hessian, horizontal = self._rows.hessian_at(x.T, g.T), _horizontal_at(x)
+        return lambda u, dg: horizontal(hessian(u.T, dg.T).T)
 
     def exp(self, x: Array, v: Array) -> Array:
         return self._rows.exp(x.T, v.T).T

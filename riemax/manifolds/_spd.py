@@ -24,6 +24,10 @@ def _is_definite(x: Array) -> Array:
     return jnp.isfinite(cholesky(lax.stop_gradient(x))).all()
 
 
+def _mean_log_eigenvalue(x: Array) -> Array:
+    return 2 * jnp.mean(jnp.log(jnp.diagonal(cholesky(x)).real))
+
+
 def _congruence(a: Array, x: Array) -> Array:
     return a @ x @ adjoint(a)
 
@@ -138,57 +142,68 @@ class SPD(RealOrComplex):
         n: The number of rows and of columns.
         retraction: One of the above.
         metric: `"affine-invariant"`, `"log-euclidean"` or `"bures-wasserstein"`.
+        unit_determinant: Whether to keep only matrices of determinant 1. Needs the affine-invariant metric.
         dtype: `complex`, or a complex type, for Hermitian matrices.
     """
 
     n: int = static()
     retraction: str = static("quadratic", kw_only=True)
     metric: str = static("affine-invariant", kw_only=True)
+    unit_determinant: bool = static(False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("n", self.n)
         check_choice("retraction", self.retraction, ("quadratic", "exp", "exp-solve", "linear"))
         check_choice("metric", self.metric, _METRICS)
+        if self.unit_determinant and self.metric != "affine-invariant":
+            raise ValueError(f"with unit_determinant, metric must be 'affine-invariant', got {self.metric!r}")
+
+    def _normalize(self, a: Array) -> Array:
+        """The symmetric part of a, scaled to determinant 1 if that is asked for."""
+        return sym(a) * jnp.exp(-_mean_log_eigenvalue(a)) if self.unit_determinant else sym(a)
 
     @property
     def dim(self) -> int:
-        return self._parts * math.comb(self.n, 2) + self.n
+        return self._parts * math.comb(self.n, 2) + self.n - self.unit_determinant
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         a = self._normal(key, (self.n, self.n), dtype)
-        return sym(eye_like(a) + a @ adjoint(a) / self.n) / 2
+        return self._normalize((eye_like(a) + a @ adjoint(a) / self.n) / 2)
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
         return _METRICS[self.metric].inner(x, u, v)
 
     def project(self, x: Array, v: Array) -> Array:
-        return sym(v)
+        if not self.unit_determinant:
+            return sym(v)
+        whiten = invert_lower(cholesky(x))
+        return sym(v) - dot(whiten, whiten @ v) / self.n * x
 
     def retract(self, x: Array, v: Array) -> Array:
         if self.retraction == "quadratic":
             whitened = solve_lower(cholesky(x), v)
-            return sym(x + v + adjoint(whitened) @ whitened / 2)
+            return self._normalize(x + v + adjoint(whitened) @ whitened / 2)
         if self.retraction == "exp-solve":
-            return sym(x @ expm(jnp.linalg.solve(x, v)))
+            return self._normalize(x @ expm(jnp.linalg.solve(x, v)))
         if self.retraction == "linear":
-            return sym(x + v) * jnp.where(_is_definite(x + v), 1, jnp.nan)
+            return self._normalize(x + v) * jnp.where(_is_definite(x + v), 1, jnp.nan)
         return self.exp(x, v)
 
     def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
-        return sym(_METRICS[self.metric].gradient(x, g))
+        return self.project(x, _METRICS[self.metric].gradient(x, g))
 
     def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
-        return sym(_METRICS[self.metric].connection(x, u, v, dv))
+        return self.project(x, _METRICS[self.metric].connection(x, u, v, dv))
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
         if self.metric != "affine-invariant":
             return super().hessian_at(x, g)
         g = sym(g)
-        return lambda u, dg: sym((x @ dg + u @ g) @ x)
+        return lambda u, dg: self.project(x, (x @ dg + u @ g) @ x)
 
     def exp(self, x: Array, v: Array) -> Array:
-        return sym(_METRICS[self.metric].exp(x, v))
+        return self._normalize(_METRICS[self.metric].exp(x, v))
 
     def log(self, x: Array, y: Array) -> Array:
         return sym(_METRICS[self.metric].log(x, y))
@@ -201,10 +216,15 @@ class SPD(RealOrComplex):
         values, vectors = jnp.linalg.eigh(lax.stop_gradient(a))
         largest = jnp.max(abs(values))
         floor = 10 * self.n * eps(a) * jnp.where(largest > 0, largest, 1)
-        return sym(a + _raise_spectrum(a, values, vectors, floor))
+        return self._normalize(a + _raise_spectrum(a, values, vectors, floor))
 
     def _contains(self, x: Array, tol: float) -> Array:
-        return (jnp.max(abs(skew(x))) <= tol * jnp.max(abs(x))) & _is_definite(x)
+        inside = (jnp.max(abs(skew(x))) <= tol * jnp.max(abs(x))) & _is_definite(x)
+        if not self.unit_determinant:
+            return inside
+        # Rounding moves the determinant in proportion to the condition number.
+        whiten = invert_lower(cholesky(x))
+        return inside & (abs(_mean_log_eigenvalue(x)) <= tol * dot(abs(adjoint(whiten) @ whiten), abs(x)) / self.n)
 
 
 def _raise_spectrum(a: Array, values: Array, vectors: Array, floor: Array) -> Array:

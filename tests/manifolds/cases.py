@@ -32,7 +32,7 @@ class Case(NamedTuple):
     def cost(self, x, target):
         """Smooth, and zero at the point `target` alone."""
         difference = self.embed(x) - self.embed(target)
-        weights = np.linspace(1, 2, len(difference), dtype=difference.real.dtype)
+        weights = np.geomspace(1, 2, len(difference), dtype=difference.real.dtype)
         return jnp.sum(weights * (difference.conj() * difference).real)
 
 
@@ -88,6 +88,7 @@ CASES = {
     "rigid-motions": Case(rx.SpecialEuclidean(3), 1),
     "spd": Case(rx.SPD(3)),
     "spd-complex": Case(rx.SPD(3, dtype=complex)),
+    "spd-unit-determinant": Case(rx.SPD(3, unit_determinant=True)),
     "spd-log-euclidean": Case(rx.SPD(3, metric="log-euclidean"), 1),
     "spd-bures-wasserstein": Case(rx.SPD(3, metric="bures-wasserstein"), 1),
     "fixed-rank": Case(rx.FixedRank(5, 4, 2), 2, "", product),

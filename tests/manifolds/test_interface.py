@@ -1,0 +1,128 @@
+"""Bad input, closed forms, and manifolds that users define."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import riemax as rx
+from tests.manifolds.cases import gaussian, orthonormality
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: rx.Sphere(0), ValueError, "n must be at least 1"),
+        (lambda: rx.Sphere(2.5), TypeError, "n must be an integer"),
+        (lambda: rx.Sphere(3, dtype=int), TypeError, "dtype must be a floating or complex"),
+        (lambda: rx.Stiefel(2, 3), ValueError, "use the transpose"),
+        (lambda: rx.Grassmann(3, 2, retraction="cayley"), ValueError, "retraction must be one of"),
+        (lambda: rx.SPD(3, metric="flat"), ValueError, "metric must be one of"),
+        (lambda: rx.SPD(3, metric="log-euclidean", unit_determinant=True), ValueError, "metric must be"),
+        (lambda: rx.Orthogonal(3, dtype=complex), TypeError, "see rx.Unitary"),
+        (lambda: rx.FixedRank(3, 2, 3), ValueError, "k must be at most m and n"),
+        (lambda: rx.Product({"a": rx.Sphere}), TypeError, "call the class"),
+        (lambda: rx.GeneralizedStiefel(2, 1, np.diag([1, -1])), ValueError, "positive definite"),
+        (lambda: rx.GeneralizedStiefel(2, 1, [[2, 1], [0, 2]]), ValueError, "symmetric"),
+        (lambda: rx.SubspaceSphere(np.ones((3, 2))), ValueError, "independent columns"),
+        (lambda: rx.LevelSet(3, 3), TypeError, "h must be a function"),
+        (lambda: rx.Sphere(3).project(np.ones(3), np.ones(4)), ValueError, r"v must have shape \(3,\)"),
+        (lambda: rx.Sphere(3).project(np.ones(3), 1j * np.ones(3)), TypeError, "v must be real"),
+        (lambda: rx.FixedRank(3, 3, 1).norm(np.ones((3, 3)), None), ValueError, "x must have the structure"),
+        (lambda: rx.Stiefel(3, 2).log(np.eye(3, 2), np.eye(3, 2)), NotImplementedError, "no formula for `log`"),
+    ],
+)
+def test_bad_input(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
+
+
+def test_lists_and_integers_are_accepted():
+    np.testing.assert_allclose(rx.Sphere(2).nearest([3, 4]), [0.6, 0.8])
+    assert rx.Sphere(2).contains([0, 1])
+    assert not rx.Sphere(2).contains([0, 1, 0])
+
+
+def test_manifolds_print_and_compare_as_written():
+    for text in ("Stiefel(5, 2, retraction='polar')", "Euclidean(2, 3)", "Power(Sphere(3), 2)", "SpecialEuclidean(3)"):
+        manifold = eval(text, vars(rx))
+        assert repr(manifold) == text
+        assert {manifold: 1}[eval(text, vars(rx))] == 1
+    assert rx.Stiefel(5, 2) != rx.Grassmann(5, 2)
+
+
+def test_nearest_matches_dense_factorisations():
+    a = gaussian(0, np.zeros((5, 4)))
+    u, s, vt = np.linalg.svd(a, full_matrices=False)
+    left, middle, right = jax.device_get(rx.FixedRank(5, 4, 2).nearest(a))
+    np.testing.assert_allclose(left @ middle @ right.T, u[:, :2] * s[:2] @ vt[:2], atol=1e-13)
+    np.testing.assert_allclose(rx.Stiefel(5, 4).nearest(a), u @ vt, atol=1e-14)
+    np.testing.assert_allclose(rx.SpecialOrthogonal(3).nearest(np.diag([3, 2, -1])), np.eye(3), atol=1e-14)
+    np.testing.assert_allclose(rx.SPD(2).nearest([[1, 2], [2, 1]]), np.full((2, 2), 1.5), atol=1e-13)
+
+
+def test_spd_metrics_match_their_formulas():
+    x, y = (a @ a.T + np.eye(3) for a in gaussian(0, np.zeros((2, 3, 3))))
+    root = scipy.linalg.sqrtm(x)
+    expected = {
+        "log-euclidean": np.linalg.norm(scipy.linalg.logm(x) - scipy.linalg.logm(y)),
+        "bures-wasserstein": np.trace(x + y - 2 * scipy.linalg.sqrtm(root @ y @ root)) ** 0.5,
+    }
+    for metric, distance in expected.items():
+        assert rx.SPD(3, metric=metric).dist(x, y) == pytest.approx(distance, rel=1e-12)
+    assert np.isnan(rx.SPD(3, retraction="linear").retract(x, -2 * x)).all()
+
+
+def test_cayley_matches_its_full_size_form():
+    manifold, x = rx.Stiefel(5, 2, retraction="cayley"), np.linalg.qr(gaussian(0, np.zeros((5, 2))))[0]
+    v = np.asarray(manifold.project(x, gaussian(1, x)))
+    half = (np.eye(5) - x @ x.T / 2) @ v @ x.T
+    w = half - half.T
+    np.testing.assert_allclose(manifold.retract(x, v), np.linalg.solve(np.eye(5) - w / 2, x + w @ x / 2), atol=1e-14)
+
+
+def test_level_set_of_redundant_equations_is_the_stiefel_manifold():
+    level_set, stiefel = rx.LevelSet(orthonormality, (5, 2)), rx.Stiefel(5, 2, retraction="polar")
+    x = np.linalg.qr(gaussian(0, np.zeros((5, 2))))[0]
+    a = gaussian(1, x)
+
+    @jax.jit
+    def results(manifold):
+        v = manifold.project(x, a)
+        return v, manifold.retract(x, v), rx.hvp(lambda x: jnp.sum(a * x**3), manifold)(x, v)
+
+    assert level_set.dim == stiefel.dim
+    np.testing.assert_allclose(results(level_set), results(stiefel), atol=1e-13)
+
+
+def test_an_empty_level_set_gives_no_point():
+    empty = rx.LevelSet(lambda x: x @ x + 1, 2)
+    assert np.isnan(empty.nearest([1.0, 0.3])).all()
+
+
+class Ellipsoid(rx.Submanifold):
+    weights: jax.Array
+
+    @property
+    def dim(self):
+        return len(self.weights) - 1
+
+    def project(self, x, v):
+        normal = self.weights * x
+        return v - normal * (normal @ v) / (normal @ normal)
+
+    def retract(self, x, v):
+        return (x + v) / jnp.sqrt(self.weights @ (x + v) ** 2)
+
+    def random_point(self, key, dtype=None):
+        return self.retract(jax.random.normal(key, self.weights.shape, dtype), jnp.zeros(self.weights.shape))
+
+
+def test_four_methods_make_a_manifold():
+    manifold = Ellipsoid(np.array([1.0, 4, 9]))
+    assert rx.check_manifold(manifold)
+    solution = rx.minimize(lambda x: x @ x, manifold, manifold.random_point(jax.random.key(0)))
+    assert solution.success
+    assert solution.value == pytest.approx(1 / 9, rel=1e-14)
