@@ -69,7 +69,10 @@ def _split(x: Array, v: Array) -> tuple[Array, Array]:
 def _cayley(x: Array, v: Array) -> Array:
     """`inv(I - W/2) (I + W/2) x` for `W = x A x' + K x' - x K'`, reduced to a p-by-p system."""
     a, k = _split(x, v)
-    return (2 * x + k) @ jnp.linalg.inv(eye_like(a) - a / 2 + adjoint(k) @ k / 4) - x
+    # That system's matrix is `I - A/2 + K'K/4`. In the basis q its symmetric part is I, which a long step cannot drown.
+    q = q_factor(x + k / 2)
+    overlap = adjoint(q) @ x
+    return 2 * q @ jnp.linalg.solve(eye_like(a) - skew(overlap @ a @ adjoint(overlap)) / 2, overlap) - x
 
 
 def _rotate(x: Array, a: Array, k: Array) -> Array:

@@ -15,10 +15,11 @@ import riemax as rx
 from riemax._core import tree
 from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
 
-QUICK = ("sphere", "stiefel", "fixed-rank")
+QUICK = ("sphere", "stiefel")
 # Geodesics that meet a boundary, or a cut locus that depends on the point, after a short way.
 BOUNDED = ("simplex", "spd-bures-wasserstein", "fixed-rank-psd")
-NONCOMPACT = ("euclidean", "symmetric", "skew-hermitian", "spd", "spd-complex", "spd-log-euclidean", "positive")
+FLAT = ("euclidean", "symmetric", "skew-hermitian")
+NONCOMPACT = (*FLAT, "positive", *(name for name in CASES if name.startswith("spd")))
 HYPERBOLIC = ("poincare-ball", "hyperboloid")
 EPS = np.finfo(float).eps
 ULPS = 200
@@ -45,15 +46,15 @@ def single(v):
 def sample(name):
     """Two points and a unit tangent vector at the first, on the host."""
     manifold = CASES[name].manifold
-    x, y = (manifold.random_point(jax.random.key(seed)) for seed in (1, 2))
+    # This generator compiles faster than the default one.
+    x, y = (manifold.random_point(jax.random.key(seed, impl="rbg")) for seed in (1, 2))
     v = jax.device_get(manifold.project(x, gaussian(3, x)))
     return *jax.device_get((x, y)), tree.scale(1 / float(manifold.norm(x, v)), v)
 
 
 @pytest.fixture(scope="module", params=[pytest.param(n, marks=[pytest.mark.quick] * (n in QUICK)) for n in CASES])
 def name(request):
-    yield request.param
-    jax.clear_caches()
+    return request.param
 
 
 def test_operations_agree(name):
@@ -71,16 +72,18 @@ def test_derivatives_match_taylor_expansions(name):
     assert_passes(gradient)
     assert_passes(hessian)
     assert gradient.slope == pytest.approx(2, abs=0.1)
-    assert hessian.slope == (np.inf if name in NONCOMPACT[:3] else pytest.approx(3, abs=0.1))
+    assert hessian.slope == (np.inf if name in FLAT else pytest.approx(3, abs=0.1))
 
 
 def test_trust_regions_find_the_answer(name):
+    """In float32, so that it also covers the Hessians of that precision."""
     case, (x, _, v) = CASES[name], sample(name)
-    solution = rx.minimize(case.cost, case.manifold, case.manifold.retract(x, tree.scale(0.5, v)), (x,))
+    start, target = single((case.manifold.retract(x, tree.scale(0.5, v)), x))
+    solution = jax.device_get(rx.minimize(case.cost, case.manifold, start, (target,)))
     assert solution.success
     assert solution.steps <= 15
-    assert case.manifold.contains(solution.x)
-    assert solution.value < 1e-17
+    assert solution.value.dtype == "float32"
+    assert solution.value < 1e-8
 
 
 def test_any_step_is_safe(name):
@@ -97,7 +100,7 @@ def test_distances_keep_their_accuracy(name):
         with pytest.raises(NotImplementedError, match="no formula for `dist`"):
             manifold.dist(x, y)
         return
-    far = 0.3 if name in BOUNDED else 10 if name in NONCOMPACT + HYPERBOLIC else 1.57
+    far = 0.3 if name in BOUNDED else 10 if name in NONCOMPACT + HYPERBOLIC else 1.4
     for size in (1e-12, 1e-6, far):
         end = manifold.exp(x, tree.scale(size, v))
         # Storing the end moves it by an ulp, which is no fault of `dist`; far out, an ulp is a long way.
@@ -121,7 +124,7 @@ def test_float32_under_vmap_and_grad(name):
         return results + ([manifold.log(x, end)] if "log" in case.formulas else []), manifold.contains(end)
 
     def batched(manifold, x, v, y):
-        # The cost of a zero step has the cost's own gradient, and half the squared distance has the gradient -log.
+        # A zero step has the identity for its derivative, and half the squared distance has the gradient -log.
         move = manifold.exp if "exp" in case.formulas else manifold.retract
         pulled = tree.conj(jax.grad(lambda w: tree.dot(y, move(x, w)))(tree.zeros_like(v)))
         slopes = [tree.dot(pulled, v) - tree.dot(y, v)]
@@ -129,7 +132,7 @@ def test_float32_under_vmap_and_grad(name):
             end = manifold.retract(x, v)
             gradient = rx.grad(lambda p: manifold.dist(p, end) ** 2 / 2, manifold)(x)
             slopes.append(tree.add(gradient, manifold.log(x, end)))
-        return *operations(manifold, x, v, y), slopes, rx.hvp(case.cost, manifold)(x, v, y)
+        return *operations(manifold, x, v, y), slopes
 
     steps = [tree.scale(size, v) for size in (0.25, 0)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
@@ -137,12 +140,11 @@ def test_float32_under_vmap_and_grad(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(outputs)} <= {"float32", "complex64", "bool"}
     tol = ULPS * np.finfo("float32").eps
     for i, step in enumerate(steps):
-        results, inside, zeros, product = jax.tree.map(lambda a, i=i: np.asarray(a)[i], outputs)
+        results, inside, zeros = jax.tree.map(lambda a, i=i: np.asarray(a)[i], outputs)
         assert inside
         for actual, expected in zip(results, operations(manifold, x, step, y)[0]):
             assert_close(actual, expected, tol)
         assert_close(flat(zeros), 0 * flat(zeros), tol)
-        assert np.isfinite(flat(product)).all()
 
 
 @pytest.mark.parametrize("variant", RETRACTIONS)

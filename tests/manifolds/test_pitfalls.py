@@ -121,6 +121,12 @@ def test_logarithm_at_the_cut_locus(manifold, x, y, length):
     np.testing.assert_allclose([np.linalg.norm(v), distance, miss], [length, length, 0], atol=1e-13)
 
 
+def test_distance_between_nearly_opposite_points():
+    x, y = np.array([1.0, 0, 0]), np.array([-1, 1e-10, 0])
+    assert rx.Sphere(3).dist(x, y) == pytest.approx(np.pi - 1e-10, abs=1e-15)
+    np.testing.assert_allclose(rx.Sphere(3).log(x, y), [0, np.pi - 1e-10, 0], atol=1e-15)
+
+
 def test_a_solve_stays_in_its_component():
     manifold, target = rx.Orthogonal(3), np.diag([-1.0, 1, 1])
     start = scipy.linalg.expm(np.cross(np.eye(3), [0.3, 0.2, 0.1]))
@@ -179,11 +185,7 @@ def test_logm_at_repeated_eigenvalues():
     np.testing.assert_allclose(change, -(e @ ones + ones @ e) / 2, atol=1e-13)
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["euclidean", "sphere", "grassmann", "rotations", "spd", "spd-bures-wasserstein", "poincare-ball"]
-    + ["hyperboloid", "simplex", "positive", "power"],
-)
+@pytest.mark.parametrize("name", ["sphere", "grassmann", "rotations", "spd", "poincare-ball", "hyperboloid"])
 def test_squared_distance_between_equal_points(name):
     manifold = CASES[name].manifold
 

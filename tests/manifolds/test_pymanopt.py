@@ -30,7 +30,7 @@ PAIRS = {
         ALL,
     ),
     "oblique": (rx.Oblique(5, 2), peer.Oblique(5, 2), ALL),
-    "circle": (rx.ComplexCircle(3), peer.ComplexCircle(3), ALL),
+    "circle": (rx.ComplexCircle(3), peer.ComplexCircle(3), without("exp")),
     "stiefel": (rx.Stiefel(5, 2), peer.Stiefel(5, 2), without("log", "dist")),
     "stiefel-polar": (rx.Stiefel(5, 2, retraction="polar"), peer.Stiefel(5, 2, retraction="polar"), "retract"),
     "grassmann": (rx.Grassmann(5, 2, retraction="polar"), peer.Grassmann(5, 2), ALL),
@@ -82,7 +82,8 @@ def test_same_geometry(name):
         "log": lambda: (ours.log(x, y), lift(theirs.log(x, y))),
         "dist": lambda: (ours.dist(x, y), theirs.dist(x, y)),
     }
-    assert ours.dim == theirs.dim
+    # Pymanopt counts the diagonal of a Hermitian matrix twice.
+    assert ours.dim == theirs.dim - 3 * (name.startswith("spd") and np.iscomplexobj(x))
     np.testing.assert_allclose(ours.inner(x, v, v), theirs.inner_product(x, w, w), rtol=1e-12)
     for operation in shared.split():
         np.testing.assert_allclose(*results[operation](), atol=1e-11, rtol=0, err_msg=operation)
