@@ -25,9 +25,14 @@ class _Loop(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], rhs: Array, rtol: Any, max_products: Any, radius: Any = jnp.inf
+    product: Callable[[Array], Array],
+    rhs: Array,
+    rtol: Any,
+    max_products: Any,
+    radius: Any = jnp.inf,
+    precondition: Callable[[Array], Array] = lambda v: v,
 ) -> Solve:
-    """Solve `A x = rhs`. Iterates only grow in norm, so the first one beyond `radius` ends the solve."""
+    """Solve `A x = rhs`. The first iterate beyond `radius` ends the solve: without a preconditioner, they only grow."""
     size = jnp.max(abs(rhs))
     rhs = rhs / jnp.where(size > 0, size, 1)
     target = rtol**2 * tree.dot(rhs, rhs)
@@ -36,10 +41,13 @@ def conjugate_gradients(
         image = product(s.direction)
         alpha = s.rz / tree.dot(s.direction, image)
         x, residual = s.x + alpha * s.direction, s.residual - alpha * image
-        rz = tree.dot(residual, residual)
+        z = precondition(residual)
+        rz = tree.dot(residual, z)
         failed = ~((alpha > 0) & (size * tree.norm(x) < radius))
-        return _Loop(x, residual, residual + rz / s.rz * s.direction, rz, failed, s.products + 1)
+        return _Loop(x, residual, z + rz / s.rz * s.direction, rz, failed, s.products + 1)
 
-    first = _Loop(jnp.zeros_like(rhs), rhs, rhs, tree.dot(rhs, rhs), jnp.array(False), jnp.zeros((), "int32"))
-    last = lax.while_loop(lambda s: ~s.failed & (s.rz > target) & (s.products < max_products), iterate, first)
-    return Solve(size * last.x, ~last.failed & (last.rz <= target), last.products)
+    solved = lambda s: tree.dot(s.residual, s.residual) <= target
+    z = precondition(rhs)
+    first = _Loop(jnp.zeros_like(rhs), rhs, z, tree.dot(rhs, z), ~jnp.isfinite(size), jnp.zeros((), "int32"))
+    last = lax.while_loop(lambda s: ~s.failed & ~solved(s) & (s.products < max_products), iterate, first)
+    return Solve(size * last.x, ~last.failed & solved(last), last.products)

@@ -40,14 +40,21 @@ class _Recurrence(NamedTuple):
     previous: Array
     current: Array
     off: Array
+    solved: Array | None = None  # `current` after the preconditioner, if there is one.
 
 
-def _recur(product: Product, r: _Recurrence) -> tuple[_Recurrence, Array]:
-    w = product(r.current) - r.off * r.previous
-    diag = tree.dot(r.current, w)
-    w = w - diag * r.current
-    off = tree.norm(w)
-    return _Recurrence(r.current, w * tree.divide(1, off), off), diag
+def _normalized(previous: Array, w: Array, solve: Product | None) -> _Recurrence:
+    solved = w if solve is None else solve(w)
+    off = tree.safe_sqrt(tree.dot(w, solved))
+    inverse = tree.divide(1, off)
+    return _Recurrence(previous, w * inverse, off, None if solve is None else solved * inverse)
+
+
+def _recur(product: Product, r: _Recurrence, solve: Product | None = None) -> tuple[_Recurrence, Array]:
+    v = r.current if r.solved is None else r.solved
+    w = product(v) - r.off * r.previous
+    diag = tree.dot(v, w)
+    return _normalized(r.current, w - diag * r.current, solve), diag
 
 
 class Krylov(NamedTuple):
@@ -66,16 +73,17 @@ class _Loop(NamedTuple):
 
 
 def lanczos(
-    product: Product, start: Array, limits: Budget, check: Callable[[Tridiagonal], tuple[Array, Any]], first: Any, skip: Any
+    product: Product, start: Array, limits: Budget, check: Callable[[Tridiagonal], tuple[Array, Any]], first: Any, skip: Any, solve: Product | None = None
 ) -> tuple[Krylov, Array, Any]:
     """Grow the Krylov space of a unit vector until `check(T)`, which returns `(done, finding)`, is content.
 
     Returns the space, whether it was, and the last finding. That is `first` if `skip` says to take no step.
+    Given `solve`, which applies the inverse of a definite P, T is that of the matrix P^-1/2 A P^-1/2.
     """
 
     def extend(loop: _Loop) -> _Loop:
         (t, stored, k), vector = loop.space, loop.recurrence.current
-        recurrence, diag = _recur(product, loop.recurrence)
+        recurrence, diag = _recur(product, loop.recurrence, solve)
         t = Tridiagonal(t.diag.at[k].set(diag), t.off.at[k].set(recurrence.off), k + 1)
         # The row past the last takes the vectors that are not kept.
         stored = lax.dynamic_update_index_in_dim(stored, vector, jnp.minimum(k, limits.vectors), 0)
@@ -97,6 +105,8 @@ def lanczos(
     zeros, k = jnp.zeros(limits.steps, start.dtype), jnp.zeros((), "int32")
     space = Krylov(Tridiagonal(zeros, zeros, k), jnp.zeros((limits.vectors + 1, len(start)), start.dtype), k)
     recurrence = _Recurrence(jnp.zeros_like(start), start, zeros[0])
+    if solve is not None:
+        recurrence = _normalized(recurrence.previous, start, solve)
     last = lax.while_loop(unfinished, extend_and_check, _Loop(space, recurrence, jnp.asarray(skip), first))
     return last.space, last.done, last.finding
 
@@ -132,44 +142,51 @@ class Lowest(NamedTuple):
     space: Krylov
 
 
+def _excludes(t: Tridiagonal, shift: Array, n: int, condition: Any = 1) -> Array:
+    """Whether a Lanczos process from a random start rules out eigenvalues below the shift.
+
+    Lanczos vector k is p(A) q for the unit start q, so |p(lambda) <q, u>| <= 1 for every eigenpair; and |p| grows
+    monotonically below the Ritz values. An eigenvalue below a shift s would therefore need |<q, u>| <= 1 / |p(s)|,
+    which a random q has with probability at most sqrt(2 n / pi) / |p(s)|. A preconditioner shrinks <q, u> by no more
+    than the square root of its condition number.
+    """
+    y = resolvent(t, shift)
+    return y.definite & (y.left_over <= FAILURE_PROBABILITY / (2 * n * condition / math.pi) ** 0.5)
+
+
 def bound_spectrum(
-    product: Product,
-    noise: Array,
-    limits: Budget,
-    level: Any,
-    accuracy: Any,
-    size: Any = 0,
-    *,
-    skip: Any = False,
-    strict: bool = False,
+    product: Product, noise: Array, limits: Budget, level: Any, accuracy: Any, size: Any = 0, *, skip: Any = False
 ) -> Lowest:
     """Raise a lower bound on the spectrum until it comes close to `level` or to the lowest Ritz value.
 
-    Close is `accuracy` times the norm of the matrix, or times `size` if that is larger. With `strict` the bound must
-    reach `level`, unless a Ritz value lies below that.
-
-    `noise` is standard normal. Lanczos vector k is p(A) q for the unit start q, so |p(lambda) <q, u>| <= 1 for every
-    eigenpair; and |p| grows monotonically below the Ritz values. An eigenvalue below a shift s would therefore need
-    |<q, u>| <= 1 / |p(s)|, which a random q has with probability at most sqrt(2 n / pi) / |p(s)|.
+    Close is `accuracy` times the norm of the matrix, or times `size` if that is larger. `noise` is standard normal.
     """
-    unlikely = FAILURE_PROBABILITY / math.sqrt(2 * len(noise) / math.pi)
 
     def check(t: Tridiagonal) -> tuple[Array, Array]:
-        def excluded(shift: Array) -> Array:
-            y = resolvent(t, shift)
-            return y.definite & (y.left_over <= unlikely)
-
         slack = jnp.asarray(accuracy * jnp.maximum(size, t.norm()), noise.dtype)
         low, high = t.bracket(t.norm())
         low = jnp.where(jnp.isfinite(level), jnp.minimum(low, level - abs(level)), low).astype(low.dtype)
-        bound = last_true(excluded, low, high)
+        bound = last_true(lambda shift: _excludes(t, shift, len(noise)), low, high)
         bound = jnp.where(bound > low, bound, -jnp.inf)
-        above = jnp.minimum(bound + slack, level).astype(low.dtype) if strict else bound + slack
-        settled = (bound > low) & (~resolvent(t, above).definite | (t.norm() == 0))
-        return (bound + (0 if strict else slack) >= level) | settled, bound
+        settled = (bound > low) & (~resolvent(t, bound + slack).definite | (t.norm() == 0))
+        return (bound + slack >= level) | settled, bound
 
     space, done, bound = lanczos(product, unit_norm(noise)[0], limits, check, jnp.array(-jnp.inf, noise.dtype), skip)
     return Lowest(bound, done, space)
+
+
+def is_definite(
+    product: Product, noise: Array, steps: int, solve: Product, condition: Array, *, skip: Any = False
+) -> tuple[Array, Array]:
+    """Whether a preconditioned Lanczos process shows the matrix to be positive definite, and the steps that it took."""
+
+    def check(t: Tridiagonal) -> tuple[Array, Array]:
+        zero = jnp.zeros((), noise.dtype)
+        shown = _excludes(t, zero, len(noise), condition)
+        return shown | ~resolvent(t, zero).definite, shown
+
+    space, _, shown = lanczos(product, noise, Budget(steps, 0), check, jnp.array(False), skip, solve)
+    return shown, space.steps
 
 
 class RitzPair(NamedTuple):

@@ -88,6 +88,7 @@ def default_method(asked: Request) -> Method:
 def _solve(asked: Request, method: Method | None, ball: bool, certify: bool) -> Solution:
     method = default_method(asked) if method is None else method
     check_type("method", method, Method, "a method such as rx.subproblem.Lanczos()")
+    method = method._bind(asked.data.b, ball, asked.norm is not None)
     solution, checks = solve(method, asked, ball=ball, certify=bool(certify))
     raise_if_invalid(checks)
     return solution

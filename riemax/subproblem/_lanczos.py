@@ -1,12 +1,12 @@
 """The matrix-free method."""
 
-import jax.numpy as jnp
-
 from riemax._core import tree
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
+from riemax._core.status import Status
 from riemax._linalg.krylov_trs import Candidate, solve_krylov
 from riemax._linalg.lanczos import budget
+from riemax.subproblem._certificate import judge
 from riemax.subproblem._problem import Method, UnitProblem
 from riemax.subproblem._reflection import Reflection
 
@@ -40,5 +40,7 @@ class Lanczos(Method):
         if problem.x0 is None:
             return solve_krylov(*settings)
         warm = Reflection(max_steps=min(_WARM_STEPS, limits.steps))._solve(problem)
-        cold = solve_krylov(*settings, skip=~warm.exhausted)
-        return tree.where(warm.exhausted, cold, warm)._replace(products=jnp.add(warm.products, cold.products))
+        status = judge(problem, warm).status
+        solved = (status == Status.CONVERGED) | (status == Status.UNCERTIFIED)
+        cold = solve_krylov(*settings, skip=solved)
+        return tree.where(solved, warm, cold)._replace(products=warm.products + 1 + cold.products)

@@ -66,7 +66,7 @@ def solve(method: Method, request: Request, ball: bool, certify: bool) -> tuple[
     scale = jnp.where(valid, jnp.where(size > 0, size, 1), jnp.nan)
     x0 = None if x0 is None else x0 / radius
     problem = UnitProblem(operator, scale, b / radius / scale, x0, request.key, tol, ball, certify)
-    unit = judge(problem, method._solve(problem))
+    unit = judge(problem, lax.stop_gradient(method)._solve(problem))
 
     blank = lambda a: jnp.where(valid, a, jnp.nan)
     x, mu = implicit_point(data, blank(radius * unit.x), scale * unit.multiplier, unit.on_boundary, scale)

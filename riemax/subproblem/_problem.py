@@ -29,6 +29,7 @@ class UnitProblem(Pytree):
     tol: Array
     ball: bool = static()
     certify: bool = static()
+    single_start: bool = static(False)  # Whether descent from x0 is known to reach the global minimiser.
 
     @property
     def accuracy(self) -> Array:
@@ -45,6 +46,10 @@ class UnitProblem(Pytree):
 
 class Method(Pytree, abc.ABC):
     """A way to solve trust-region subproblems."""
+
+    def _bind(self, b: Array, ball: bool, has_norm: bool) -> "Method":
+        """This method for vectors like b, with the arrays that its functions read as leaves. Raises if it is unfit."""
+        return self
 
     def _represent(self, operator: Operator, b: Array) -> Operator:
         """The form of the matrix that this method works on."""

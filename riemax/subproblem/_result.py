@@ -10,7 +10,7 @@ _ADVICE = {
     Status.STALLED: "the gap is above the tolerance. From a solver: loosen tol or use float64.",
     Status.NON_FINITE: "a product with A, or the value, is NaN or infinite.",
     Status.INVALID_INPUT: "A, b, x0 and norm must be finite, A symmetric, norm definite, and the radius positive.",
-    Status.UNCERTIFIED: "x is stationary, but may not be the global minimiser. rx.subproblem.certify judges it.",
+    Status.UNCERTIFIED: "x is not shown to be the global minimiser; gap, if finite, bounds how far it is.",
 }
 
 
