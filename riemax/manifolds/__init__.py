@@ -8,6 +8,7 @@ from riemax.manifolds._generalized import GeneralizedGrassmann, GeneralizedStief
 from riemax.manifolds._groups import Orthogonal, SpecialEuclidean, SpecialOrthogonal, Unitary
 from riemax.manifolds._hyperbolic import Hyperboloid, PoincareBall
 from riemax.manifolds._level_set import LevelSet
+from riemax.manifolds._metric_sphere import MetricSphere
 from riemax.manifolds._positive import DoublyStochastic, Positive, Simplex
 from riemax.manifolds._product import Power, Product
 from riemax.manifolds._psd import Elliptope, FixedRankPSD
@@ -29,6 +30,7 @@ __all__ = [
     "Hyperboloid",
     "LevelSet",
     "Manifold",
+    "MetricSphere",
     "Oblique",
     "Orthogonal",
     "PoincareBall",

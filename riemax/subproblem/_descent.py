@@ -169,8 +169,7 @@ def descend(
         products = 2 + last.steps if graph.carried else last.cost_evals - 1 + last.hess_evals
         counts = loop.end.steps + last.steps, loop.end.products + products
         end = Descent(last.x.x, last.value, graph.multiplier(last.x), last.aux, *counts)
-        futile = (last.steps == 0) | ((loop.count > 0) & ~(first.aux < loop.end.residual + first.aux / 2) & (last.aux > target))
-        return _Restarts(end, loop.count + 1, futile | (not graph.carried))
+        return _Restarts(end, loop.count + 1, (last.steps == 0) | (not graph.carried))
 
     zero, inf = jnp.zeros((), "int32"), jnp.full((), jnp.inf, x.dtype)
     first = _Restarts(Descent(x, inf, inf, inf, zero, zero), zero, jnp.asarray(skip))

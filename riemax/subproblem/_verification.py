@@ -3,19 +3,17 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from riemax._core import tree
 from riemax._core.checks import is_traced
-from riemax._core.pytree import static
 from riemax._core.status import Status
 from riemax._linalg.krylov_trs import Candidate
 from riemax._linalg.lanczos import bound_spectrum, budget, lowest_ritz_pair
 from riemax._linalg.operators import Operator
 from riemax._linalg.tridiagonal import unit_norm
 from riemax.subproblem._api import default_method
-from riemax.subproblem._certificate import gap_bound
 from riemax.subproblem._dense import Dense
 from riemax.subproblem._input import raise_if_invalid, request
 from riemax.subproblem._pipeline import solve
@@ -92,4 +90,5 @@ def certify(
         raise ValueError(f"x must lie {'in the ball' if ball else 'on the sphere'} of radius {radius}")
     status = jnp.where(solution.status == Status.STALLED, Status.UNCERTIFIED, solution.status)
     status = jnp.where(feasible, status, Status.INVALID_INPUT).astype("int32")
-    return solution._replace(status=status, gap=jnp.where(feasible, solution.gap, jnp.inf))
+    # The derivatives of a minimiser are not those of this point.
+    return lax.stop_gradient(solution._replace(status=status, gap=jnp.where(feasible, solution.gap, jnp.inf)))
