@@ -1,0 +1,62 @@
+"""No method is ever wrong about itself, over spectra, multiplicities, scales and radii."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import riemax as rx
+from riemax.subproblem import Augmented, Dense, DoubleStart, Lanczos, Reflection, sketch
+from tests.subproblem.oracle import awkward, optimum, value_at
+
+N = 10
+TOL = {"float32": 1e-5, "float64": 1e-12}
+
+
+def sketched(a):
+    return Reflection(preconditioner=sketch(a, 4, jax.random.key(1)), max_steps=1000)
+
+
+def case(name, solve, method, dtype, count, solved, n=N, marks=()):
+    return pytest.param(solve, method, dtype, n, count, solved, id=f"{name}-{solve.__name__}-{dtype}-{n}", marks=marks)
+
+
+# First-order methods may run out of steps on a degenerate problem, and must then say so.
+CASES = [
+    *(case("dense", f, Dense(), d, 1000, 1) for f in (rx.btrs, rx.trs) for d in TOL),
+    *(case("lanczos", f, Lanczos(), d, 400, 1) for f in (rx.btrs, rx.trs) for d in TOL),
+    case("dense", rx.trs, Dense(), "float64", 200, 1, n=1),
+    case("dense", rx.btrs, Dense(), "float32", 200, 1, n=2, marks=pytest.mark.quick),
+    case("lanczos", rx.btrs, Lanczos(), "float64", 200, 1, n=1),
+    case("lanczos", rx.trs, Lanczos(), "float32", 200, 1, n=2, marks=pytest.mark.quick),
+    case("three-vectors", rx.btrs, Lanczos(max_vectors=3), "float64", 100, 1, n=30),
+    case("short", rx.btrs, Lanczos(max_steps=6), "float64", 100, 0.05),
+    case("double-start", rx.btrs, DoubleStart(max_steps=300), "float64", 100, 0.5),
+    case("double-start", rx.trs, DoubleStart(max_steps=300), "float32", 100, 0.5),
+    case("reflection", rx.btrs, Reflection(max_steps=1000), "float32", 150, 0.95, marks=pytest.mark.quick),
+    case("reflection", rx.trs, Reflection(max_steps=1000), "float64", 150, 0.9),
+    case("sketched", rx.btrs, sketched, "float64", 100, 0.8),
+    case("sketched", rx.trs, sketched, "float32", 100, 0.8),
+    case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.99),
+    case("augmented", rx.trs, Augmented(Lanczos()), "float32", 200, 0.95),
+    case("false-promise", rx.trs, Augmented(DoubleStart(max_steps=300), positive_semidefinite=True), "float64", 60, 0.3),
+]
+
+
+@pytest.mark.parametrize(("solve", "method", "dtype", "n", "count", "solved"), CASES)
+def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, solved):
+    a, b, radius = (v.astype(dtype) for v in awkward(np.random.default_rng(n), count, n))
+    one = lambda p: solve(*p, method=method(p[0]) if callable(method) else method)
+    sol = jax.jit(functools.partial(jax.lax.map, one))((a, b, radius))
+
+    best, scale = optimum(a, b, radius, ball=solve is rx.trs)
+    error, success = value_at(a, b, sol.x) - best, np.asarray(sol.success)
+    length = np.linalg.norm(np.asarray(sol.x, float), axis=1) / radius
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(sol)} == {dtype, "bool", "int32"}
+    assert np.all(abs(np.where(sol.on_boundary, length, np.maximum(length, 1)) - 1) <= 8 * np.finfo(dtype).eps)
+    assert np.all(error[success] <= TOL[dtype] * scale[success])
+    assert np.all(abs(sol.value - best)[success] <= TOL[dtype] * scale[success])
+    # The oracle's own eigenvalues are right to a few ulps.
+    assert np.all(sol.gap >= error - 2 * np.finfo(float).eps * scale)
+    assert success.mean() >= solved
