@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Idle BLAS threads spin, and take the cores from the other test process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 
