@@ -48,7 +48,14 @@ def _stationary(product: Product, space: Krylov, gamma: Array, mu: Array) -> _St
 
 
 def solve_krylov(
-    product: Product, b: Array, noise: Array, limits: Budget, accuracy: Any, ball: bool, certify: bool = True, skip: Any = False
+    product: Product,
+    b: Array,
+    noise: Array,
+    limits: Budget,
+    accuracy: Any,
+    ball: bool,
+    certify: bool = True,
+    skip: Any = False,
 ) -> Candidate:
     """Minimise `x'Ax / 2 + b'x` on the unit sphere or ball, for a problem of size about 1.
 

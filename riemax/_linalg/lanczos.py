@@ -73,7 +73,13 @@ class _Loop(NamedTuple):
 
 
 def lanczos(
-    product: Product, start: Array, limits: Budget, check: Callable[[Tridiagonal], tuple[Array, Any]], first: Any, skip: Any, solve: Product | None = None
+    product: Product,
+    start: Array,
+    limits: Budget,
+    check: Callable[[Tridiagonal], tuple[Array, Any]],
+    first: Any,
+    skip: Any,
+    solve: Product | None = None,
 ) -> tuple[Krylov, Array, Any]:
     """Grow the Krylov space of a unit vector until `check(T)`, which returns `(done, finding)`, is content.
 

@@ -140,7 +140,14 @@ class _Restarts(NamedTuple):
 
 
 def descend(
-    solver: Solver, problem: UnitProblem, scheme: Scheme | None, size: Array, x: Array, target: Array, max_steps: Any, skip: Any
+    solver: Solver,
+    problem: UnitProblem,
+    scheme: Scheme | None,
+    size: Array,
+    x: Array,
+    target: Array,
+    max_steps: Any,
+    skip: Any,
 ) -> Descent:
     """Run a solver from x until a fresh product puts the residual's Euclidean norm at `target`, or it stalls."""
     graph = Graph(problem, scheme, isinstance(solver, GradientDescent | ConjugateGradient | LBFGS))

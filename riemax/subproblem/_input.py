@@ -40,7 +40,11 @@ def square_operator(A: Any, b: Any) -> tuple[Operator, Array]:
         raise ValueError(f"A must have shape {2 * vector.shape} to match b, got {operator.shape}")
     asked = [] if isinstance(operator, FunctionOperator) else _floating(A)
     dtype = jnp.result_type(jnp.float32, *(asked + _floating(b) or [vector.dtype]))
-    if "c" in (dtype.kind, vector.dtype.kind, *(a.dtype.kind for a in jax.tree.leaves(operator) if hasattr(a, "dtype"))):
+    if "c" in (
+        dtype.kind,
+        vector.dtype.kind,
+        *(a.dtype.kind for a in jax.tree.leaves(operator) if hasattr(a, "dtype")),
+    ):
         raise TypeError("A and b must be real, got complex numbers")
     vector = vector.astype(dtype)
     if not isinstance(operator, FunctionOperator):

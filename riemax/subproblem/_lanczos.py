@@ -36,7 +36,15 @@ class Lanczos(Method):
 
     def _solve(self, problem: UnitProblem) -> Candidate:
         limits = budget(len(problem.b), self.max_steps, self.max_vectors)
-        settings = (problem.product, problem.b, problem.noise(0), limits, problem.accuracy, problem.ball, problem.certify)
+        settings = (
+            problem.product,
+            problem.b,
+            problem.noise(0),
+            limits,
+            problem.accuracy,
+            problem.ball,
+            problem.certify,
+        )
         if problem.x0 is None:
             return solve_krylov(*settings)
         warm = Reflection(max_steps=min(_WARM_STEPS, limits.steps))._solve(problem)

@@ -73,7 +73,9 @@ def _solve(scheme: Scheme, operator: Operator, b: Array, x: Array, v: Array) -> 
     return scheme.solve(tree.dot(x, operator @ x + b), v)
 
 
-def preconditioned_sphere(A: Any, b: ArrayLike, preconditioner: Preconditioner, *, margin: ArrayLike | None = None) -> MetricSphere:
+def preconditioned_sphere(
+    A: Any, b: ArrayLike, preconditioner: Preconditioner, *, margin: ArrayLike | None = None
+) -> MetricSphere:
     """The unit sphere with the metric `M + phi(-mu(x)) I`, for minimising `x'Ax / 2 + b'x` with any solver.
 
     Here `mu(x) = x'(Ax + b)`, and phi is a smooth maximum of its argument and `margin - lambda_min(M)`. At the

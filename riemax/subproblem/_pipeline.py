@@ -72,7 +72,9 @@ def solve(method: Method, request: Request, ball: bool, certify: bool) -> tuple[
     x, mu = implicit_point(data, blank(radius * unit.x), scale * unit.multiplier, unit.on_boundary, scale)
     value = implicit_value(data, x, mu, scale * radius * unit.value * radius)
     gap = jnp.where(size == 0, 0, scale * radius * unit.gap * radius)
-    status = first_status((~valid, Status.INVALID_INPUT), (~jnp.isfinite(value), Status.NON_FINITE), otherwise=unit.status)
+    status = first_status(
+        (~valid, Status.INVALID_INPUT), (~jnp.isfinite(value), Status.NON_FINITE), otherwise=unit.status
+    )
     solution = unit._replace(
         x=x if factor is None else factor.from_round(x),
         value=value,

@@ -83,7 +83,10 @@ class _Sketch(Preconditioner):
         return 2 * self.values.shape[-1] + 1
 
     def _apply(self, function: Callable[[Array], Array], v: Array) -> Array:
-        return function(self.rest) * v + ((function(self.values) - function(self.rest)) * (self.vectors @ v)) @ self.vectors
+        return (
+            function(self.rest) * v
+            + ((function(self.values) - function(self.rest)) * (self.vectors @ v)) @ self.vectors
+        )
 
     def _multiply(self, v: Array) -> Array:
         return self._apply(lambda value: value, v)

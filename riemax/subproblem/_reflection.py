@@ -35,7 +35,9 @@ class Reflection(Riemannian):
     def __post_init__(self) -> None:
         self._check(self.max_steps)
         if self.preconditioner is not None:
-            check_type("preconditioner", self.preconditioner, Preconditioner, "made by sketch, diagonal or shifted_solve")
+            check_type(
+                "preconditioner", self.preconditioner, Preconditioner, "made by sketch, diagonal or shifted_solve"
+            )
 
     def _bind(self, b: Array, ball: bool, has_norm: bool) -> Method:
         if self.preconditioner is None:

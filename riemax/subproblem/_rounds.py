@@ -69,13 +69,17 @@ class Riemannian(Method):
     def _rounds(self, problem: UnitProblem, solver: Solver, seed: Preconditioner | None, max_steps: int) -> Candidate:
         b, starts = problem.b, jnp.stack(self._starts(problem))
         b_norm = unit_norm(b)[1]
-        norm = lax.fori_loop(0, _POWER_STEPS, lambda _, v: unit_norm(problem.product(v[0])), unit_norm(problem.noise(2)))[1]
+        norm = lax.fori_loop(
+            0, _POWER_STEPS, lambda _, v: unit_norm(problem.product(v[0])), unit_norm(problem.noise(2))
+        )[1]
         scheme = None if seed is None else Scheme(seed, problem.scale, default_margin(norm + b_norm))
 
         def go_round(r: _Round) -> _Round:
             size, extra = r.spectrum.norm + b_norm, jnp.maximum(r.index + 1 - len(starts), 0)
             target = size * jnp.maximum(problem.accuracy / _TIGHTENING**extra, tree.eps(b))
-            x = jnp.where(extra > 0, self._restart(problem, r.best, r.spectrum), starts[jnp.clip(r.index, 0, len(starts) - 1)])
+            x = jnp.where(
+                extra > 0, self._restart(problem, r.best, r.spectrum), starts[jnp.clip(r.index, 0, len(starts) - 1)]
+            )
             # Round -1 only judges the interior point.
             end = descend(solver, problem, scheme, size, x, target.astype(b.dtype), max_steps, skip=r.index < 0)
             better = (r.index >= 0) & ((extra > 0) | r.inside | ~(r.best.value <= end.value))
@@ -115,7 +119,9 @@ def _interior(problem: UnitProblem, scheme: Scheme | None, max_steps: int) -> tu
     return tree.where(inside, found, nothing)._replace(products=products), inside
 
 
-def _look(problem: UnitProblem, scheme: Scheme | None, known: Spectrum, mu: Array, size: Array) -> tuple[Spectrum, Array]:
+def _look(
+    problem: UnitProblem, scheme: Scheme | None, known: Spectrum, mu: Array, size: Array
+) -> tuple[Spectrum, Array]:
     """Show that no eigenvalue lies below mu, or else find the lowest eigenpair. Returns the products too."""
     noise, limits, products = problem.noise(0), budget(len(problem.b)), jnp.zeros((), "int32")
     level = mu - problem.accuracy * size

@@ -45,7 +45,9 @@ class _Given(Method):
             lowest, ritz_value, norm, products, done = found.lowest, found.lowest, found.norm, 0, jnp.array(True)
         else:
             size = unit_norm(b)[1]
-            lowest, done, space = bound_spectrum(problem.product, problem.noise(0), budget(len(b)), mu, problem.accuracy, size)
+            lowest, done, space = bound_spectrum(
+                problem.product, problem.noise(0), budget(len(b)), mu, problem.accuracy, size
+            )
             ritz_value, norm, products = lowest_ritz_pair(space.t).value, space.t.norm(), space.steps
         hard_case = abs(ritz_value - mu) <= problem.tol * (norm + unit_norm(b)[1])
         return Candidate(x, on_boundary, lowest, hard_case, norm, jnp.int32(products + 1), ~done)

@@ -20,7 +20,9 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.quick] * (n == "one-dense-row")) for n in MATRICES])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.quick] * (n == "one-dense-row")) for n in MATRICES]
+)
 def test_sparse_products_and_their_derivatives(name):
     dense = MATRICES[name].toarray().astype(float)
     v, w = np.random.default_rng(1).normal(size=(dense.shape[1], 3)), np.arange(len(dense), dtype=float)
@@ -28,7 +30,14 @@ def test_sparse_products_and_their_derivatives(name):
     @jax.jit
     def products(a):
         curvature = jax.hessian(lambda u: jnp.sum((a @ u) ** 2) / 2)(v[:, 0])
-        return a @ v, a @ v[:, 0], w @ a, jax.vmap(a.__matmul__)(v.T), jax.grad(lambda u: w @ (a @ u))(v[:, 0]), curvature
+        return (
+            a @ v,
+            a @ v[:, 0],
+            w @ a,
+            jax.vmap(a.__matmul__)(v.T),
+            jax.grad(lambda u: w @ (a @ u))(v[:, 0]),
+            curvature,
+        )
 
     expected = dense @ v, dense @ v[:, 0], w @ dense, (dense @ v).T, w @ dense, dense.T @ dense
     for got, want in zip(products(rx.as_operator(MATRICES[name])), expected):

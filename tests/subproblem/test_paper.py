@@ -135,7 +135,9 @@ def test_theorem_6_1_bounds_the_hessian():
 
     shifted = a - sol.multiplier * np.eye(12)
     bounds = scipy.linalg.eigvalsh(shifted, metric)
-    np.testing.assert_allclose(hessian, scipy.linalg.eigvalsh(basis @ shifted @ basis.T, basis @ metric @ basis.T), 1e-7)
+    np.testing.assert_allclose(
+        hessian, scipy.linalg.eigvalsh(basis @ shifted @ basis.T, basis @ metric @ basis.T), 1e-7
+    )
     assert bounds[0] <= hessian[0] and hessian[-1] <= bounds[-1]
     assert hessian[-1] / hessian[0] < np.linalg.cond(shifted) / 20
 

@@ -40,7 +40,9 @@ CASES = [
     case("sketched", rx.trs, sketched, "float32", 100, 0.8),
     case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.99),
     case("augmented", rx.trs, Augmented(Lanczos()), "float32", 200, 0.95),
-    case("false-promise", rx.trs, Augmented(DoubleStart(max_steps=300), positive_semidefinite=True), "float64", 60, 0.3),
+    case(
+        "false-promise", rx.trs, Augmented(DoubleStart(max_steps=300), positive_semidefinite=True), "float64", 60, 0.3
+    ),
 ]
 
 
