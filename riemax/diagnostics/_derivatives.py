@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, length, log_component, mismatch, relative
@@ -52,12 +53,16 @@ def check_gradient(
         x: The point; by default a random one.
         args: More arguments of the cost.
         gradient: A Riemannian gradient `gradient(x, *args)` to test. By default, the one that solvers use.
-        direction: The direction of the steps; by default a random one.
+        direction: The direction of the steps; by default a random one, turned toward where a fault is likely.
         key: The source of what is random; by default a fixed key.
     """
     walk = Walk(manifold, x, direction, key)
     problem = minimization(cost, manifold, walk.x, args, False)
-    g = _evaluate(problem, walk.x).grad if gradient is None else _given(walk, "gradient", gradient, *args)
+    automatic = jax.device_get(_evaluate(problem, walk.x).grad)
+    g = automatic if gradient is None else jax.device_get(_given(walk, "gradient", gradient, *args))
+    if direction is None:
+        walk.lean(g)
+        walk.lean(tree.sub(g, automatic))
     value, slope = _value(problem, walk.x), walk.inner(g, walk.v)
     terms = walk.sample(lambda t, y: (_value(problem, y), value, t * slope))
     floor = _typical_slope(walk, terms) * length(walk.v)
@@ -94,7 +99,7 @@ def check_hessian(
         jax.device_get(
             _hessian_product(problem, x, w) if hessian is None else _given(walk, "hessian", hessian, w, *args)
         )
-        for w in (u, v, jax.tree.map(lambda a, b: a - 2 * b, u, v))
+        for w in (u, v, tree.axpy(-2, v, u))
     )
     value, g, curvature = _value(problem, x), _evaluate(problem, x).grad, walk.inner(hv, v)
     terms = walk.sample(
@@ -104,7 +109,7 @@ def check_hessian(
     size = floor + float(manifold.norm(x, hu)) + float(manifold.norm(x, hv))
     defects = {
         "Hessian is tangent": mismatch(manifold.project(x, hv), hv, floor * length(v)),
-        "Hessian is linear": mismatch(combined, jax.tree.map(lambda a, b: a - 2 * b, hu, hv), floor * length(v)),
+        "Hessian is linear": mismatch(combined, tree.axpy(-2, hv, hu), floor * length(v)),
         "Hessian is symmetric": relative(walk.inner(hu, v) - walk.inner(u, hv), size),
     }
     return walk.report("Hessian", 3, terms, defects)

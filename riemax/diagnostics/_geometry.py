@@ -106,7 +106,7 @@ def _tangent_space(walk: Walk) -> Defects:
     yield "metric is symmetric", abs(walk.inner(u, v) - walk.inner(v, u))
     yield "norm follows the metric", abs(walk.inner(v, v) - min(manifold.dim, 1))
     g = manifold.egrad_to_rgrad(x, a)
-    yield "gradient is tangent", mismatch(manifold.project(x, g), g, walk.eps**0.25 * length(a) * length(u) ** 2)
+    yield "gradient is tangent", mismatch(manifold.project(x, g), g, walk.eps**0.25 * length(a) * (length(u) ** 2 or 1))
     differential = np.vdot(flat(a), flat(v)).real
     yield "gradient represents the differential", relative(walk.inner(g, v) - differential, length(a) * length(v))
 

@@ -75,7 +75,7 @@ class Walk:
         self.eps = tree.eps(self.x)
         self._rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.v = self.tangent() if direction is None else self._unit_tangent(direction)
-        self.reach = max(relative(length(self.x), length(self.v)), 1) if manifold.dim and length(self.v) > 0 else 1
+        self.reach = max(relative(length(self.x), length(self.v)), 1) if length(self.v) > 0 else 1
         self.steps = self.reach * 2.0 ** np.arange(math.log2(self.eps), 1)
 
     def _unit_tangent(self, direction: Tree) -> Tree:
@@ -88,6 +88,12 @@ class Walk:
     def _normalize(self, v: Tree) -> Tree:
         norm = float(self.manifold.norm(self.x, v))
         return tree.scale(1 / norm if norm and self.manifold.dim else 0, jax.device_get(v))
+
+    def lean(self, toward: Tree) -> None:
+        """Turn the direction toward a vector, to which a random one is nearly orthogonal in many dimensions."""
+        unit = self._normalize(self.manifold.project(self.x, toward))
+        if np.isfinite(flat(unit)).all():
+            self.v = self._normalize(tree.axpy(math.copysign(1, self.inner(unit, self.v)), unit, self.v))
 
     def ambient(self) -> Tree:
         """Gaussian arrays shaped like the point."""

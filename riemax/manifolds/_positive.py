@@ -178,18 +178,24 @@ class Simplex(_Fisher):
         return jnp.all(x > 0) & (abs(jnp.sum(x) - 1) <= tol)
 
 
-def _column_shifts(x: Array, excess: Array) -> Array:
-    """The changes in the logarithms of x's columns that, with the rows kept at sum 1, add `excess` to their sums."""
+def _column_shifts(x: Array, excess: Array, noise: float) -> Array:
+    """The changes in the logarithms of x's columns that, with the rows kept at sum 1, add `excess` to their sums.
+
+    `noise` is the rounding error of `excess`.
+    """
     identity = eye_like(x)
     links = x.T @ x * (1 - identity)
     degrees = jnp.sum(links, axis=0)
     # A graph Laplacian, plus a term that fixes its constant mode and one that keeps nearly separate blocks solvable.
-    return jnp.linalg.solve(identity * (degrees + eps(x)) - links + jnp.mean(degrees) / len(x), excess)
+    ridge = noise + len(x) * eps(x) * jnp.max(degrees)
+    return jnp.linalg.solve(identity * (degrees + ridge) - links + jnp.mean(degrees) / len(x), excess)
 
 
 def _remove_sums(x: Array, v: Array) -> Array:
-    v = v - x * jnp.sum(v, axis=1, keepdims=True)
-    shifts = _column_shifts(x, jnp.sum(v, axis=0))
+    # Twice: near a permutation, the rounding of a row's large entry would otherwise outweigh all its small ones.
+    for _ in range(2):
+        v = v - x * jnp.sum(v, axis=1, keepdims=True)
+    shifts = _column_shifts(x, jnp.sum(v, axis=0), eps(x) ** 2)
     return v - x * (shifts - (x @ shifts)[:, None])
 
 
@@ -209,7 +215,7 @@ def _balance(a: Array) -> Array:
     def improve(state: _Balancing) -> _Balancing:
         # Sinkhorn's sweep alone crawls near the boundary, so a Newton step follows, damped to be a sure gain.
         x = unit(unit(state.x, 0), 1)
-        shifts = _column_shifts(x, 1 - jnp.sum(x, axis=0))
+        shifts = _column_shifts(x, 1 - jnp.sum(x, axis=0), eps(a))
         spread = jnp.ptp(shifts) + eps(a)
         x = unit(x * jnp.exp((shifts - jnp.max(shifts)) * jnp.log1p(spread) / spread), 1)
         return _Balancing(x, jnp.max(abs(jnp.sum(x, axis=0) - 1)), state.rounds + 1)

@@ -57,6 +57,13 @@ def test_faults_that_leave_the_slope_alone():
     assert report.failures == ["Hessian is symmetric"]
 
 
+def test_one_wrong_entry_among_many_shows_in_float32():
+    x = np.linspace(-1, 1, 10_000, dtype="float32")
+    problem = lambda x: jnp.sum(x**2), rx.Euclidean(len(x)), x
+    assert rx.check_gradient(*problem, gradient=lambda x: 2 * x)
+    assert not rx.check_gradient(*problem, gradient=lambda x: 2 * x * np.where(x == 1, -1, 1))
+
+
 def test_faults_in_autodiff():
     assert not rx.check_gradient(lambda x: x @ A @ jax.lax.stop_gradient(x), SPHERE, X)
     report = rx.check_gradient(lambda x: jnp.sqrt(jnp.sum((x - X) ** 2)), SPHERE, X)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from jax.extend import core
 
 import riemax as rx
@@ -134,6 +135,13 @@ def test_a_solve_stays_in_its_component():
     assert rx.minimize(cost, manifold, start).value == pytest.approx(4, abs=1e-12)
     assert rx.minimize(cost, manifold, start @ target).value == pytest.approx(0, abs=1e-12)
     assert manifold.dist(start, target) == np.inf
+
+
+def test_a_minimum_at_a_vertex_is_approached():
+    costs = gaussian(0, np.eye(8))
+    solution = rx.minimize(lambda x: jnp.sum(costs * x), rx.DoublyStochastic(8), np.full((8, 8), 1 / 8))
+    assert solution.success
+    assert solution.value == pytest.approx(costs[scipy.optimize.linear_sum_assignment(costs)].sum(), abs=1e-13)
 
 
 def test_hessian_of_a_linear_cost_is_all_curvature():
