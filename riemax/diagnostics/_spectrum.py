@@ -122,7 +122,7 @@ def _arbitrary(like: Array, seed: Array) -> Array:
 
 
 @compiled
-def _spectrum(problem: Problem, x: Tree, start: Tree, inside: Array, rtol: Array, max_products: Array) -> Spectrum:
+def _spectrum(problem: Problem, x: Tree, start: Tree, inside: Array, rtol: float, max_products: int) -> Spectrum:
     manifold = problem.manifold
     size = min(_BASIS, manifold.dim)
     extend = functools.partial(_extend, manifold, x, problem.hessian(x))

@@ -149,7 +149,7 @@ class SubspaceSphere(Spheres):
         dtype: `complex`, or a complex type, for complex entries. By default, that of the basis.
     """
 
-    basis: Array
+    basis: Array  # type: ignore[misc]  # mypy does not see that the inherited fields are keyword-only.
     complement: bool = static(False, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -26,7 +26,7 @@ def _givens(x: Array, omega: Array) -> Array:
     cos, sinc = cos_sinc(abs2(angles))
     rotations = jnp.array([[cos, angles * sinc], [-angles.conj() * sinc, cos]]).transpose(2, 0, 1)
 
-    def turn(y: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+    def turn(y: Array, step: tuple[Any, Array]) -> tuple[Array, None]:
         plane, rotation = step
         return y.at[:, plane].set(y[:, plane] @ rotation, unique_indices=True), None
 

@@ -15,12 +15,14 @@ from jax.typing import DTypeLike
 
 from riemax._core.checks import check_count, is_traced
 from riemax._core.pytree import compiled, static
-from riemax._core.tree import all_finite, eps, norm, scramble
+from riemax._core.tree import all_finite, eps, norm, scramble, where
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import real_dtype
 
 # From afar, Newton's method halves its distance to a quadric at each step: this allows about 1e15.
 _NEWTON_STEPS = 60
+# After one small step the point is right, and after two so are its derivatives.
+_SMALL_STEPS = 2
 # A random start may lie outside the domain of h, or where Newton's method fails.
 _MAX_DRAWS = 100
 # Singular values of the Jacobian below this many ulps of the largest are those of redundant equations.
@@ -30,6 +32,17 @@ _RANK_ULPS = 100
 class _Newton(NamedTuple):
     x: Array
     small_steps: Array
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(flag: Array) -> Array:
+    """One flag for a whole batch, so that under vmap a `cond` on it still skips its branch."""
+    return flag
+
+
+@_any_in_batch.def_vmap
+def _reduce_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _any_in_batch(flags.any()), False
 
 
 class LevelSet(Submanifold):
@@ -132,12 +145,14 @@ class LevelSet(Submanifold):
             small = norm(correction) <= eps(a) ** 0.5 * norm(state.x) + _RANK_ULPS * eps(a)
             return _Newton(state.x - correction, jnp.where(small, state.small_steps + 1, 0))
 
-        # After one small step the point is right, after two its derivatives are. A scan, for reverse-mode autodiff.
-        advance = lambda state, _: (lax.cond(state.small_steps < 2, step, lambda same: same, state), None)
+        def advance(state: _Newton, _: None) -> tuple[_Newton, None]:
+            going = (state.small_steps < _SMALL_STEPS) & all_finite(state.x)
+            return where(going, lax.cond(_any_in_batch(going), step, lambda same: same, state), state), None
+
+        # A scan, since reverse-mode autodiff cannot pass through a while loop.
         end, _ = lax.scan(advance, _Newton(a, jnp.int32(0)), length=_NEWTON_STEPS)
-        return end.x * jnp.where(
-            (end.small_steps >= 2) & self._solves(lax.stop_gradient(end.x), eps(a) ** 0.5), 1, jnp.nan
-        )
+        solved = (end.small_steps >= _SMALL_STEPS) & self._solves(lax.stop_gradient(end.x), eps(a) ** 0.5)
+        return end.x * jnp.where(solved, 1, jnp.nan)
 
     def _solves(self, x: Array, tol: float) -> Array:
         """Whether each equation holds to within what a relative change of x by `tol` would explain."""

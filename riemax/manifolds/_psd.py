@@ -105,7 +105,7 @@ class Elliptope(_Factor):
 
     @property
     def _rows(self) -> Oblique:
-        return Oblique(self.k, self.n, dtype=self.dtype)
+        return Oblique(n=self.k, p=self.n, dtype=self.dtype)
 
     @property
     def dim(self) -> int:

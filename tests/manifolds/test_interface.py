@@ -97,6 +97,19 @@ def test_level_set_of_redundant_equations_is_the_stiefel_manifold():
     np.testing.assert_allclose(results(level_set), results(stiefel), atol=1e-13)
 
 
+def test_a_batch_of_level_sets_stops_its_newton_steps():
+    calls = []
+
+    def circle(x, radius):
+        jax.debug.callback(lambda: calls.append(None))
+        return x @ x - radius**2
+
+    nearest = lambda radius: rx.LevelSet(circle, 2, args=(radius,), rank=1).nearest([0.6, 0.8])
+    np.testing.assert_allclose(jax.vmap(nearest)(np.array([1.0, 2])), [[0.6, 0.8], [1.2, 1.6]], rtol=1e-15)
+    jax.effects_barrier()
+    assert 0 < len(calls) < 30
+
+
 def test_an_empty_level_set_gives_no_point():
     empty = rx.LevelSet(lambda x: x @ x + 1, 2)
     assert np.isnan(empty.nearest([1.0, 0.3])).all()
