@@ -104,7 +104,7 @@ def log_unitary(q: Array) -> Array:
     """
     cosines, vectors = jnp.linalg.eigh(sym(q))
     # Split the obtuse angles at their widest gap, so that no plane is cut in two.
-    fences = jnp.pad(jnp.clip(cosines, -0.9, -0.1), 1, constant_values=(-0.9, -0.1))
+    fences = jnp.pad(jnp.clip(cosines, -0.9, -0.1), 1, constant_values=np.array([-0.9, -0.1], cosines.dtype))
     far = jnp.arange(len(q)) < jnp.argmax(jnp.diff(fences))
     angles = jnp.arccos(jnp.minimum(jnp.where(far, -cosines, cosines), 1))
     sines = jnp.where(far[:, None] == far, adjoint(vectors) @ skew(q) @ vectors, 0)

@@ -101,7 +101,7 @@ class LevelSet(Submanifold):
         jacobian = self._jacobian(x)
         weights = lax.stop_gradient(_row_weights(jacobian, jnp))
         jacobian = weights[:, None] * jacobian
-        return weights, jacobian, jnp.linalg.pinv(jacobian, rtol=_RANK_ULPS * eps(x))
+        return weights, jacobian, jnp.linalg.pinv(jacobian, rtol=x.dtype.type(_RANK_ULPS * eps(x)))
 
     def _correction(self, x: Array) -> Array:
         weights, _, inverse = self._linearize(x)

@@ -232,6 +232,6 @@ def _raise_spectrum(a: Array, values: Array, vectors: Array, floor: Array) -> Ar
     lift = jnp.maximum(floor - values, 0)
     low = lift > 0
     across = low[:, None] != low
-    slopes = jnp.where(across, (lift[:, None] - lift) / jnp.where(across, values[:, None] - values, 1), -1.0 * low)
+    slopes = jnp.where(across, (lift[:, None] - lift) / jnp.where(across, values[:, None] - values, 1), -1 * low)
     change = _congruence(adjoint(vectors), sym(a - lax.stop_gradient(a)))
     return from_spectrum(lift, vectors) + _congruence(vectors, slopes * change)
