@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from riemax._core.checks import check_count, is_traced
 from riemax._core.tree import Tree
+from riemax.parallel._mesh import AXIS, batch_mesh
 from riemax.parallel._progress import Tally
 
-_AXIS = "batch"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 # Enough instances to fill vector units, few enough that small problems stay in cache.
 DEFAULT_CHUNK_SIZE = 1024
@@ -41,7 +41,8 @@ def batched(
     Args:
         fn: A JAX function of one instance. Its arguments and results are pytrees of arrays.
         chunk_size: The most instances that a device works on at a time.
-        devices: By default `jax.devices()`, which after `jax.distributed.initialize` spans all processes.
+        devices: By default `jax.devices()`, which after `jax.distributed.initialize` spans all processes. If there is
+            a CPU device for every core, one is left out, since jaxlib's factorisations need a free thread.
         in_axes: For each argument, 0 if its leading axis is the batch, or `None` if all instances share it.
         progress: Whether to show a progress bar. Needs tqdm.
 
@@ -53,13 +54,13 @@ def batched(
     check_count("chunk_size", chunk_size)
     if in_axes != 0 and not (isinstance(in_axes, tuple | list) and all(axis in (0, None) for axis in in_axes)):
         raise ValueError(f"in_axes must be 0, or a tuple with 0 or None for each argument, got {in_axes!r}")
-    mesh, tally = _mesh(devices), Tally() if progress else None
+    mesh, tally = batch_mesh(devices), Tally() if progress else None
 
     @functools.partial(jax.jit, static_argnames=("size", "axes"))
     def run(args: tuple[Tree, ...], size: int, axes: tuple[int | None, ...]) -> Tree:
         def report(first: Array, stop: Array) -> None:
             if tally is not None:
-                offset = lax.axis_index(_AXIS) * _share(size, mesh)
+                offset = lax.axis_index(AXIS) * _share(size, mesh)
                 count = jnp.minimum(offset + stop, size) - jnp.minimum(offset + first, size)
                 jax.debug.callback(functools.partial(tally.add, _local_count(size, mesh)), count)
 
@@ -111,15 +112,6 @@ def _map_chunks(
     firsts = width * jnp.arange(chunks, dtype="int32")
     blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), solve.eval_shape(args, firsts[0]))
     return lax.scan(step, blank, firsts)[0]
-
-
-def _mesh(devices: Sequence[Any] | None) -> Mesh:
-    chosen = np.ravel(np.asarray(jax.devices() if devices is None else devices, object))
-    if not all(isinstance(device, jax.Device) for device in chosen):
-        raise TypeError(f"devices must be a list of devices such as jax.devices()[:2], got {devices!r}")
-    if not 0 < len(chosen) == len(set(chosen)):
-        raise ValueError(f"devices must hold at least one device and none twice, got {devices!r}")
-    return Mesh(chosen, (_AXIS,), axis_types=(AxisType.Auto,))
 
 
 def _share(size: int, mesh: Mesh) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import riemax as rx
+from tests.subproblem import oracle
 
 COLLECTIVE = re.compile(r"all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter")
 
@@ -38,6 +39,30 @@ def test_solves_are_right_and_devices_never_communicate(devices):
     np.testing.assert_allclose(np.asarray(sol.value)[sound], np.linalg.eigvalsh(a[sound])[:, 0], atol=1e-12)
     assert [shard.data.shape for shard in sol.x.addressable_shards] == [(6, 5)] * 4
     assert not COLLECTIVE.search(program.as_text())
+
+
+def test_a_million_subproblems_in_one_call():
+    a, b, _ = oracle.planted(np.random.default_rng(0), 1000, 8)
+    a, b = a.astype("float32"), b.astype("float32")
+    optimum, scale = oracle.optimum(a, b)
+    # Each copy has its own scale, so that a result in the wrong place shows.
+    factors = np.linspace(1, 2, 1000, dtype="float32")[:, None]
+    a, b = (factors[..., None, None] * a).reshape(-1, 8, 8), (factors[..., None] * b).reshape(-1, 8)
+    optimized = {"xla_backend_optimization_level": 2}
+    sols = jax.device_get(jax.jit(rx.batched(rx.btrs), compiler_options=optimized)(a, b))
+    assert sols.x.shape == (1_000_000, 8) and sols.success.all()
+    assert np.max(abs(sols.value.reshape(1000, 1000) / factors - optimum) / scale) < 1e-5
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only CPU devices share threads")
+def test_one_cpu_thread_stays_free(monkeypatch):
+    used = lambda **settings: len(rx.batched(jnp.negative, **settings)(np.ones(12)).sharding.device_set)
+    monkeypatch.setenv("PJRT_NPROC", "5")
+    assert used() == 4
+    monkeypatch.setenv("PJRT_NPROC", "2")
+    assert used() == 3
+    with pytest.warns(UserWarning, match="use one device fewer"):
+        assert used(devices=jax.devices()) == 4
 
 
 def test_memory_is_bounded_by_the_chunk(devices):

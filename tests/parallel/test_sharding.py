@@ -14,8 +14,9 @@ from jax.sharding import PartitionSpec as P
 
 import riemax as rx
 from tests.optim.support import frame, normal
+from tests.subproblem import oracle
 
-N = 200
+N = 480  # Large enough for Lanczos to be the default.
 
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
@@ -44,6 +45,14 @@ def test_minimize_with_a_matrix_sharded_by_rows(devices):
     solve = lambda a, x0: rx.minimize(lambda x, a: x @ (a @ x), rx.Sphere(N), x0, args=(a,))
     sol = run_without_gathering(solve, devices, spectrum()[0], np.full(N, N**-0.5))
     assert sol.success and abs(sol.value + 2) < 1e-13
+
+
+def test_hard_subproblem_with_a_matrix_sharded_by_rows(devices):
+    a, vectors = spectrum()
+    b = vectors[:, 1:] @ normal(1, N - 1) / N
+    sol = run_without_gathering(rx.btrs, devices, a, b)
+    optimum, scale = oracle.optimum(a, b)
+    assert sol.success and sol.hard_case and abs(sol.value - optimum) < 1e-12 * scale
 
 
 def train_step(opt, params, state, x, y):
