@@ -79,7 +79,9 @@ def _resume(solver: Solver, problem: Problem, old: State) -> State:
     same = abs(new.value - old.value) <= value_noise(old.value, old.rounding)
     drift = problem.manifold.norm(old.x, tree.sub(new.grad, old.grad))
     same &= drift <= old.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
-    kept = {name: getattr(old, name) for name in ("initial_norm", "scale", "rounding", "memory")}
+    # The old value and gradient too: evaluated anew they may differ in the last bit, and so would every later step.
+    names = ("value", "grad", "grad_norm", "initial_norm", "scale", "rounding", "memory")
+    kept = {name: getattr(old, name) for name in names}
     counts = {name: getattr(new, name) + getattr(old, name) for name in ("steps", "cost_evals", "hess_evals")}
     return cast_like(tree.where(same, new._replace(**kept), new)._replace(**counts), new)
 
