@@ -5,17 +5,26 @@ import functools
 import jax
 import numpy as np
 import optax
+from jax.extend.core import jaxprs_in_params
 
 import riemax as rx
+from tests.manifolds.cases import CASES, Case
 
 STIEFEL = rx.Stiefel(6, 3)
 SPEC = {"w": STIEFEL, "b": None}
+_SCALED = rx.MetricSphere(4, lambda x, v: (1 + x**2) * v, lambda x, v: v / (1 + x**2))
+MANIFOLDS = {"metric-sphere": Case(_SCALED, formulas="")} | CASES
 
 
 def normal(seed, shape, dtype="float64"):
     rng = np.random.default_rng(seed)
     draw = rng.normal(size=shape)
     return (draw + 1j * rng.normal(size=shape) if np.dtype(dtype).kind == "c" else draw).astype(dtype)
+
+
+def single(tree):
+    """The tree, such as a manifold that holds a matrix, in single precision."""
+    return jax.tree.map(lambda a: np.asarray(a).astype("complex64" if np.iscomplexobj(a) else "float32"), tree)
 
 
 def orthonormalize(a):
@@ -65,3 +74,11 @@ def descend(opt, loss, params, steps):
         return optax.apply_updates(carry[0], updates), state
 
     return jax.jit(lambda params: jax.lax.fori_loop(0, steps, step, (params, opt.init(params))))(params)
+
+
+def equations(jaxpr):
+    """Every equation of a program, those inside calls and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)

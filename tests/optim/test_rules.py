@@ -11,7 +11,19 @@ import optax
 import pytest
 
 import riemax as rx
-from tests.optim.support import SPEC, defect, descend, follow, frame, normal, orthonormalize, problem, run, tangent
+from tests.optim.support import (
+    SPEC,
+    defect,
+    descend,
+    equations,
+    follow,
+    frame,
+    normal,
+    orthonormalize,
+    problem,
+    run,
+    tangent,
+)
 
 NAMES = ["sgd", "adam", "adamw", "amsgrad", "adagrad", "rmsprop"]
 VARIANTS = [
@@ -110,19 +122,14 @@ def test_weight_decay_spares_constrained_leaves():
         chex.assert_trees_all_close(run(opt, params, grads)[0], params | {"w": 0.95 * params["w"]}, atol=1e-14)
 
 
-def test_adam_step_has_no_products_beyond_one_projection_retraction_and_transport():
-    manifold = rx.Stiefel(128, 16)
+def test_adam_step_takes_six_matrix_products():
+    """Two each to project the gradient, to retract and to transport. Only a huge step enters the retraction's loop."""
     x = jax.ShapeDtypeStruct((128, 16), "float32")
-    opt = rx.optim.adam(1e-3, manifold=manifold)
-
-    def products(jaxpr):
-        own = sum(eqn.primitive.name == "dot_general" and eqn.outvars[0].aval.ndim == 2 for eqn in jaxpr.eqns)
-        inner = jax.tree.leaves([list(eqn.params.values()) for eqn in jaxpr.eqns])
-        return own + sum(products(getattr(j, "jaxpr", j)) for j in inner if hasattr(j, "eqns"))
-
-    count = lambda fn, *args: products(jax.make_jaxpr(fn)(*args).jaxpr)
-    parts = count(manifold.project, x, x) + count(manifold.retract, x, x) + count(manifold.transport, x, x, x)
-    assert 0 < count(opt.update, x, jax.eval_shape(opt.init, x), x) <= parts
+    opt = rx.optim.adam(1e-3, manifold=rx.Stiefel(128, 16))
+    steps = list(equations(jax.make_jaxpr(opt.update)(x, jax.eval_shape(opt.init, x), x).jaxpr))
+    looped = [e for loop in steps if loop.primitive.name == "while" for e in equations(loop.params["body_jaxpr"].jaxpr)]
+    products = lambda found: sum(e.primitive.name == "dot_general" and e.outvars[0].aval.ndim == 2 for e in found)
+    assert products(steps) - products(looped) == 6
 
 
 def test_no_drift_in_100000_float32_steps():

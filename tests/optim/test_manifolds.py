@@ -1,0 +1,41 @@
+"""The optimizers on every manifold."""
+
+import chex
+import jax
+import optax
+import pytest
+
+import riemax as rx
+from tests.manifolds.cases import gaussian
+from tests.optim.support import MANIFOLDS, descend, single
+
+STEPS = 400
+SCHEDULE = optax.cosine_decay_schedule(0.03, STEPS)
+
+
+def train(name, make):
+    """Steps in float32 towards a target half a unit away. The last point must be the target, and on the manifold."""
+    case, manifold = MANIFOLDS[name], single(MANIFOLDS[name].manifold)
+
+    @jax.jit
+    def program(key):
+        target = manifold.random_point(key, "float32")
+        v = manifold.project(target, gaussian(0, target))
+        start = manifold.retract(target, jax.tree.map(lambda a: 0.5 * a / manifold.norm(target, v), v))
+        x, state = descend(make(manifold), lambda x: case.cost(x, target), start, STEPS)
+        return x, state, manifold.contains(x), [abs(case.embed(y) - case.embed(target)).max() for y in (start, x)]
+
+    x, state, inside, (before, after) = jax.device_get(program(jax.random.key(0)))
+    assert inside and after < 1e-3 * before
+    return x, state
+
+
+@pytest.mark.parametrize("name", MANIFOLDS)
+def test_adam_reaches_the_target(name):
+    x, state = train(name, lambda manifold: rx.optim.adam(SCHEDULE, manifold=manifold))
+    chex.assert_trees_all_equal_shapes_and_dtypes(x, state.mu)
+
+
+@pytest.mark.parametrize("name", ["fixed-rank-complex", "spd", "hyperboloid"])
+def test_lifted_optimizer_reaches_the_target(name):
+    train(name, lambda manifold: rx.optim.riemannian(optax.adam(SCHEDULE), manifold))

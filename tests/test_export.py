@@ -1,0 +1,146 @@
+"""Everything lowers for CUDA with no host callback, no double precision and no product of reduced precision."""
+
+import re
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import riemax as rx
+from riemax.subproblem._problem import Method
+from tests.fixtures import cases
+from tests.manifolds.cases import RETRACTIONS
+from tests.optim.support import MANIFOLDS, equations, single
+
+KEY = jax.eval_shape(jax.random.key, 0)
+N = 6
+MATRIX, VECTOR = (jax.ShapeDtypeStruct(shape, "float32") for shape in [(N, N), (N,)])
+
+
+def is_double(aval):
+    """Python's numbers are weak scalars, which take the precision of the arrays that they meet."""
+    return str(getattr(aval, "dtype", "")) in ("float64", "complex128") and not (aval.weak_type and aval.ndim == 0)
+
+
+def faults(fn, *args):
+    """What in the program for CUDA would make it slow or wrong. The tests run with float64 on, so leaks show."""
+    fn, found = jax.jit(fn), set()
+    for equation in equations(fn.trace(*args).jaxpr.jaxpr):
+        where = f"{equation.primitive} at {jax.extend.source_info_util.summarize(equation.source_info)}"
+        if re.search("callback|debug_print", equation.primitive.name):
+            return {f"callback: {where}"}
+        # For free leaves, optax computes its bias correction as one number of the default precision.
+        if any(is_double(var.aval) and (var.aval.ndim or "/optax/" not in where) for var in equation.outvars):
+            found.add(f"float64: {where}")
+    # The lowered text, since lowering adds products of its own.
+    text = jax.export.export(fn, platforms=["cuda"])(*args).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*x(?:complex<)?f32>.*", text)
+    return found | {f"precision: {line}" for line in products if line.count("HIGHEST") != 2}
+
+
+def point(manifold):
+    return jax.eval_shape(lambda key: manifold.random_point(key, "float32"), KEY)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("fault", "fn"),
+    [
+        ("callback", lambda v: jax.pure_callback(np.sin, v, v)),
+        ("callback", lambda v: jax.debug.print("{}", v)),
+        ("float64", lambda v: (v * np.ones(N)).astype(v.dtype)),
+        ("float64", lambda v: v * jnp.full(N, 0.5)),
+        ("precision", lambda v: v @ v),
+        ("precision", lambda v: jnp.matmul(1j * v, 1j * v, precision="high")),
+    ],
+)
+def test_each_fault_is_seen_inside_a_loop(fault, fn):
+    found = faults(lambda a: jax.lax.map(fn, a), MATRIX)
+    assert {line.split(":")[0] for line in found} == {fault}
+
+
+def test_every_manifold_has_a_case():
+    assert {type(case.manifold) for case in MANIFOLDS.values()} >= {*cases.public_classes(rx, rx.Manifold).values()}
+
+
+@pytest.mark.parametrize("name", MANIFOLDS)
+def test_manifold(name):
+    case = MANIFOLDS[name]
+    manifolds = single([case.manifold, *(other for base, other, _ in RETRACTIONS.values() if base == name)])
+
+    def operations(key, x, y, v):
+        m = manifolds[0]
+        cost = lambda x: sum(jnp.sum(abs(leaf) ** 2) for leaf in jax.tree.leaves(x))
+        return (
+            [m.random_point(key, "float32"), m.random_tangent(key, x), m.nearest(y), m.contains(x)],
+            [m.inner(x, v, v), m.norm(x, v), m.project(x, v), m.transport(x, y, v), m.connection(x, v, v, v)],
+            [rx.grad(cost, m)(x), rx.hvp(cost, m)(x, v), [other.retract(x, v) for other in manifolds]],
+            m.exp(x, v) if "exp" in case.formulas else None,
+            (m.log(x, y), m.dist(x, y)) if "log" in case.formulas else None,
+        )
+
+    assert not faults(operations, KEY, *[point(manifolds[0])] * 3)
+
+
+SOLVERS = {name: kind() for name, kind in cases.SOLVERS.items()} | {
+    name: rx.GradientDescent(line_search=getattr(rx, name)(*args))
+    for name, args in [
+        ("Armijo", ()),
+        ("Backtracking", ()),
+        ("BarzilaiBorwein", ()),
+        ("ExactLineSearch", ()),
+        ("FixedStep", (0.1,)),
+        ("Wolfe", ()),
+    ]
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solver(name):
+    assert not faults(lambda x0: cases.solve(SOLVERS[name], x0), point(cases.SPHERE))
+
+
+def test_derivative_of_a_solve():
+    solution = lambda w, x0: rx.minimize(lambda x: jnp.sum(w * x), rx.Sphere(N), x0, history=True).x[0]
+    assert not faults(jax.grad(solution), VECTOR, VECTOR)
+
+
+METHODS = cases.public_classes(rx.subproblem, Method)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_subproblem_method(name):
+    solve = rx.trs if name == "Augmented" else rx.btrs
+    assert not faults(lambda a, b: solve(a, b, method=METHODS[name]()), MATRIX, VECTOR)
+
+
+def test_preconditioned_subproblem_and_certificate():
+    def solve(key, a, b):
+        method = rx.subproblem.Reflection(preconditioner=rx.subproblem.sketch(a, 2, key))
+        return rx.subproblem.certify(a, b, rx.btrs(a, b, method=method).x)
+
+    assert not faults(solve, KEY, MATRIX, VECTOR)
+
+
+def test_subproblem_with_a_sparse_matrix():
+    a = scipy.sparse.random_array((40, 40), density=0.1, dtype="float32", rng=0)
+    assert not faults(lambda b: rx.trs(a + a.T, b), jax.ShapeDtypeStruct((40,), "float32"))
+
+
+@pytest.mark.quick
+def test_batch_of_subproblems_with_a_norm_and_their_derivatives():
+    solution = lambda a, b: rx.trs(a, b, norm=a).x[0]
+    batch = [jax.ShapeDtypeStruct((3, *array.shape), "float32") for array in (MATRIX, VECTOR)]
+    assert not faults(rx.batched(jax.grad(solution, (0, 1)), devices=jax.devices()[:1]), *batch)
+
+
+OPTIMIZERS = cases.optimizers({"w": rx.Stiefel(N, N), "b": None})
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_optimizer(name):
+    opt, params = OPTIMIZERS[name], {"w": MATRIX, "b": VECTOR}
+    assert not faults(lambda grads, params: opt.update(grads, opt.init(params), params), params, params)
