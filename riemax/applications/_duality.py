@@ -33,7 +33,8 @@ def certify(a: rx.Operator, y: Array, d: int, key: Array) -> Certificate:
     slack = lambda v: a @ v - jnp.sum(multipliers * v.reshape(-1, 1, d), axis=2).ravel()
     probe_key, lanczos_key = jax.random.split(key)
     size = n**0.5 * jnp.linalg.norm(a @ jax.random.normal(probe_key, (n,), y.dtype))
-    tolerance = _TOLERANCE[y.dtype.itemsize]
     # Without a linear term, the subproblem's optimum is half the lowest eigenvalue, and its gap bounds that from below.
-    lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), tol=tolerance / 20, key=lanczos_key)
-    return Certificate(jnp.einsum("nii->", multipliers) + 2 * n * (lowest.value - lowest.gap), tolerance * size)
+    lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), key=lanczos_key)
+    bound = jnp.einsum("nii->", multipliers) + 2 * n * (lowest.value - lowest.gap)
+    resolution = jnp.where(lowest.success, 2 * n * lowest.gap, 0)  # No solve can close this part of the gap.
+    return Certificate(bound, _TOLERANCE[y.dtype.itemsize] * size + resolution)

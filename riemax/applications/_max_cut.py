@@ -36,7 +36,7 @@ def max_cut(W: Any, *, rank: int | None = None, roundings: int = 100, key: Array
             global. A lower one is faster, and enough if `success` is true.
         roundings: The number of hyperplanes to try.
         key: For the start, the hyperplanes and the certificate. By default a fixed key.
-        **options: For `rx.minimize`.
+        **options: For `rx.minimize`. The solver is `rx.ConjugateGradient()` by default.
 
     Returns:
         `sides`, 1 or -1 for each vertex; the `weight` of that cut; `bound`, which no cut exceeds; `gap`, the most by
@@ -51,7 +51,8 @@ def max_cut(W: Any, *, rank: int | None = None, roundings: int = 100, key: Array
     start_key, rounding_key, certificate_key = jax.random.split(key_or_default(key), 3)
 
     manifold = rx.Oblique(rank, n)
-    result = rx.minimize(_agreement, manifold, manifold.random_point(start_key, dtype), (w,), **options)
+    x0 = manifold.random_point(start_key, dtype)
+    result = rx.minimize(_agreement, manifold, x0, (w,), **{"solver": rx.ConjugateGradient(), **options})
     certificate = certify(w, result.x.T, 1, certificate_key)
     total = w.quadratic_form(jnp.ones(n, dtype))
     sides, gap = _round(result.x, w, roundings, rounding_key), result.value - certificate.bound
