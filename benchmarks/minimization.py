@@ -1,0 +1,99 @@
+"""Rows D and E."""
+
+import functools
+import statistics
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pymanopt
+
+import riemax as rx
+from benchmarks import costs
+from benchmarks.problems import symmetric
+from benchmarks.timing import Line, installed, once, race, repeated, show
+
+ATOL = 1e-6
+GEOJAX_PATIENCE = 8  # Seconds.
+
+
+def pymanopt_solvers(problem):
+    settings = {"verbosity": 0, "min_gradient_norm": ATOL, "max_iterations": 10_000, "max_cost_evaluations": 10**6}
+    solvers = {"CG": pymanopt.optimizers.ConjugateGradient(min_step_size=1e-14, **settings)}
+    if not isinstance(problem.manifold, pymanopt.manifolds.FixedRankEmbedded):  # It has no Hessian.
+        solvers["trust regions"] = pymanopt.optimizers.TrustRegions(**settings)
+    return solvers
+
+
+def by_geojax(task):
+    """Its trust regions, given compiled derivatives and a right Hessian."""
+    from geojax import geometry, optimization
+
+    name, shape = task.geojax
+    compiled = lambda f: functools.partial(jax.jit(lambda args, *x: f(*x, *args)), task.args)
+    functions = {
+        "cost": compiled(task.cost),
+        "grad": compiled(rx.grad(task.cost, task.manifold)),
+        "rhess_vec": compiled(rx.hvp(task.cost, task.manifold)),
+    }
+
+    def solve(steps):
+        solver = optimization.TrustRegions(tolgradnorm=ATOL, verbosity=0, maxiter=steps, maxtime=GEOJAX_PATIENCE)
+        manifold = getattr(geometry, name)(size=shape if len(shape) > 1 else shape[0])
+        return optimization.Minimize(M=manifold, x0=task.x0, solver=solver, **functions).solve()[2][-1].gradnorm
+
+    solve(5)
+    seconds, norm = once(functools.partial(solve, 1000))
+    return f"GeoJAX: {show(seconds)}" + ("" if norm <= ATOL else f", stopped at {norm:.0e}")
+
+
+def row_d(quick):
+    ratios = []
+    for task in costs.tasks(quick):
+        solvers = pymanopt_solvers(task.problem)
+        calls = {
+            name: functools.partial(s.run, task.problem, initial_point=task.their_x0) for name, s in solvers.items()
+        }
+        calls["riemax"] = functools.partial(rx.minimize, task.cost, task.manifold, task.x0, task.args, atol=ATOL)
+        calls["limit"] = repeated(task.bare, task.x0, *task.args)
+        times = race(calls, 1 if quick else 5)
+        ours, sol = times["riemax"], times["riemax"].answer
+        reached = [name for name in solvers if times[name].answer.gradient_norm <= ATOL]
+        best = min(reached or solvers, key=lambda name: times[name].seconds)
+        theirs = times[best]
+        assert sol.success and sol.value <= theirs.answer.cost + 1e-6 * (1 + abs(sol.value))
+
+        notes = [] if reached else [f"Pymanopt stopped at {theirs.answer.gradient_norm:.0e}"]
+        if task.geojax and installed("geojax") and not quick:
+            notes.append(by_geojax(task))
+        limit = int(sol.cost_evals + task.bare_in_hessian * sol.hess_evals) * times["limit"].seconds / 20
+        ratios.append((ours.seconds, ours.first, theirs.seconds))
+        yield Line(task.name, ours.seconds, ours.first, f"Pymanopt {best}", theirs.seconds, 2, limit, "; ".join(notes))
+    seconds, first, theirs = map(statistics.geometric_mean, zip(*ratios))
+    yield Line("geometric mean", seconds, first, "Pymanopt", theirs, 4)
+
+
+def row_e(quick):
+    count, (n, p) = 4 if quick else 256, (20, 3)
+    manifold, weights = rx.Stiefel(n, p), np.arange(1.0, p + 1)
+    a = symmetric(np.random.default_rng(0), count, n)
+    x0 = jax.vmap(manifold.random_point)(jax.random.split(jax.random.key(0), count))
+    solve = jax.jit(
+        jax.vmap(lambda x, a: rx.minimize(costs.weighted_form, manifold, x, (rx.as_operator(a),), atol=ATOL))
+    )
+    problems = [costs.quadratic_problem(pymanopt.manifolds.Stiefel(n, p), matrix, weights) for matrix in a]
+    loop = lambda solver: [solver.run(problem, initial_point=x) for problem, x in zip(problems, np.asarray(x0))]
+    solvers = pymanopt_solvers(problems[0])
+    calls = {name: functools.partial(loop, solver) for name, solver in solvers.items()}
+    calls |= {
+        "riemax": functools.partial(solve, x0, jnp.asarray(a)),
+        "limit": repeated(costs.product, x0, jnp.asarray(a)),
+    }
+    times = race(calls, 1 if quick else 5)
+    ours, sol, best = times["riemax"], times["riemax"].answer, min(solvers, key=lambda name: times[name].seconds)
+    assert sol.success.all()
+    np.testing.assert_allclose(sol.value, np.linalg.eigvalsh(a)[:, :p] @ weights[::-1], rtol=1e-9)
+    limit = float(jnp.mean(sol.cost_evals + sol.hess_evals)) * times["limit"].seconds / 20
+    yield Line(
+        f"{count} Brockett, {n} by {p}", ours.seconds, ours.first, f"Pymanopt {best}", times[best].seconds, 20, limit
+    )
