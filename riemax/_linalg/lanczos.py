@@ -1,10 +1,9 @@
-"""The Lanczos process in bounded memory, and a lower bound on the spectrum from a random start.
+"""The Lanczos process in bounded memory.
 
-Vectors are not reorthogonalised. The three-term recurrence still holds to rounding, and residuals and the bound rest
-on that alone. The first vectors are stored; a combination that needs later ones runs the recurrence again.
+Vectors are not reorthogonalised. The three-term recurrence still holds to rounding, and residuals and bounds rest on
+that alone. The first vectors are stored; a combination that needs later ones runs the recurrence again.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._linalg.tridiagonal import Tridiagonal, last_true, resolvent, shifted_solver, unit_norm
+from riemax._linalg.tridiagonal import Tridiagonal
 
 Product = Callable[[Array], Array]
 
-FAILURE_PROBABILITY = 1e-6
-_CHECK_INTERVAL = 16  # A check costs O(steps), so it comes after every further sixteenth of them.
 _STORED_ENTRIES = 2**21  # Past this, filling a buffer costs more than a second pass with a sparse matrix.
-_MOST_STORED = 256
+_MOST_STORED = 384
+# A check costs O(steps), so it comes after every further share of them: the dearer a product, the smaller the share.
+_FEWEST_CHECKS, _ENTRIES_PER_CHECK = 16, 2**14
 
 
 class Budget(NamedTuple):
@@ -27,13 +26,15 @@ class Budget(NamedTuple):
 
     steps: int
     vectors: int
+    checks: int  # While the number of steps doubles, roughly.
 
 
-def budget(n: int, steps: int | None = None, vectors: int | None = None) -> Budget:
+def budget(n: int, steps: int | None = None, vectors: int | None = None, work: int = 0) -> Budget:
+    """The bounds for vectors of length n, and a product that reads `work` entries."""
     # Without reorthogonalisation an ill-conditioned matrix needs many more than n steps.
     steps = steps or min(200 + 200 * n, 100_000)
     vectors = vectors or min(_MOST_STORED, 2 * n, _STORED_ENTRIES // n)
-    return Budget(max(steps, 2), max(min(vectors, steps), 2))
+    return Budget(max(steps, 2), max(min(vectors, steps), 2), max(_FEWEST_CHECKS, work // _ENTRIES_PER_CHECK))
 
 
 class _Recurrence(NamedTuple):
@@ -58,63 +59,57 @@ def _recur(product: Product, r: _Recurrence, solve: Product | None = None) -> tu
 
 
 class Krylov(NamedTuple):
-    """A Krylov space: the matrix in its Lanczos basis, and the first vectors of that basis."""
+    """A Krylov space: the matrix in its Lanczos basis, and the first and last vectors of that basis."""
 
     t: Tridiagonal
     stored: Array
     steps: Array
-
-
-class _Loop(NamedTuple):
-    space: Krylov
     recurrence: _Recurrence
-    done: Array
+
+
+def begin(start: Array, limits: Budget, solve: Product | None = None) -> Krylov:
+    """The space before any step. Given `solve`, the inverse of a definite P, T will be that of P^-1/2 A P^-1/2."""
+    zeros, k = jnp.zeros(limits.steps, start.dtype), jnp.zeros((), "int32")
+    stored = jnp.zeros((limits.vectors + 1, len(start)), start.dtype)
+    return Krylov(Tridiagonal(zeros, zeros, k), stored, k, _normalized(jnp.zeros_like(start), start, solve))
+
+
+class Growth(NamedTuple):
+    """A space, and what the last check made of it."""
+
+    space: Krylov
+    done: Any
     finding: Any
 
 
-def lanczos(
+def grow(
     product: Product,
-    start: Array,
+    growth: Growth,
     limits: Budget,
     check: Callable[[Tridiagonal], tuple[Array, Any]],
-    first: Any,
-    skip: Any,
     solve: Product | None = None,
-) -> tuple[Krylov, Array, Any]:
-    """Grow the Krylov space of a unit vector until `check(T)`, which returns `(done, finding)`, is content.
+) -> Growth:
+    """Extend a space until `check(T)`, which returns `(done, finding)`, is content, or no further step is possible."""
 
-    Returns the space, whether it was, and the last finding. That is `first` if `skip` says to take no step.
-    Given `solve`, which applies the inverse of a definite P, T is that of the matrix P^-1/2 A P^-1/2.
-    """
-
-    def extend(loop: _Loop) -> _Loop:
-        (t, stored, k), vector = loop.space, loop.recurrence.current
-        recurrence, diag = _recur(product, loop.recurrence, solve)
+    def extend(space: Krylov) -> Krylov:
+        t, stored, k, before = space
+        recurrence, diag = _recur(product, before, solve)
         t = Tridiagonal(t.diag.at[k].set(diag), t.off.at[k].set(recurrence.off), k + 1)
-        # The row past the last takes the vectors that are not kept.
-        stored = lax.dynamic_update_index_in_dim(stored, vector, jnp.minimum(k, limits.vectors), 0)
-        return loop._replace(space=Krylov(t, stored, k + 1), recurrence=recurrence)
+        if limits.vectors:
+            # The row past the last takes the vectors that are not kept.
+            stored = lax.dynamic_update_index_in_dim(stored, before.current, jnp.minimum(k, limits.vectors), 0)
+        return Krylov(t, stored, k + 1, recurrence)
 
-    def extend_and_check(loop: _Loop) -> _Loop:
-        k = loop.space.steps
-        until = jnp.minimum(k + jnp.maximum(2, k // _CHECK_INTERVAL), limits.steps)
-        breakdown = tree.eps(start) ** 0.5 * loop.space.t.norm()
-        going = lambda s: (s.space.steps == k) | ((s.space.steps < until) & (s.recurrence.off > breakdown))
-        loop = lax.while_loop(going, extend, loop)
-        done, finding = check(loop.space.t)
-        return loop._replace(done=done, finding=finding)
+    def extend_and_check(growth: Growth) -> Growth:
+        k = growth.space.steps
+        until = jnp.minimum(k + jnp.maximum(2 * _FEWEST_CHECKS // limits.checks, k // limits.checks), limits.steps)
+        breakdown = tree.eps(growth.space.stored) ** 0.5 * growth.space.t.norm()
+        going = lambda s: (s.steps == k) | ((s.steps < until) & (s.recurrence.off > breakdown))
+        space = lax.while_loop(going, extend, growth.space)
+        return Growth(space, *check(space.t))
 
-    def unfinished(loop: _Loop) -> Array:
-        alive = (loop.space.steps == 0) | (loop.recurrence.off > 0)
-        return ~loop.done & alive & (loop.space.steps < limits.steps)
-
-    zeros, k = jnp.zeros(limits.steps, start.dtype), jnp.zeros((), "int32")
-    space = Krylov(Tridiagonal(zeros, zeros, k), jnp.zeros((limits.vectors + 1, len(start)), start.dtype), k)
-    recurrence = _Recurrence(jnp.zeros_like(start), start, zeros[0])
-    if solve is not None:
-        recurrence = _normalized(recurrence.previous, start, solve)
-    last = lax.while_loop(unfinished, extend_and_check, _Loop(space, recurrence, jnp.asarray(skip), first))
-    return last.space, last.done, last.finding
+    unfinished = lambda g: ~g.done & (g.space.recurrence.off > 0) & (g.space.steps < limits.steps)
+    return lax.while_loop(unfinished, extend_and_check, growth._replace(done=jnp.asarray(growth.done)))
 
 
 class _Sum(NamedTuple):
@@ -138,72 +133,3 @@ def combine(product: Product, space: Krylov, coordinates: tuple[Array, ...], ski
     end = jnp.where(skip, m, jnp.maximum(space.steps, m))
     first = _Sum(_Recurrence(space.stored[m - 2], space.stored[m - 1], space.t.off[m - 2]), totals)
     return lax.fori_loop(jnp.int32(m), end, add_next, first).totals, end - m
-
-
-class Lowest(NamedTuple):
-    """What a random start tells of the low end of the spectrum."""
-
-    bound: Array  # Below every eigenvalue, except with FAILURE_PROBABILITY.
-    done: Array
-    space: Krylov
-
-
-def _excludes(t: Tridiagonal, shift: Array, n: int, condition: Any = 1) -> Array:
-    """Whether a Lanczos process from a random start rules out eigenvalues below the shift.
-
-    Lanczos vector k is p(A) q for the unit start q, so |p(lambda) <q, u>| <= 1 for every eigenpair; and |p| grows
-    monotonically below the Ritz values. An eigenvalue below a shift s would therefore need |<q, u>| <= 1 / |p(s)|,
-    which a random q has with probability at most sqrt(2 n / pi) / |p(s)|. A preconditioner shrinks <q, u> by no more
-    than the square root of its condition number.
-    """
-    y = resolvent(t, shift)
-    return y.definite & (y.left_over <= FAILURE_PROBABILITY / (2 * n * condition / math.pi) ** 0.5)
-
-
-def bound_spectrum(
-    product: Product, noise: Array, limits: Budget, level: Any, accuracy: Any, size: Any = 0, *, skip: Any = False
-) -> Lowest:
-    """Raise a lower bound on the spectrum until it comes close to `level` or to the lowest Ritz value.
-
-    Close is `accuracy` times the norm of the matrix, or times `size` if that is larger. `noise` is standard normal.
-    """
-
-    def check(t: Tridiagonal) -> tuple[Array, Array]:
-        slack = jnp.asarray(accuracy * jnp.maximum(size, t.norm()), noise.dtype)
-        low, high = t.bracket(t.norm())
-        low = jnp.where(jnp.isfinite(level), jnp.minimum(low, level - abs(level)), low).astype(low.dtype)
-        bound = last_true(lambda shift: _excludes(t, shift, len(noise)), low, high)
-        bound = jnp.where(bound > low, bound, -jnp.inf)
-        settled = (bound > low) & (~resolvent(t, bound + slack).definite | (t.norm() == 0))
-        return (bound + slack >= level) | settled, bound
-
-    space, done, bound = lanczos(product, unit_norm(noise)[0], limits, check, jnp.array(-jnp.inf, noise.dtype), skip)
-    return Lowest(bound, done, space)
-
-
-def is_definite(
-    product: Product, noise: Array, steps: int, solve: Product, condition: Array, *, skip: Any = False
-) -> tuple[Array, Array]:
-    """Whether a preconditioned Lanczos process shows the matrix to be positive definite, and the steps that it took."""
-
-    def check(t: Tridiagonal) -> tuple[Array, Array]:
-        zero = jnp.zeros((), noise.dtype)
-        shown = _excludes(t, zero, len(noise), condition)
-        return shown | ~resolvent(t, zero).definite, shown
-
-    space, _, shown = lanczos(product, noise, Budget(steps, 0), check, jnp.array(False), skip, solve)
-    return shown, space.steps
-
-
-class RitzPair(NamedTuple):
-    value: Array
-    coordinates: Array
-
-
-def lowest_ritz_pair(t: Tridiagonal) -> RitzPair:
-    """By inverse iteration from e_1, which merges the copies of an eigenvalue that lost orthogonality leaves in T."""
-    value = last_true(lambda shift: resolvent(t, shift).definite, *t.bracket(0))
-    # A shift a few ulps away weighs all copies alike.
-    solve = shifted_solver(t, value - 4 * tree.eps(value) * t.norm())
-    e1 = jnp.zeros_like(t.diag).at[0].set(1)
-    return RitzPair(value, lax.fori_loop(0, 2, lambda _, y: unit_norm(solve(y))[0], e1))

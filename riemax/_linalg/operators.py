@@ -35,6 +35,10 @@ class Operator(Pytree, abc.ABC):
     @abc.abstractmethod
     def _apply(self, v: Array) -> Array: ...
 
+    def _floor(self) -> Any:
+        """A lower bound on the eigenvalues of a symmetric matrix, where one is cheap to have."""
+        return -jnp.inf
+
     def __matmul__(self, v: Any) -> Array:
         v = as_inexact("the right operand of @", v)
         if v.ndim not in (1, 2) or (self.shape is not None and len(v) != self.shape[-1]):
@@ -103,6 +107,9 @@ class SparseOperator(Operator):
     def _apply(self, v: Array) -> Array:
         dtype = jnp.result_type(v, jax.tree.leaves(self.layout)[0])
         return sparse_product(self.layout, self.transpose, v.astype(dtype))
+
+    def _floor(self) -> Any:
+        return self.layout.discs().min()
 
 
 class FunctionOperator(Operator):

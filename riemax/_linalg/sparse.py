@@ -26,6 +26,11 @@ def _rows(v: Array, index: Array) -> Array:
     return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _disc_terms(values: Array, on_diagonal: Any) -> Array:
+    """Summed over a row, these give the left end of its Gershgorin disc."""
+    return jnp.where(on_diagonal, values, -abs(values))
+
+
 class Diagonals(Pytree):
     """`values[k][i]` is the entry in row i and column `i + offsets[k]`."""
 
@@ -40,6 +45,9 @@ class Diagonals(Pytree):
 
         return functools.reduce(operator.add, (_like(a, v) * shifted(k) for a, k in zip(self.values, self.offsets)))
 
+    def discs(self) -> Array:
+        return functools.reduce(operator.add, (_disc_terms(a, k == 0) for a, k in zip(self.values, self.offsets)))
+
 
 class Coordinates(Pytree):
     """A list of entries. It is the slowest layout, and the only one that can be built from traced arrays."""
@@ -51,6 +59,9 @@ class Coordinates(Pytree):
 
     def __call__(self, v: Array) -> Array:
         return jax.ops.segment_sum(_like(self.values, v) * v[self.column], self.row, self.rows)
+
+    def discs(self) -> Array:
+        return jax.ops.segment_sum(_disc_terms(self.values, self.row == self.column), self.row, self.rows)
 
 
 class PaddedRows(Pytree):
@@ -68,6 +79,10 @@ class PaddedRows(Pytree):
 
         total = jnp.zeros((self.rows, *v.shape[1:]), v.dtype) if self.overflow is None else self.overflow(v)
         return lax.scan(add_chain, total, (self.values, self.column))[0]
+
+    def discs(self) -> Array:
+        padded = _disc_terms(self.values, self.column == jnp.arange(self.rows)).sum((0, 1))
+        return padded if self.overflow is None else padded + self.overflow.discs()
 
 
 Layout = Diagonals | Coordinates | PaddedRows

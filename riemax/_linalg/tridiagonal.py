@@ -29,8 +29,12 @@ class Tridiagonal(NamedTuple):
         return abs(self.off) + abs(_shift_down(self.off))
 
     def norm(self) -> Array:
-        """The longest row, which is at most the spectral norm and at least 0.57 of it."""
-        return jnp.sqrt(jnp.max(self.diag**2 + self.off**2 + _shift_down(self.off) ** 2))
+        """At most the spectral norm and at least 0.57 of it: the longest row, or a constant vector's Rayleigh quotient."""
+        longest = jnp.sqrt(jnp.max(self.diag**2 + self.off**2 + _shift_down(self.off) ** 2))
+        if self.length is None:
+            return longest
+        inner = jnp.where(jnp.arange(len(self.off)) < self.length - 1, self.off, 0)
+        return jnp.maximum(longest, (abs(self.diag.sum()) + 2 * inner.sum()) / jnp.maximum(self.length, 1))
 
     def bracket(self, margin: Any) -> tuple[Array, Array]:
         """A shift more than `margin` below the lowest eigenvalue, and one that is not below it."""

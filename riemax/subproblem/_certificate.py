@@ -1,6 +1,7 @@
 """The bound on the distance to the optimal value, and the verdict that follows from it."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,9 +14,16 @@ from riemax.subproblem._problem import UnitProblem
 from riemax.subproblem._result import Solution
 
 
-def gap_bound(residual: Array, delta: Array) -> Array:
-    """The maximum of `residual t - delta t^2 / 2` over distances `0 <= t <= 2` between points of the unit ball."""
-    return jnp.where(2 * delta > residual, residual * (residual / (2 * delta)), 2 * (residual - delta))
+def gap_bound(residual: Array, delta: Array, tangent: Any) -> Array:
+    """The maximum of `residual t - delta t^2 / 2` over distances `0 <= t <= 2` between points of the unit ball.
+
+    If the residual is `tangent` to the sphere, only the part of a chord that is tangent too meets it. At the angle a
+    the maximum is then that of `residual sin a - delta (1 - cos a)`.
+    """
+    root = jnp.hypot(residual, delta)
+    on_sphere = jnp.where(delta > 0, residual * (residual / (root + delta)), root - delta)
+    in_ball = jnp.where(2 * delta > residual, residual * (residual / (2 * delta)), 2 * (residual - delta))
+    return jnp.where(tangent, on_sphere, in_ball)
 
 
 def judge(problem: UnitProblem, candidate: Candidate) -> Solution:
@@ -35,7 +43,7 @@ def judge(problem: UnitProblem, candidate: Candidate) -> Solution:
     size = candidate.norm + b_norm
     # Rounding in the value, the residual and the spectral bound. Sums run as trees, so it grows slowly with n.
     rounding = (4 + math.log2(len(b))) * tree.eps(b) * size
-    gap = gap_bound(residual, candidate.lowest - mu - rounding / 2) + rounding * length
+    gap = gap_bound(residual, candidate.lowest - mu - rounding / 2, mu < 0 if problem.ball else True) + rounding * length
     # Inside a huge ball every point has a small gap on the ball's scale, so x must be stationary on its own scale too.
     stationary = residual <= 2 * jnp.sqrt(problem.tol) * (candidate.norm * length + b_norm)
     status = first_status(

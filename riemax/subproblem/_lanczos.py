@@ -5,7 +5,6 @@ from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.status import Status
 from riemax._linalg.krylov_trs import Candidate, solve_krylov
-from riemax._linalg.lanczos import budget
 from riemax.subproblem._certificate import judge
 from riemax.subproblem._problem import Method, UnitProblem
 from riemax.subproblem._reflection import Reflection
@@ -21,7 +20,7 @@ class Lanczos(Method):
 
     Attributes:
         max_vectors: The Lanczos vectors stored for each of the two spaces. Later ones are computed a second time when
-            needed, so this trades memory for products and does not change the answer. By default at most 256, and
+            needed, so this trades memory for products and does not change the answer. By default at most 384, and
             about two million entries.
         max_steps: The most steps in each space; by default 200 (n + 1), up to 100,000.
     """
@@ -35,16 +34,9 @@ class Lanczos(Method):
                 check_count(name, getattr(self, name), least=2)
 
     def _solve(self, problem: UnitProblem) -> Candidate:
-        limits = budget(len(problem.b), self.max_steps, self.max_vectors)
-        settings = (
-            problem.product,
-            problem.b,
-            problem.noise(0),
-            limits,
-            problem.accuracy,
-            problem.ball,
-            problem.certify,
-        )
+        limits, floor = problem.limits(self.max_steps, self.max_vectors), problem.operator._floor() / problem.scale
+        data = (problem.product, problem.b, problem.noise(0))
+        settings = (*data, limits, problem.accuracy, problem.ball, problem.certify, floor)
         if problem.x0 is None:
             return solve_krylov(*settings)
         warm = Reflection(max_steps=min(_WARM_STEPS, limits.steps))._solve(problem)

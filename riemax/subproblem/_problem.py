@@ -10,7 +10,8 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.pytree import Pytree, static
 from riemax._linalg.krylov_trs import Candidate
-from riemax._linalg.operators import Operator
+from riemax._linalg.lanczos import Budget, budget
+from riemax._linalg.operators import Operator, SparseOperator
 
 # A matrix is symmetric to rounding if it differs from its transpose by at most this many ulps of its size.
 ASYMMETRY_ULPS = 1000
@@ -39,6 +40,10 @@ class UnitProblem(Pytree):
     def product(self, v: Array) -> Array:
         return (self.operator @ v) / self.scale
 
+    def limits(self, steps: int | None = None, vectors: int | None = None) -> Budget:
+        """The bounds on a Lanczos process with this matrix."""
+        return budget(len(self.b), steps, vectors, sum(jnp.size(leaf) for leaf in jax.tree.leaves(self.operator)))
+
     def noise(self, stream: int) -> Array:
         """A standard normal vector; independent ones for different streams."""
         return jax.random.normal(jax.random.fold_in(self.key, stream), self.b.shape, self.b.dtype)
@@ -57,6 +62,9 @@ class Method(Pytree, abc.ABC):
 
     def _inspect(self, operator: Operator, b: Array) -> tuple[Array, Array, Any]:
         """The rough size of a matrix, whether it is symmetric, and the products that it took to tell."""
+        if isinstance(operator, SparseOperator) and operator.transpose is None:
+            entries = [abs(a).max(initial=0) for a in jax.tree.leaves(operator) if a.dtype == b.dtype]
+            return jnp.array(entries).max(), jnp.array(True), 0
         probes = tree.scramble((2, len(b)), b.dtype)
         images = jax.lax.map(lambda v: operator @ v, probes)
         size = jnp.max(abs(images))

@@ -48,7 +48,9 @@ class Reflection(Riemannian):
 
     def _starts(self, problem: UnitProblem) -> list[Array]:
         random = problem.noise(1)
-        return [given_or(problem, jnp.where(tree.dot(random, problem.b) > 0, -random, random))]
+        random = jnp.where(tree.dot(random, problem.b) > 0, -random, random)
+        # Without the certificate there is no reflection, and -b is the likelier start to need none.
+        return [given_or(problem, random if problem.certify else jnp.where(jnp.any(problem.b != 0), -problem.b, random))]
 
     def _restart(self, problem: UnitProblem, best: Descent, spectrum: Spectrum) -> Array:
         """Give `u'x` the sign opposite to `u'b`. If it is 0, x is a saddle: push it along u."""

@@ -10,7 +10,8 @@ from riemax._core import tree
 from riemax._core.checks import check_count, check_type
 from riemax._linalg.ball_cg import conjugate_gradients
 from riemax._linalg.krylov_trs import Candidate
-from riemax._linalg.lanczos import bound_spectrum, budget, combine, is_definite, lowest_ritz_pair
+from riemax._linalg.lanczos import combine
+from riemax._linalg.spectrum import is_definite, lowest_ritz_pair, raise_bound, unbounded
 from riemax._linalg.tridiagonal import unit_norm
 from riemax.solvers._solver import Solver
 from riemax.subproblem._certificate import gap_bound
@@ -89,7 +90,7 @@ class Riemannian(Method):
             spectrum, products, certified = r.spectrum, 0, inside
             if problem.certify:
                 spectrum, products = _look(problem, scheme, spectrum, best.multiplier, size)
-                gap = gap_bound(best.residual, spectrum.lowest - best.multiplier)
+                gap = gap_bound(best.residual, spectrum.lowest - best.multiplier, ~inside)
                 certified = (gap <= problem.tol / 2 * (spectrum.norm + b_norm)) & (best.residual <= problem.tol * size)
             hopeless = (r.index + 1 >= len(starts)) & (exhausted | (not problem.certify) | (extra == _EXTRA_ROUNDS))
             best = best._replace(products=r.best.products + end.products + products)
@@ -123,20 +124,20 @@ def _look(
     problem: UnitProblem, scheme: Scheme | None, known: Spectrum, mu: Array, size: Array
 ) -> tuple[Spectrum, Array]:
     """Show that no eigenvalue lies below mu, or else find the lowest eigenpair. Returns the products too."""
-    noise, limits, products = problem.noise(0), budget(len(problem.b)), jnp.zeros((), "int32")
+    noise, limits, products = problem.noise(0), problem.limits(), jnp.zeros((), "int32")
     level = mu - problem.accuracy * size
     if scheme is not None:
         shifted, solve = lambda v: problem.product(v) - level * v, lambda v: scheme.solve(level, v)
-        steps, skip = min(limits.steps, _PRECONDITIONED_STEPS), known.settled | (known.lowest >= level)
-        definite, products = is_definite(shifted, noise, steps, solve, scheme.condition(level), skip=skip)
+        short, skip = problem.limits(min(limits.steps, _PRECONDITIONED_STEPS)), known.settled | (known.lowest >= level)
+        definite, products = is_definite(shifted, noise, short, solve, scheme.condition(level), skip)
         known = known._replace(lowest=jnp.where(definite, level, known.lowest))
 
     skip = known.settled | (known.lowest >= level)
-    low = bound_spectrum(problem.product, noise, limits, mu, problem.accuracy, size, skip=skip)
+    low = raise_bound(problem.product, unbounded(noise, limits)._replace(done=skip), limits, mu, problem.accuracy, size)
     value, coordinates = lowest_ritz_pair(low.space.t)
-    settled = low.bound < level
+    settled = low.finding < level
     (vector,), repeated = combine(problem.product, low.space, (coordinates,), skip=~settled)
-    found = Spectrum(jnp.maximum(known.norm, low.space.t.norm()), low.bound, settled, value, unit_norm(vector)[0])
+    found = Spectrum(jnp.maximum(known.norm, low.space.t.norm()), low.finding, settled, value, unit_norm(vector)[0])
     return tree.where(skip, known, found), products + low.space.steps + repeated
 
 

@@ -10,8 +10,8 @@ from riemax._core import tree
 from riemax._core.checks import is_traced
 from riemax._core.status import Status
 from riemax._linalg.krylov_trs import Candidate
-from riemax._linalg.lanczos import bound_spectrum, budget, lowest_ritz_pair
 from riemax._linalg.operators import Operator
+from riemax._linalg.spectrum import lowest_ritz_pair, raise_bound, unbounded
 from riemax._linalg.tridiagonal import unit_norm
 from riemax.subproblem._api import default_method
 from riemax.subproblem._dense import Dense
@@ -37,17 +37,19 @@ class _Given(Method):
         b, (unit, length) = problem.b, unit_norm(problem.x0)
         on_boundary = length >= 1 - tree.eps(b) ** 0.5 if problem.ball else jnp.array(True)
         x = jnp.where(on_boundary, jnp.where(length > 0, unit, len(b) ** -0.5), problem.x0)
-        mu = jnp.where(on_boundary, tree.dot(x, problem.product(x) + b), 0)
+        gradient = problem.product(x) + b
+        mu = jnp.where(on_boundary, tree.dot(x, gradient), 0)
         mu = jnp.minimum(mu, 0) if problem.ball else mu
         if isinstance(self.method, Dense):
             # Without a gradient, the multiplier is the lowest eigenvalue.
             found = self.method._solve(problem._replace(b=jnp.zeros_like(b), ball=False))
             lowest, ritz_value, norm, products, done = found.lowest, found.lowest, found.norm, 0, jnp.array(True)
         else:
-            size = unit_norm(b)[1]
-            lowest, done, space = bound_spectrum(
-                problem.product, problem.noise(0), budget(len(b)), mu, problem.accuracy, size
-            )
+            # Above mu, a bound turns the gap from first into second order in the residual.
+            limits = problem.limits(vectors=2)
+            level = mu + jnp.minimum(tree.norm(gradient - mu * x) ** 2 / problem.accuracy, 1)
+            low = unbounded(problem.noise(0), limits)
+            space, done, lowest = raise_bound(problem.product, low, limits, level, problem.accuracy, unit_norm(b)[1])
             ritz_value, norm, products = lowest_ritz_pair(space.t).value, space.t.norm(), space.steps
         hard_case = abs(ritz_value - mu) <= problem.tol * (norm + unit_norm(b)[1])
         return Candidate(x, on_boundary, lowest, hard_case, norm, jnp.int32(products + 1), ~done)

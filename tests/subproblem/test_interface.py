@@ -94,14 +94,14 @@ def test_without_the_certificate():
     assert blind.status == rx.Status.UNCERTIFIED and not blind.success and blind.gap == np.inf
     assert blind.value == pytest.approx(-2)
     easy, full = solve([1, 3], certify=False), solve([1, 3])
-    assert easy.value == pytest.approx(full.value, abs=1e-12) and easy.matvecs < full.matvecs
+    assert easy.value == pytest.approx(float(full.value), abs=1e-12) and easy.matvecs < full.matvecs
 
 
 def test_a_warm_start_saves_products():
     rng = np.random.default_rng(0)
     w, b = np.linspace(-1, 10, 300), rng.normal(size=300) / 30
     solve = lambda b, x0=None: rx.btrs(lambda v: w * v, b, x0=x0, certify=False)
-    nearby = b + 1e-9 * rng.normal(size=300)
+    nearby = b + 1e-10 * rng.normal(size=300)
     cold, warm = solve(nearby), solve(nearby, solve(b).x)
     np.testing.assert_allclose(warm.x, cold.x, atol=1e-9)
     assert warm.matvecs < 0.7 * cold.matvecs

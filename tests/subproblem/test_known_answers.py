@@ -91,7 +91,7 @@ def section_8(gap, seed=0, n=2000):
 @pytest.mark.parametrize(("gap", "most"), [(2, 80), (1e-8, 450), (0, 450)])
 def test_products_on_the_papers_problems(gap, most):
     w, b, x = section_8(gap)
-    sol = rx.btrs(lambda v: w * v, b)
+    sol = rx.btrs(np.diag(w), b)
     best = x @ (w * x / 2 + b)
     assert sol.success and abs(sol.value / best - 1) <= 1e-12
     assert sol.matvecs <= most

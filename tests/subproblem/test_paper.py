@@ -49,7 +49,7 @@ def test_lemma_4_3_iterates_keep_their_sign():
     bounded = jax.vmap(bounded_descent)(b)
     assert np.max(run(a, b, u, bounded)) <= 1e-15
     # The bound matters.
-    too_long = jax.vmap(lambda b: bounded_descent(b / 100))(b)
+    too_long = jax.vmap(lambda b: rx.GradientDescent(rx.Armijo(100 / jnp.linalg.norm(b))))(b)
     assert np.max(run(a, b, u, too_long)) > 1e-6
 
 
@@ -154,8 +154,9 @@ def test_a_sketch_pays_five_times_over():
     seed = sketch(product, 50, jax.random.key(0), like=b)
     fast = rx.btrs(product, b, method=Reflection(preconditioner=seed))
     assert fast.success and np.linalg.norm(fast.x - x) < 1e-5
-    for plain in (Lanczos(), Reflection()):
-        assert 5 * (fast.matvecs + seed.matvecs) <= rx.btrs(product, b, method=plain).matvecs
+    allowed = 5 * (int(fast.matvecs) + seed.matvecs)
+    assert rx.btrs(product, b, method=Lanczos()).matvecs >= allowed
+    assert rx.btrs(product, b, method=Reflection(max_steps=allowed), certify=False).status == rx.Status.MAX_STEPS
 
 
 @pytest.mark.parametrize("solve", ["btrs", "augmented"])
