@@ -16,6 +16,8 @@ from riemax.subproblem import btrs as btrs
 from riemax.subproblem import trs as trs
 from riemax.diagnostics import *  # noqa: F403
 
+__version__ = "0.1.0"
+
 if _typing.TYPE_CHECKING:
     from riemax import applications as applications
 else:
