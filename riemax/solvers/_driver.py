@@ -10,7 +10,7 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
-from riemax.solvers._problem import PROBE_ULPS, Iterate, Problem, Rounding, value_noise
+from riemax.solvers._problem import Iterate, Problem, Rounding, value_noise
 from riemax.solvers._progress import Reporter
 from riemax.solvers._result import History, Result
 from riemax.solvers._solver import Solver, State, advance, cast_like, check_state, current, start
@@ -63,10 +63,10 @@ def _judge(solver: Solver, state: State, tol: Array, out_of_patience: Any = Fals
 
 def _tighten(problem: Problem, state: State) -> State:
     """Fit the default tolerances to the current point: beside a huge gradient at the start, anything looks like 0."""
-    noise = _LEEWAY * problem.sensitivity(current(state))
+    noise, scale = (_LEEWAY * a for a in problem.sensitivity(current(state)))
     share = jnp.where(noise < state.rounding.grad, noise / state.rounding.grad, 1)
     return state._replace(
-        scale=jnp.fmin(state.scale, noise / (PROBE_ULPS * tree.eps(state.x))),
+        scale=jnp.fmin(state.scale, scale),
         rounding=Rounding(*(share * a for a in state.rounding)),
         cost_evals=state.cost_evals + 1,
     )

@@ -45,7 +45,7 @@ class Rounding(NamedTuple):
 # A cost is a sum of many rounded terms: differences below this many ulps of it carry no information.
 _VALUE_ULPS = 100
 # The probe moves each entry by up to this many ulps, so its effect lies safely above what rounding allows.
-PROBE_ULPS = 32
+_PROBE_ULPS = 32
 
 
 class Problem(Pytree):
@@ -89,13 +89,14 @@ class Problem(Pytree):
         here, nearby = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
         grad = self.manifold.norm(x, tree.sub(nearby.grad, here.grad))
         # Curvature times the squared size of x, in ulps: the size of the terms that cancel in a cost near 0.
-        value = grad * self.manifold.norm(x, nudge) / (PROBE_ULPS * tree.eps(x))
+        value = grad * self.manifold.norm(x, nudge) / (_PROBE_ULPS * tree.eps(x))
         return here, Rounding(*(jnp.where(jnp.isfinite(a), a, 0) for a in (value, grad)))
 
-    def sensitivity(self, here: Iterate) -> Array:
-        """How far the gradient moves within a few ulps of x, where x counts as at least a unit vector."""
+    def sensitivity(self, here: Iterate) -> tuple[Array, Array]:
+        """How far the gradient moves within a few ulps of x, and within x's own size, which counts as at least 1."""
         nearby = self.evaluate(tree.add(here.x, _nudge(here.x, floor=tree.size(here.x) ** -0.5)))
-        return self.manifold.norm(here.x, tree.sub(nearby.grad, here.grad))
+        noise = self.manifold.norm(here.x, tree.sub(nearby.grad, here.grad))
+        return noise, noise / (_PROBE_ULPS * tree.eps(here.x))
 
     def admits(self, here: Iterate, rounding: Rounding) -> Array:
         """Whether a solve may start here."""
@@ -105,7 +106,7 @@ class Problem(Pytree):
 def _nudge(x: Tree, floor: float = 0) -> Tree:
     def entries(a: Array) -> Array:
         noise = tree.scramble(a.shape, a.real.dtype)
-        return ((abs(a) + floor) * (PROBE_ULPS * tree.eps(a) / 2) * (noise + jnp.sign(noise))).astype(a.dtype)
+        return ((abs(a) + floor) * (_PROBE_ULPS * tree.eps(a) / 2) * (noise + jnp.sign(noise))).astype(a.dtype)
 
     return jax.tree.map(entries, x)
 

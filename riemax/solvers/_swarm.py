@@ -13,9 +13,10 @@ from riemax._core.pytree import static
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
-from riemax.solvers._problem import Iterate, Problem, extent, minimization
+from riemax.solvers._problem import Iterate, Problem, Rounding, extent, minimization
 from riemax.solvers._solver import Move, Solver, State, cast_like
 
+_VALUE_ULPS = 8  # The best of many values is likely to owe this much to rounding.
 _PROBES = 8  # Directions of central differences.
 _LEAST_STEPS = 50  # The swarm explores for this long, even if it starts at a local minimum.
 # The scouts' radius after they find a better point and after they fail.
@@ -24,11 +25,11 @@ _SCOUT_SHARE = 4  # One particle in so many is a scout.
 
 
 def _survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
-    """The iterate at x with a gradient estimated from differences, and whether the cost is seen to curve upwards."""
+    """The iterate at x with a gradient estimated from differences, and the largest curvature seen; NaN beside a wall."""
     manifold = problem.manifold
     h = tree.eps(x) ** (1 / 3) * extent(manifold, x)
 
-    def probe(seed: Array) -> tuple[Tree, Array, Array]:
+    def probe(seed: Array) -> tuple[Tree, Array]:
         noise = lambda a, k: tree.scramble(a.shape, a.real.dtype, seed + k * _PROBES)
         entries = lambda a, k: noise(a, 2 * k) + 1j * noise(a, 2 * k + 1) if jnp.iscomplexobj(a) else noise(a, 2 * k)
         leaves, structure = jax.tree.flatten(x)
@@ -36,18 +37,31 @@ def _survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
         v = tree.scale(tree.divide(1, manifold.norm(x, v)), v)
         ends = jax.vmap(lambda t: problem.cost(manifold.retract(x, tree.scale(t, v))))(jnp.stack([h, -h]))
         slope = (ends[0] - ends[1]) / (2 * h)
-        return tree.scale(jnp.where(jnp.isfinite(slope), slope, 0), v), ends.max(), jnp.isfinite(slope)
+        return tree.scale(jnp.where(jnp.isfinite(slope), slope, 0), v), (ends - value).sum() / h**2
 
     value, aux = problem.function(x)
-    parts, highest, finite = jax.vmap(probe)(jnp.arange(_PROBES))
+    parts, curvatures = jax.vmap(probe)(jnp.arange(_PROBES))
     grad = jax.tree.map(lambda a: a.mean(0) * manifold.dim, parts)
     norm = jnp.sqrt(manifold.dim * jax.vmap(lambda v: manifold.inner(x, v, v))(parts).mean())
-    return Iterate(x, value, grad, norm, aux), finite.all() & (highest.max() > value)
+    return Iterate(x, value, grad, norm, aux), jnp.where(jnp.isfinite(curvatures).all(), curvatures.max(), jnp.nan)
+
+
+def _resolution(here: Iterate, curvature: Array) -> Array:
+    """The gradient norm at points whose values rounding confuses with a minimum's."""
+    return jnp.sqrt(2 * _VALUE_ULPS * tree.eps(here.value) * abs(here.value)) * jnp.sqrt(jnp.fmax(curvature, 0))
 
 
 class _ValuesOnly(Problem):
     def evaluate(self, x: Tree) -> Iterate:
         return _survey(self, x)[0]
+
+    def start(self, x: Tree) -> tuple[Iterate, Rounding]:
+        here, curvature = _survey(self, x)
+        return here, Rounding(jnp.zeros_like(here.value), _resolution(here, curvature))
+
+    def sensitivity(self, here: Iterate) -> tuple[Array, Array]:
+        curvature = _survey(self, here.x)[1]
+        return _resolution(here, curvature), curvature * extent(self.manifold, here.x)
 
 
 class _Memory(NamedTuple):
@@ -121,7 +135,7 @@ class ParticleSwarm(Solver):
         values = jax.vmap(problem.cost)(memory.positions)
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
         winner = jax.tree.map(lambda a: a[values.argmin()], memory.positions)
-        new, curved = _survey(problem, tree.where(values.min() < state.value, winner, state.x))
+        new, curvature = _survey(problem, tree.where(values.min() < state.value, winner, state.x))
         found = jnp.where(scouts, values, jnp.inf).min() < state.value
         radius = jnp.clip(memory.scout_radius * jnp.where(found, _WIDEN, _NARROW), max=extent(manifold, new.x))
         radius = jnp.where(radius < tree.eps(new.x) * extent(manifold, new.x), extent(manifold, new.x), radius)
@@ -150,6 +164,6 @@ class ParticleSwarm(Solver):
         better = values < memory.best_values
         flown = jax.vmap(fly)(self._keys(state.steps + 1), scouts, *memory[:3], better)
         memory = _Memory(*flown, jnp.minimum(values, memory.best_values), radius)
-        settled = curved & (new.grad_norm <= tol) & (state.steps >= _LEAST_STEPS)
+        settled = (curvature > 0) & (new.grad_norm <= tol) & (state.steps >= _LEAST_STEPS)
         status = first_status((settled, Status.CONVERGED), otherwise=Status.RUNNING)
         return Move(new, memory, self.particles + 2 * _PROBES + 1, status=status)
