@@ -76,7 +76,7 @@ class _Slack(NamedTuple):
 class GaussNewton(LineSearchSolver, _LeastSquaresSolver):
     """A line search along the step that minimises the linearised residual, found by conjugate gradients.
 
-    Convergence is quadratic where the residual vanishes and the Jacobian has full rank.
+    Convergence is superlinear where the residual vanishes and the Jacobian has full rank.
 
     Attributes:
         line_search: The step rule.

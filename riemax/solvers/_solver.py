@@ -72,9 +72,12 @@ def stalled_if(condition: Array) -> Array:
 
 
 def inner_target(state: State, tol: Array) -> Array:
-    """The residual at which an inner solve stops: quadratic convergence, no further than the outer tolerance needs."""
+    """The residual at which an inner solve stops: convergence of order 3/2, no further than `tol` needs.
+
+    Aiming at order 2 saves a step, but takes four times the products on max-cut, whose Hessian is singular.
+    """
     floor = _MOST_REDUCTION_ULPS * tree.eps(state.x)
-    reduction = jnp.clip(tree.divide(state.grad_norm, state.scale), floor, _LEAST_REDUCTION)
+    reduction = jnp.clip(jnp.sqrt(tree.divide(state.grad_norm, state.scale)), floor, _LEAST_REDUCTION)
     return jnp.maximum(reduction * state.grad_norm, tol / 2)
 
 
