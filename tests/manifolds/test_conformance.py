@@ -15,7 +15,7 @@ import riemax as rx
 from riemax._core import tree
 from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
 
-QUICK = ("sphere", "stiefel")
+QUICK = ("stiefel",)
 # Geodesics that meet a boundary, or a cut locus that depends on the point, after a short way.
 BOUNDED = ("simplex", "spd-bures-wasserstein", "fixed-rank-psd")
 FLAT = ("euclidean", "symmetric", "skew-hermitian")
@@ -54,7 +54,9 @@ def sample(name):
 
 @pytest.fixture(scope="module", params=[pytest.param(n, marks=[pytest.mark.quick] * (n in QUICK)) for n in CASES])
 def name(request):
-    return request.param
+    yield request.param
+    # The programs of all cases together take gigabytes.
+    jax.clear_caches()
 
 
 def test_operations_agree(name):
@@ -72,7 +74,8 @@ def test_derivatives_match_taylor_expansions(name):
     assert_passes(gradient)
     assert_passes(hessian)
     assert gradient.slope == pytest.approx(2, abs=0.1)
-    assert hessian.slope == (np.inf if name in FLAT else pytest.approx(3, abs=0.1))
+    # The cost is quadratic on a flat manifold. Elsewhere its cubic term may be small, so that the next one shows.
+    assert hessian.slope == np.inf if name in FLAT else 2.9 < hessian.slope < 4
 
 
 def test_trust_regions_find_the_answer(name):

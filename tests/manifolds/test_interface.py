@@ -97,6 +97,7 @@ def test_level_set_of_redundant_equations_is_the_stiefel_manifold():
     np.testing.assert_allclose(results(level_set), results(stiefel), atol=1e-13)
 
 
+@pytest.mark.quick
 def test_a_batch_of_level_sets_stops_its_newton_steps():
     calls = []
 
