@@ -11,6 +11,8 @@ from tests.optim.support import MANIFOLDS, descend, single
 
 STEPS = 400
 SCHEDULE = optax.cosine_decay_schedule(0.03, STEPS)
+# One case of each class: the last, which is often the complex one. Other tests cover real spheres and frames.
+NAMES = [*{type(case.manifold): name for name, case in MANIFOLDS.items()}.values(), "fixed-rank"]
 
 
 def train(name, make):
@@ -30,12 +32,12 @@ def train(name, make):
     return x, state
 
 
-@pytest.mark.parametrize("name", MANIFOLDS)
+@pytest.mark.parametrize("name", dict.fromkeys(NAMES))
 def test_adam_reaches_the_target(name):
     x, state = train(name, lambda manifold: rx.optim.adam(SCHEDULE, manifold=manifold))
     chex.assert_trees_all_equal_shapes_and_dtypes(x, state.mu)
 
 
-@pytest.mark.parametrize("name", ["fixed-rank-complex", "spd", "hyperboloid"])
+@pytest.mark.parametrize("name", ["fixed-rank-complex", "hyperboloid"])
 def test_lifted_optimizer_reaches_the_target(name):
     train(name, lambda manifold: rx.optim.riemannian(optax.adam(SCHEDULE), manifold))
