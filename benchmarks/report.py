@@ -44,7 +44,8 @@ def machine():
     names = [name.replace("galahad", "galahad-optrove") for name in PACKAGES if installed(name)]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
     processor = f"{os.cpu_count()} cores ({model[1] if model else platform.processor()})"
-    return f"Measured on {processor}, JAX device `{jax.devices()[0].device_kind}`, with Python {platform.python_version()}, {versions}."
+    device, python = jax.devices()[0].device_kind, platform.python_version()
+    return f"Measured on {processor}, JAX device `{device}`, with Python {python}, {versions}."
 
 
 def chart(rows, path):

@@ -34,7 +34,7 @@ class Conjugate(Watched, rx.ConjugateGradient):
 
 
 def methods(steps):
-    """Each as a function of A, so that the sketch is timed too. Plain methods take half of the steps from each start."""
+    """Functions of A, so that the sketch is timed too. Plain methods take half of the steps from each start."""
     seeded = lambda solver: lambda a: Reflection(solver, sketch(a, RANK, jax.random.key(0)), max_steps=steps)
     return {
         "steepest descent": lambda a: DoubleStart(Steepest(), max_steps=steps // 2),

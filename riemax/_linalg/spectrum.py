@@ -49,7 +49,9 @@ def raise_bound(product: Product, low: Growth, limits: Budget, level: Any, accur
     return grow(product, low, limits, check)
 
 
-def is_definite(product: Product, noise: Array, limits: Budget, solve: Product, condition: Array, skip: Any) -> tuple[Array, Array]:
+def is_definite(
+    product: Product, noise: Array, limits: Budget, solve: Product, condition: Array, skip: Any
+) -> tuple[Array, Array]:
     """Whether a preconditioned Lanczos process shows the matrix to be positive definite, and the steps that it took."""
 
     def check(t: Tridiagonal) -> tuple[Array, Array]:

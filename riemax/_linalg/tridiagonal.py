@@ -29,7 +29,7 @@ class Tridiagonal(NamedTuple):
         return abs(self.off) + abs(_shift_down(self.off))
 
     def norm(self) -> Array:
-        """At most the spectral norm and at least 0.57 of it: the longest row, or a constant vector's Rayleigh quotient."""
+        """From 0.57 to 1 times the spectral norm: the longest row, or a constant vector's Rayleigh quotient."""
         longest = jnp.sqrt(jnp.max(self.diag**2 + self.off**2 + _shift_down(self.off) ** 2))
         if self.length is None:
             return longest

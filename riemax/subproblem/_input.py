@@ -60,9 +60,9 @@ def square_operator(A: Any, b: Any) -> tuple[Operator, Array]:
 
 
 def _norm_matrix(norm: Any, b: Array) -> Array:
-    if is_sparse(norm) and hasattr(norm, "tocsr") and norm.shape == 2 * b.shape:
-        if norm.count_nonzero() == np.count_nonzero(norm.diagonal()):
-            norm = norm.diagonal()
+    from_scipy = is_sparse(norm) and hasattr(norm, "tocsr") and norm.shape == 2 * b.shape
+    if from_scipy and norm.count_nonzero() == np.count_nonzero(norm.diagonal()):
+        norm = norm.diagonal()
     if is_sparse(norm):
         if len(b) > _LARGEST_NORM_MATRIX:
             raise ValueError(

@@ -50,7 +50,9 @@ class Reflection(Riemannian):
         random = problem.noise(1)
         random = jnp.where(tree.dot(random, problem.b) > 0, -random, random)
         # Without the certificate there is no reflection, and -b is the likelier start to need none.
-        return [given_or(problem, random if problem.certify else jnp.where(jnp.any(problem.b != 0), -problem.b, random))]
+        return [
+            given_or(problem, random if problem.certify else jnp.where(jnp.any(problem.b != 0), -problem.b, random))
+        ]
 
     def _restart(self, problem: UnitProblem, best: Descent, spectrum: Spectrum) -> Array:
         """Give `u'x` the sign opposite to `u'b`. If it is 0, x is a saddle: push it along u."""
