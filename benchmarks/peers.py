@@ -47,9 +47,8 @@ def by_galahad_trs(a, b):
 
     n = b.shape[1]
     rows, columns = np.tril_indices(n)
-    solvers = {"definite_linear_solver": "potr", "symmetric_linear_solver": "sytr"}
     trs.initialize()
-    trs.load(n, "dense", len(rows), None, None, None, {"equality_problem": True, "dense_factorization": 1, **solvers})
+    trs.load(n, "dense", len(rows), None, None, None, {"equality_problem": True, "dense_factorization": 1})
     x = [trs.solve_problem(n, 1.0, 0.0, g, len(rows), h[rows, columns]).copy() for h, g in zip(a, b)]
     trs.terminate()
     return np.array(x)

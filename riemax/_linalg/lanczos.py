@@ -17,6 +17,7 @@ Product = Callable[[Array], Array]
 
 _STORED_ENTRIES = 2**21  # Past this, filling a buffer costs more than a second pass with a sparse matrix.
 _MOST_STORED = 384
+_MANY_STEPS = 30_000  # Room for more would slow down every solve with a small matrix.
 # A check costs O(steps), so it comes after every further share of them: the dearer a product, the smaller the share.
 _FEWEST_CHECKS, _ENTRIES_PER_CHECK = 16, 2**14
 
@@ -32,7 +33,7 @@ class Budget(NamedTuple):
 def budget(n: int, steps: int | None = None, vectors: int | None = None, work: int = 0) -> Budget:
     """The bounds for vectors of length n, and a product that reads `work` entries."""
     # Without reorthogonalisation an ill-conditioned matrix needs many more than n steps.
-    steps = steps or min(200 + 200 * n, 100_000)
+    steps = steps or min(200 + 200 * n, max(n, _MANY_STEPS))
     vectors = vectors or min(_MOST_STORED, 2 * n, _STORED_ENTRIES // n)
     return Budget(max(steps, 2), max(min(vectors, steps), 2), max(_FEWEST_CHECKS, work // _ENTRIES_PER_CHECK))
 
@@ -63,15 +64,17 @@ class Krylov(NamedTuple):
 
     t: Tridiagonal
     stored: Array
-    steps: Array
     recurrence: _Recurrence
+
+    @property
+    def steps(self) -> Any:
+        return self.t.length
 
 
 def begin(start: Array, limits: Budget, solve: Product | None = None) -> Krylov:
     """The space before any step. Given `solve`, the inverse of a definite P, T will be that of P^-1/2 A P^-1/2."""
-    zeros, k = jnp.zeros(limits.steps, start.dtype), jnp.zeros((), "int32")
     stored = jnp.zeros((limits.vectors + 1, len(start)), start.dtype)
-    return Krylov(Tridiagonal(zeros, zeros, k), stored, k, _normalized(jnp.zeros_like(start), start, solve))
+    return Krylov(Tridiagonal.empty(limits.steps, start.dtype), stored, _normalized(jnp.zeros_like(start), start, solve))
 
 
 class Growth(NamedTuple):
@@ -92,13 +95,12 @@ def grow(
     """Extend a space until `check(T)`, which returns `(done, finding)`, is content, or no further step is possible."""
 
     def extend(space: Krylov) -> Krylov:
-        t, stored, k, before = space
+        (t, stored, before), k = space, space.steps
         recurrence, diag = _recur(product, before, solve)
-        t = Tridiagonal(t.diag.at[k].set(diag), t.off.at[k].set(recurrence.off), k + 1)
         if limits.vectors:
             # The row past the last takes the vectors that are not kept.
             stored = lax.dynamic_update_index_in_dim(stored, before.current, jnp.minimum(k, limits.vectors), 0)
-        return Krylov(t, stored, k + 1, recurrence)
+        return Krylov(t.append(before.off, diag, recurrence.off), stored, recurrence)
 
     def extend_and_check(growth: Growth) -> Growth:
         k = growth.space.steps

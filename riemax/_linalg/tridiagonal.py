@@ -15,6 +15,17 @@ from riemax._core import tree
 from riemax._core.tree import Tree
 
 
+class _Extent(NamedTuple):
+    """What a matrix's rows tell of its spectrum, kept up to date so that a question costs no pass over them."""
+
+    norm: Array
+    disc_low: Array  # Gershgorin's bounds, on the eigenvalues and on their absolute values.
+    disc_size: Array
+    least_diag: Array
+    diag_sum: Array
+    off_sum: Array
+
+
 class Tridiagonal(NamedTuple):
     """The leading `length` rows of a matrix, or all of them if that is `None`. Entries past them are zero.
 
@@ -23,25 +34,48 @@ class Tridiagonal(NamedTuple):
 
     diag: Array
     off: Array
-    length: Array | None = None
+    length: Array | None
+    extent: _Extent
 
-    def radii(self) -> Array:
-        return abs(self.off) + abs(_shift_down(self.off))
+    @classmethod
+    def of(cls, diag: Array, off: Array) -> "Tridiagonal":
+        above = _shift_down(off)
+        norm, radii = jnp.sqrt(jnp.max(diag**2 + off**2 + above**2)), abs(off) + abs(above)
+        bounds = jnp.min(diag - radii), jnp.max(abs(diag) + radii), diag.min()
+        return cls(diag, off, None, _Extent(norm, *bounds, diag.sum(), above.sum()))
+
+    @classmethod
+    def empty(cls, capacity: int, dtype: Any) -> "Tridiagonal":
+        zero, rows = jnp.zeros((), dtype), jnp.zeros(capacity, dtype)
+        return cls(rows, rows, jnp.zeros((), "int32"), _Extent(zero, zero + jnp.inf, zero, zero + jnp.inf, zero, zero))
+
+    def append(self, above: Array, diag: Array, off: Array) -> "Tridiagonal":
+        """One more row, whose entries beside the diagonal are not negative. `above` is the last row's `off`."""
+        assert self.length is not None
+        k, old = self.length, self.extent
+        above = jnp.where(k > 0, above, 0)
+        diag_sum, off_sum = old.diag_sum + diag, old.off_sum + above
+        # The length of a row, and the Rayleigh quotient of a vector of plus and minus ones, are at most the norm.
+        norm = jnp.maximum(jnp.sqrt(diag**2 + off**2 + above**2), (abs(diag_sum) + 2 * off_sum) / (k + 1))
+        extent = _Extent(
+            jnp.maximum(old.norm, norm),
+            jnp.minimum(old.disc_low, diag - off - above),
+            jnp.maximum(old.disc_size, abs(diag) + off + above),
+            jnp.minimum(old.least_diag, diag),
+            diag_sum,
+            off_sum,
+        )
+        put = lambda rows, entry: lax.dynamic_update_index_in_dim(rows, entry, k, 0, allow_negative_indices=False)
+        return Tridiagonal(put(self.diag, diag), put(self.off, off), k + 1, extent)
 
     def norm(self) -> Array:
-        """From 0.57 to 1 times the spectral norm: the longest row, or a constant vector's Rayleigh quotient."""
-        longest = jnp.sqrt(jnp.max(self.diag**2 + self.off**2 + _shift_down(self.off) ** 2))
-        if self.length is None:
-            return longest
-        inner = jnp.where(jnp.arange(len(self.off)) < self.length - 1, self.off, 0)
-        return jnp.maximum(longest, (abs(self.diag.sum()) + 2 * inner.sum()) / jnp.maximum(self.length, 1))
+        """From 0.57 to 1 times the spectral norm."""
+        return self.extent.norm
 
     def bracket(self, margin: Any) -> tuple[Array, Array]:
         """A shift more than `margin` below the lowest eigenvalue, and one that is not below it."""
-        used = True if self.length is None else jnp.arange(len(self.diag)) < self.length
-        size = jnp.max(abs(self.diag) + self.radii()) + margin
-        low = jnp.min(jnp.where(used, self.diag - self.radii(), jnp.inf)) - margin
-        return low - jnp.where(size > 0, size / 64, tree.eps(size)), jnp.min(jnp.where(used, self.diag, jnp.inf))
+        size = self.extent.disc_size + margin
+        return self.extent.disc_low - margin - jnp.where(size > 0, size / 64, tree.eps(size)), self.extent.least_diag
 
     def left_over(self, y: Array) -> Array:
         """The residual that the Lanczos vector with coordinates y has outside the Krylov space."""
@@ -58,7 +92,7 @@ def _sweep(t: Tridiagonal, step: Callable[[Any, Any], Any], carry: Any, rows: Tr
     length = t.length
     if length is None:
         return lax.scan(step, carry, rows, reverse=upward)
-    row = lambda i: jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), rows)
+    row = lambda i: jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False), rows)
 
     def body(j: Array, loop: tuple[Any, Tree]) -> tuple[Any, Tree]:
         i = length - 1 - j if upward else j

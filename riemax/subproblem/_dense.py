@@ -39,13 +39,14 @@ class Dense(Method):
         # With b as a first column, the reflectors that reduce A also turn b into a multiple of e_1.
         bordered = jnp.block([[zero[:, None], b[None, :]], [b[:, None], (a + a.T) * (0.5 / problem.scale)]])
         reflectors, diag, off, weights = lax.linalg.tridiagonal(bordered, lower=True)
-        t = Tridiagonal(diag[1:], jnp.concatenate([off[1:], zero]))
+        t = Tridiagonal.of(diag[1:], jnp.concatenate([off[1:], zero]))
         y, mu, on_boundary = solve_subproblem(t, off[0], problem.ball)
 
         x = _reflect_back(reflectors[1:, :-1].T, weights, y)
         x = jnp.where(on_boundary, x / tree.norm(x), x)
         norm = t.norm()
-        hard_case = ~resolvent(t, mu + problem.accuracy * (norm + abs(off[0]))).definite
+        size = norm + abs(off[0])
+        hard_case = ~resolvent(t, mu + problem.accuracy * jnp.where(size > 0, size, 1)).definite
         return Candidate(x, on_boundary, mu, hard_case, norm, jnp.zeros((), "int32"), jnp.array(False))
 
 

@@ -22,7 +22,7 @@ class Lanczos(Method):
         max_vectors: The Lanczos vectors stored for each of the two spaces. Later ones are computed a second time when
             needed, so this trades memory for products and does not change the answer. By default at most 384, and
             about two million entries.
-        max_steps: The most steps in each space; by default 200 (n + 1), up to 100,000.
+        max_steps: The most steps in each space; by default 200 (n + 1), up to the larger of n and 30,000.
     """
 
     max_vectors: int | None = static(None)

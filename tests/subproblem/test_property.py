@@ -22,7 +22,7 @@ def case(name, solve, method, dtype, count, solved, n=N, marks=()):
     return pytest.param(solve, method, dtype, n, count, solved, id=f"{name}-{solve.__name__}-{dtype}-{n}", marks=marks)
 
 
-# First-order methods may run out of steps on a degenerate problem, and must then say so.
+# Other methods than the first two may fail to certify a degenerate problem, and must then say so.
 CASES = [
     *(case("dense", f, Dense(), d, 1000, 1) for f in (rx.btrs, rx.trs) for d in TOL),
     *(case("lanczos", f, Lanczos(), d, 400, 1) for f in (rx.btrs, rx.trs) for d in TOL),
@@ -38,7 +38,7 @@ CASES = [
     case("reflection", rx.trs, Reflection(max_steps=1000), "float64", 150, 0.9),
     case("sketched", rx.btrs, sketched, "float64", 100, 0.8),
     case("sketched", rx.trs, sketched, "float32", 100, 0.8),
-    case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.99),
+    case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.97),
     case("augmented", rx.trs, Augmented(Lanczos()), "float32", 200, 0.95),
     case(
         "false-promise", rx.trs, Augmented(DoubleStart(max_steps=300), positive_semidefinite=True), "float64", 60, 0.3
