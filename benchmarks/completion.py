@@ -16,10 +16,11 @@ RANK, OVERSAMPLING, UNSEEN = 5, 4, 100_000
 MOST_ERROR, MOST_BYTES = 1e-6, 2e9
 
 
-def recover(n, seed=0):
+def recover(n, condition=1):
     """The completion of a product of Gaussian factors, and its relative error on entries that it has not seen."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     left, right = rng.standard_normal((2, n, RANK))
+    left *= np.geomspace(1, 1 / condition, RANK)
     known = OVERSAMPLING * RANK * (2 * n - RANK)
     rows, columns = np.divmod(rng.choice(n * n, min(known + UNSEEN, n * n), replace=False), n)
     values = np.einsum("ij,ij->i", left[rows], right[columns])

@@ -12,6 +12,9 @@ import riemax as rx
 from riemax.applications._inputs import check_size, full_precision, indices, key_or_default, nonzero, real_array
 
 _POWER_STEPS = 10  # The start need only point the right way.
+# Unless the singular values are alike, the start's weaker components are spikes on a few rows, and a plain fit grows
+# them where no entry is known. A few steps under a fading penalty on the norm of the whole matrix flatten them.
+_PENALTIES, _PENALIZED_STEPS = (0.1, 0.01), 20
 
 
 class Completion(NamedTuple):
@@ -43,6 +46,7 @@ def complete_matrix(
 
     The method is that of Vandereycken, *Low-rank matrix completion by Riemannian optimization* (2013). Recovery takes
     a few times `rank * (m + n - rank)` entries, spread so that each row and column has more than `rank` of them.
+    Singular values that differ widely need more.
 
     Args:
         rows: The row of each known entry, counted from 0.
@@ -72,15 +76,18 @@ def complete_matrix(
     scale = lax.stop_gradient(nonzero(abs(values).max()))
     entries = rows, columns, values / scale
     x0 = _spectral_start(manifold, key_or_default(key), *lax.stop_gradient(entries))
-    result = rx.minimize(_squared_error, manifold, x0, entries, **{"solver": rx.ConjugateGradient(), **options})
+    solver, known = rx.ConjugateGradient(), len(values) / (shape[0] * shape[1])
+    for penalty in _PENALTIES:
+        x0 = rx.minimize(_cost, manifold, x0, (*entries, penalty * known), solver=solver, max_steps=_PENALIZED_STEPS).x
+    result = rx.minimize(_cost, manifold, x0, (*entries, 0.0), **{"solver": solver, **options})
     u, s, v = _diagonalize(*result.x)
     misfit = jnp.sqrt(result.value) / nonzero(jnp.linalg.norm(entries[2]))
     return Completion(u, scale * s, v, misfit, result.success & rows_valid & columns_valid, result)
 
 
-def _squared_error(x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Array) -> Array:
+def _cost(x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Array, penalty: float) -> Array:
     u, s, v = x
-    return jnp.sum((jnp.sum((u @ s)[rows] * v[columns], axis=1) - values) ** 2)
+    return jnp.sum((jnp.sum((u @ s)[rows] * v[columns], axis=1) - values) ** 2) + penalty * jnp.sum(s**2)
 
 
 @functools.partial(jax.jit, static_argnums=0)

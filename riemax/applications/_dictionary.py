@@ -31,6 +31,7 @@ def learn_dictionary(
 
     It finds a local minimum of `|X - codes @ atoms.T|^2 / 2 + weight * sum(abs(codes))`. Written as `codes = p * q`,
     with `(p^2 + q^2) / 2` in place of the absolute value, the problem is smooth and has the same minima.
+    A poor minimum lacks an atom or two: try several keys, and keep the lowest `result.value`.
 
     Args:
         X: One sample in each row.

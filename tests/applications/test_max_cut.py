@@ -32,6 +32,6 @@ def test_gset_bounds_to_six_digits(data, name, published):
     path = data / "graphs" / f"{name}.txt"
     n, (i, j, weights) = np.loadtxt(path, int, max_rows=1)[0], np.loadtxt(path, int, skiprows=1).T
     w = scipy.sparse.coo_array((weights, (i - 1, j - 1)), (n, n))
-    found = max_cut(w + w.T, rank=16)
+    found = max_cut(w + w.T, rank=16, rtol=1e-8)
     assert found.success and f"{found.bound:.6g}" == f"{found.bound - found.gap:.6g}" == published
     assert 0.8 * found.bound < found.weight == cut_weight(w + w.T, np.asarray(found.sides)) < found.bound
