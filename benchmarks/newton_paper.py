@@ -1,8 +1,10 @@
 """The experiments of the damped Newton paper, as counts of steps and shares solved. See docs/newton-paper.md."""
 
 import argparse
+import functools
 import itertools
 import math
+import os
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +22,14 @@ SVD_NOISE = 10.0 ** np.arange(-4, 4)
 TOLERANCE, MAX_STEPS = 1e-6, 2000
 
 
-def algorithm(theta):
+def algorithm(theta, **settings):
     """Algorithm 3, which is algorithm 2 for theta = 0."""
-    return rx.DampedNewton(theta=theta, sufficient_decrease=1e-3, min_step=1e-10, gradient_step=1.0)
+    return rx.DampedNewton(theta=theta, sufficient_decrease=1e-3, min_step=1e-10, gradient_step=1.0, **settings)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def solve(field, manifold, x0, args, solver):
-    return jax.device_get(rx.find_zero(field, manifold, x0, args, solver=solver, atol=TOLERANCE, max_steps=MAX_STEPS))
+    return rx.find_zero(field, manifold, x0, args, solver=solver, atol=TOLERANCE, max_steps=MAX_STEPS)
 
 
 def q_factor(a):
@@ -82,16 +85,20 @@ def rayleigh_runs(family, n, retraction, starts):
         yield solve(rayleigh_field, rx.Sphere(len(a), retraction=retraction), unit(rng, len(a)), (a,), algorithm(0.0))
 
 
+def svd_field(x, a, weights):
+    manifold = rx.Product(tuple(rx.Stiefel(*factor.shape) for factor in x))
+    return rx.grad(lambda x: -jnp.sum(x[0] * (a @ x[1]) * weights), manifold)(x)
+
+
 def svd_runs(shape, retraction, solver, noise, starts):
     """Section 5.2."""
     m, n, p = shape
     rng, weights = np.random.default_rng(m), np.arange(p, 0.0, -1)
     left, right = q_factor(rng.normal(size=(m, p))), q_factor(rng.normal(size=(n, p)))
     manifold = rx.Product((rx.Stiefel(m, p, retraction=retraction), rx.Stiefel(n, p, retraction=retraction)))
-    field = rx.grad(lambda x, a, weights: -jnp.sum(x[0] * (a @ x[1]) * weights), manifold)
     for size, _ in itertools.product(noise, range(starts)):
         x0 = tuple(q_factor(x + size * rng.normal(size=x.shape)) for x in (left, right))
-        yield solve(field, manifold, x0, ((left * weights) @ right.T, weights), solver)
+        yield solve(svd_field, manifold, x0, ((left * weights) @ right.T, weights), solver)
 
 
 class Spectra(rx.Positive):
@@ -117,22 +124,23 @@ def spd_field(p, second):
 def spd_run(function, p0, retraction, theta):
     """Section 5.3. The field is a function of P, so all iterates commute, and p0 may be just the eigenvalues."""
     manifold = rx.SPD(len(p0), retraction=retraction) if p0.ndim == 2 else Spectra(len(p0), retraction)
-    solver = algorithm(theta)
-    if p0.ndim == 1:
-        solver = rx.DampedNewton(**{**vars(solver), "linear_solver": "matrix_free"})
+    # A run that diverges would spend thousands of inner iterations on every step.
+    solver = algorithm(theta, linear_solver="matrix_free", max_inner_steps=30)
     return solve(spd_field, manifold, p0, (np.bool_(function == 2),), solver)
 
 
 def spd_starts(sizes, dense):
-    for n, family in itertools.product(sizes, FAMILIES):
-        a = family_matrix(family, n, np.random.default_rng(n))
-        # Eigenvalues 1 are solved and stay so: padding with them lets all sizes share one compiled solve.
-        yield a if dense else np.pad(np.linalg.eigvalsh(a), (0, 2 * max(sizes) - len(a)), constant_values=1)
+    matrices = [family_matrix(family, n, np.random.default_rng(n)) for n in sizes for family in FAMILIES]
+    if dense:
+        return matrices
+    # Eigenvalues 1 are solved and stay so: padding with them lets all sizes share one compiled solve.
+    longest = max(map(len, matrices))
+    return [np.pad(np.linalg.eigvalsh(a), (0, longest - len(a)), constant_values=1) for a in matrices]
 
 
 def summary(results):
     """How many were solved, and the median steps and field evaluations of those."""
-    results = list(results)
+    results = jax.device_get(list(results))
     solved = [r for r in results if r.success]
     if not solved:
         return f"0/{len(results)}"
@@ -149,7 +157,7 @@ def table(title, head, rows):
 
 def rotation_table(options):
     sizes = (50,) if options.quick else (2, 50, 500, 1000)
-    rows = ([n, *(summary(rotation_runs(n, r, options.starts or 5)) for r in SPHERE_RETRACTIONS)] for n in sizes)
+    rows = ([n, *(summary(rotation_runs(n, r, options.starts or 3)) for r in SPHERE_RETRACTIONS)] for n in sizes)
     table("A field that is no gradient", ["n", *SPHERE_RETRACTIONS], rows)
 
 
@@ -165,7 +173,7 @@ def svd_table(options):
     solvers = {"algorithm 2": algorithm(0.0), "algorithm 3": algorithm(0.9)}
 
     def cell(solver, retraction, noise):
-        return summary(run for s in shapes for run in svd_runs(s, retraction, solver, noise, options.starts or 10))
+        return summary(run for s in shapes for run in svd_runs(s, retraction, solver, noise, options.starts or 2))
 
     bands = {"1e-4 to 0.1": SVD_NOISE[:4], "1 to 1000": SVD_NOISE[4:]}
     rows = (
@@ -178,7 +186,6 @@ def svd_table(options):
 def spd_table(options):
     sizes = options.dense or ([100] if options.quick else range(100, 1001, 100))
     retractions, starts = SPD_RETRACTIONS[-1:] if options.quick else SPD_RETRACTIONS, spd_starts(sizes, options.dense)
-    starts = list(starts)
     rows = (
         [f"f{function}", theta, *(summary(spd_run(function, p0, r, theta) for p0 in starts) for r in retractions)]
         for function, theta in itertools.product((1, 2), (0.0, 0.9999))
@@ -197,6 +204,9 @@ def main():
     parser.add_argument("--dense", type=int, nargs="+", metavar="N", help="run `spd` on whole matrices of these sizes")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if jax.__version_info__ < (0, 11):
+        # Nothing here is timed, and XLA's older code generator compiles these sixty programs three times faster.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     print("Each cell: starts solved, then the median steps and field evaluations of those.")
     for name in [options.only] if options.only else TABLES:
         TABLES[name](options)

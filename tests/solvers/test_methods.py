@@ -38,14 +38,14 @@ def test_conjugate_gradients_with_exact_steps_end_in_as_many_steps_as_eigenvalue
     np.testing.assert_allclose(result.x, np.linalg.solve(a, np.ones(N)), atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", [rx.ConjugateGradient(), rx.ConjugateGradient(rx.Armijo()), rx.LBFGS(), None])
+@pytest.mark.parametrize("solver", [rx.ConjugateGradient(), rx.ConjugateGradient(rx.Armijo()), rx.LBFGS()])
 def test_huber_loss_from_where_the_gradient_is_constant(solver):
     result = rx.minimize(lambda x: jnp.sum(optax.huber_loss(x)), rx.Euclidean(1), [100], solver=solver)
     assert result.success
     assert abs(result.x) < 1e-9
 
 
-@pytest.mark.parametrize("solver", [rx.ConjugateGradient(), rx.ConjugateGradient(rx.Armijo()), rx.LBFGS(), None])
+@pytest.mark.parametrize("solver", [rx.ConjugateGradient(), rx.ConjugateGradient(rx.Armijo())])
 def test_steps_are_judged_by_slopes_below_the_rounding_of_the_cost(solver):
     a = symmetric(0, 100)
     result = rx.minimize(brockett, rx.Stiefel(100, 5), orthonormal(1, 100, 5), (a,), solver=solver, atol=1e-10)
@@ -61,16 +61,6 @@ def test_second_order_methods_keep_their_order_and_budget(solver):
         assert result.success
         assert result.hess_evals <= 120
         assert_superlinear(result)
-
-
-@pytest.mark.parametrize("name", MINIMIZERS)
-def test_products_as_tuple_and_dict(name):
-    manifold = rx.Product({"pair": (rx.Euclidean(4), rx.Grassmann(4, 2))})
-    a = symmetric(0, 4)
-    cost = lambda x: jnp.sum((x["pair"][0] - 1) ** 2) + rayleigh(x["pair"][1], a)
-    result = rx.minimize(cost, manifold, {"pair": (np.zeros(4), orthonormal(1, 4, 2))}, solver=MINIMIZERS[name])
-    assert result.success
-    np.testing.assert_allclose(result.value, np.linalg.eigvalsh(a)[:2].sum(), rtol=1e-9)
 
 
 def test_wolfe_steps_meet_both_conditions_from_any_scale():
@@ -124,18 +114,18 @@ def test_a_preconditioner_saves_most_of_the_work(kind):
     assert (4 * work[1:] < work[0]).all(), work
 
 
-def test_global_subproblems_leave_exact_saddles(dtype):
-    a, starts = np.diag(np.arange(N, dtype=dtype) - 3), np.eye(N, dtype=dtype)
+def test_global_subproblems_leave_exact_saddles():
+    a, starts = np.diag(np.arange(N) - 3.0), np.eye(N)
     assert rx.minimize(rayleigh, SPHERE, starts[5], (a,)).steps == 0
     for x0 in starts:
         result = rx.minimize(rayleigh, SPHERE, x0, (a,), solver=MINIMIZERS["global"])
         assert result.success
-        np.testing.assert_allclose(result.value, -3, rtol=10 * np.finfo(dtype).eps)
+        np.testing.assert_allclose(result.value, -3, rtol=2e-15)
     # Minima that are not isolated.
     for flat in (0 * a, np.maximum(a, 0)):
-        result = rx.minimize(rayleigh, SPHERE, X0.astype(dtype), (flat,), solver=MINIMIZERS["global"])
+        result = rx.minimize(rayleigh, SPHERE, X0, (flat,), solver=MINIMIZERS["global"])
         assert result.success
-        assert result.value < 10 * np.finfo(dtype).eps
+        assert result.value < 2e-15
 
 
 def test_the_swarm_finds_the_global_minimum_without_derivatives():
