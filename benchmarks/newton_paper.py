@@ -157,34 +157,36 @@ def table(title, head, rows):
 
 def rotation_table(options):
     sizes = (50,) if options.quick else (2, 50, 500, 1000)
-    rows = ([n, *(summary(rotation_runs(n, r, options.starts or 3)) for r in SPHERE_RETRACTIONS)] for n in sizes)
+    rows = ([n, *(summary(rotation_runs(n, r, 3)) for r in SPHERE_RETRACTIONS)] for n in sizes)
     table("A field that is no gradient", ["n", *SPHERE_RETRACTIONS], rows)
 
 
 def rayleigh_table(options):
-    sizes = (51,) if options.quick else (500, 750, 1000, 1250, 1500)
-    cell = lambda family, r: summary(run for n in sizes for run in rayleigh_runs(family, n, r, options.starts or 1))
+    sizes = (51,) if options.quick else (500, 750, 1000, 1250, 1500) if options.full else (500, 1000)
+    starts = 10 if options.full else 1
+    cell = lambda family, r: summary(run for n in sizes for run in rayleigh_runs(family, n, r, starts))
     rows = ([family, *(cell(family, r) for r in SPHERE_RETRACTIONS)] for family in FAMILIES[options.quick :])
     table(f"The Rayleigh quotient, n in {sizes}", ["family", *SPHERE_RETRACTIONS], rows)
 
 
 def svd_table(options):
-    shapes, retractions = (SVD_SHAPES[:1], ("qr",)) if options.quick else (SVD_SHAPES, STIEFEL_RETRACTIONS)
+    shapes = SVD_SHAPES if options.full else SVD_SHAPES[:1] if options.quick else SVD_SHAPES[::2]
+    retractions = ("qr",) if options.quick else STIEFEL_RETRACTIONS
     solvers = {"algorithm 2": algorithm(0.0), "algorithm 3": algorithm(0.9)}
 
     def cell(solver, retraction, noise):
-        return summary(run for s in shapes for run in svd_runs(s, retraction, solver, noise, options.starts or 2))
+        return summary(run for s in shapes for run in svd_runs(s, retraction, solver, noise, 10 if options.full else 2))
 
     bands = {"1e-4 to 0.1": SVD_NOISE[:4], "1 to 1000": SVD_NOISE[4:]}
     rows = (
         [name, band, *(cell(solver, r, noise) for r in retractions)]
         for (name, solver), (band, noise) in itertools.product(solvers.items(), bands.items())
     )
-    table("The truncated SVD", ["method", "noise", *retractions], rows)
+    table(f"The truncated SVD, (m, n, p) in {shapes}", ["method", "noise", *retractions], rows)
 
 
 def spd_table(options):
-    sizes = options.dense or ([100] if options.quick else range(100, 1001, 100))
+    sizes = options.dense or ([100] if options.quick else range(100, 1001, 100 if options.full else 900))
     retractions, starts = SPD_RETRACTIONS[-1:] if options.quick else SPD_RETRACTIONS, spd_starts(sizes, options.dense)
     rows = (
         [f"f{function}", theta, *(summary(spd_run(function, p0, r, theta) for p0 in starts) for r in retractions)]
@@ -200,12 +202,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one small case of each experiment")
     parser.add_argument("--only", choices=TABLES, help="one experiment")
-    parser.add_argument("--starts", type=int, help="random starts for each problem")
+    parser.add_argument("--full", action="store_true", help="all of the paper's sizes and starts; far slower")
     parser.add_argument("--dense", type=int, nargs="+", metavar="N", help="run `spd` on whole matrices of these sizes")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if jax.__version_info__ < (0, 11):
-        # Nothing here is timed, and XLA's older code generator compiles these sixty programs three times faster.
+        # Nothing here is timed, and XLA's older code generator compiles these many programs three times faster.
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     print("Each cell: starts solved, then the median steps and field evaluations of those.")
     for name in [options.only] if options.only else TABLES:

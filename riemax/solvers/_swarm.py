@@ -25,7 +25,7 @@ _SCOUT_SHARE = 4  # One particle in so many is a scout.
 
 
 def _survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
-    """The iterate at x with a gradient estimated from differences, and the largest curvature seen; NaN beside a wall."""
+    """The iterate at x with a gradient from differences, and the largest curvature seen: NaN beside a wall."""
     manifold = problem.manifold
     h = tree.eps(x) ** (1 / 3) * extent(manifold, x)
 
