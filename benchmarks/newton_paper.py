@@ -170,12 +170,14 @@ def rayleigh_table(options):
 
 
 def svd_table(options):
-    shapes = SVD_SHAPES if options.full else SVD_SHAPES[:1] if options.quick else SVD_SHAPES[::2]
+    shapes = SVD_SHAPES if options.full else SVD_SHAPES[:1]
     retractions = ("qr",) if options.quick else STIEFEL_RETRACTIONS
     solvers = {"algorithm 2": algorithm(0.0), "algorithm 3": algorithm(0.9)}
 
     def cell(solver, retraction, noise):
-        return summary(run for s in shapes for run in svd_runs(s, retraction, solver, noise, 10 if options.full else 2))
+        return summary(
+            run for s in shapes for run in svd_runs(s, retraction, solver, noise, 2 if options.quick else 10)
+        )
 
     bands = {"1e-4 to 0.1": SVD_NOISE[:4], "1 to 1000": SVD_NOISE[4:]}
     rows = (

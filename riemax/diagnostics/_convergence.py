@@ -24,7 +24,7 @@ def plot_convergence(
         ax: The axes to draw on. By default those of a new figure.
     """
     check_choice("quantity", quantity, _LABELS)
-    several = results if isinstance(results, Sequence) else [results]
+    several: Any = results if isinstance(results, Sequence) else [results]
     named = list(results.items()) if isinstance(results, Mapping) else [(None, result) for result in several]
     for _, result in named:
         check_type("each of results", result, Result, "the result of a solve")

@@ -28,7 +28,7 @@ class _Memory(NamedTuple):
     changes: Tree  # Of the gradient.
     curvatures: Array  # <step, change>.
     spare: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # It hides the method of tuples.
     scaling: Array  # Of the first approximation to the inverse Hessian.
     slack: Array
 
@@ -110,7 +110,9 @@ class LBFGS(LineSearchSolver, Preconditioned):
 
         write = lambda ring, a: lax.dynamic_update_index_in_dim(ring, a, memory.spare, 0)
         updated = _Memory(
-            *jax.tree.map(write, (memory.steps, memory.changes, memory.curvatures), (s, y, curvature)),
+            steps=jax.tree.map(write, memory.steps, s),
+            changes=jax.tree.map(write, memory.changes, y),
+            curvatures=write(memory.curvatures, curvature),
             spare=(memory.spare + keep) % (self.memory + 1),
             count=jnp.where(search.found, jnp.minimum(memory.count + keep, self.memory), 0),
             scaling=jnp.where(keep, scaling, pace.guess * memory.scaling),

@@ -94,8 +94,8 @@ def solve_self_adjoint(space: TangentSpace, apply: Linear, b: Tree, target: Arra
         residual = space.project(tree.axpy(-alpha, image, s.residual))
         square = space.inner(residual, residual)
         direction = tree.axpy(square / s.square, s.direction, residual)
-        best = tree.where(square < s.best_square, (solution, square), (s.best, s.best_square))
-        return _ConjugateGradients(solution, residual, direction, square, *best, s.iterations + 1)
+        best, least = tree.where(square < s.best_square, (solution, square), (s.best, s.best_square))
+        return _ConjugateGradients(solution, residual, direction, square, best, least, s.iterations + 1)
 
     # A residual that has grown this much shows a singular map.
     diverged = lambda s: s.square * tree.eps(b) > s.best_square

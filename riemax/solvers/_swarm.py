@@ -162,7 +162,8 @@ class ParticleSwarm(Solver):
             return *tree.where(tree.all_finite((y, v)), (y, v), (own, tree.zeros_like(v))), own
 
         better = values < memory.best_values
-        flown = jax.vmap(fly)(self._keys(state.steps + 1), scouts, *memory[:3], better)
+        keys = self._keys(state.steps + 1)
+        flown = jax.vmap(fly)(keys, scouts, memory.positions, memory.velocities, memory.best_positions, better)
         memory = _Memory(*flown, jnp.minimum(values, memory.best_values), radius)
         settled = (curvature > 0) & (new.grad_norm <= tol) & (state.steps >= _LEAST_STEPS)
         status = first_status((settled, Status.CONVERGED), otherwise=Status.RUNNING)
