@@ -46,14 +46,14 @@ def learn_dictionary(
     x = real_array("X", X, 2)
     check_size("k", k)
     valid = require((penalty > 0) & (penalty < 1), f"penalty must lie in (0, 1), got {penalty}")
-    penalty = jnp.asarray(penalty, x.dtype)
+    weight = jnp.asarray(penalty, x.dtype)
     scale = nonzero(jnp.linalg.norm(x)) / len(x) ** 0.5
     x = x / scale
     factor = rx.Euclidean(len(x), k)
-    manifold = rx.Product((rx.Oblique(x.shape[1], k), factor, factor))
+    manifold = rx.Product((rx.Oblique(n=x.shape[1], p=k), factor, factor))
     start = _start(x, k, key_or_default(key))
-    result = rx.minimize(_cost, manifold, start, (x, penalty), **{"solver": rx.LBFGS(), "rtol": _RTOL, **options})
-    return Dictionary(result.x[0], scale * _codes(*result.x, x, penalty), result.success & valid, result)
+    result = rx.minimize(_cost, manifold, start, (x, weight), **{"solver": rx.LBFGS(), "rtol": _RTOL, **options})
+    return Dictionary(result.x[0], scale * _codes(*result.x, x, weight), result.success & valid, result)
 
 
 def _unit(p: Array) -> float:
@@ -70,7 +70,7 @@ def _cost(point: tuple[Array, Array, Array], x: Array, penalty: Array) -> Array:
 def _start(x: Array, k: int, key: Array) -> tuple[Array, Array, Array]:
     """Random atoms and zero codes. One factor is not zero, since `p = q = 0` is stationary."""
     q = jnp.zeros((len(x), k), x.dtype)
-    return rx.Oblique(x.shape[1], k).random_point(key, x.dtype), q + _unit(q) ** 0.5 / 2, q
+    return rx.Oblique(n=x.shape[1], p=k).random_point(key, x.dtype), q + _unit(q) ** 0.5 / 2, q
 
 
 @jax.jit

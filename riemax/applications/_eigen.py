@@ -18,6 +18,8 @@ from riemax.applications._inputs import (
     require_symmetric,
 )
 
+_PROBE_STEPS = 300  # Enough to expose a B that is plainly indefinite, at a fraction of the cost of the solve.
+
 
 class Eigenpairs(NamedTuple):
     values: Array
@@ -76,20 +78,20 @@ def eigenpairs(
     if B is not None:
         b, _, b_dtype = real_operator("B", B, size)
         dtype = jnp.promote_types(dtype, b_dtype)
-        valid &= require_symmetric("B", b, size, dtype) & require(_may_be_definite(b, size, dtype), _INDEFINITE)
+        valid &= require_symmetric("B", b, size, dtype)
+        valid &= require(_may_be_definite(b, size, dtype), "B must be positive definite")
 
     manifold, sign = rx.Grassmann(size, k), -1.0 if largest else 1.0
     x0 = manifold.random_point(key_or_default(key), dtype)
     result = rx.minimize(_rayleigh, manifold, x0, (a, b, sign), **{"solver": rx.AcceleratedLineSearch(), **options})
-    return Eigenpairs(*_ritz_pairs(result.x, a, b, sign), result.success & valid, result)
-
-
-_INDEFINITE = "B must be positive definite"
+    values, vectors, residuals = _ritz_pairs(result.x, a, b, sign)
+    return Eigenpairs(values, vectors, residuals, result.success & valid, result)
 
 
 def _may_be_definite(b: rx.Operator, n: int, dtype: Any) -> Array:
     """Whether Lanczos' method finds no direction of negative curvature."""
-    return rx.btrs(jax.lax.stop_gradient(b), jnp.zeros(n, dtype), method=rx.subproblem.Lanczos(max_steps=300)).value > 0
+    method = rx.subproblem.Lanczos(max_steps=_PROBE_STEPS)
+    return rx.btrs(jax.lax.stop_gradient(b), jnp.zeros(n, dtype), method=method).value > 0
 
 
 def _rayleigh(x: Array, a: rx.Operator, b: rx.Operator | None, sign: float) -> Array:
@@ -130,7 +132,8 @@ def truncated_svd(A: Any, k: int, *, key: Array | None = None, **options: Any) -
     x0, scale = _power_step(manifold.random_point(key_or_default(key), dtype), a)
     require(jnp.isfinite(scale), "A must be finite, got NaN or infinity")
     result = rx.minimize(_shrinkage, manifold, x0, (a, scale), **{"solver": rx.ConjugateGradient(), **options})
-    return SingularTriples(*_triples(result.x, a), result.success, result)
+    u, s, v, residuals = _triples(result.x, a)
+    return SingularTriples(u, s, v, residuals, result.success, result)
 
 
 @jax.jit

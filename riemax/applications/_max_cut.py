@@ -50,7 +50,7 @@ def max_cut(W: Any, *, rank: int | None = None, roundings: int = 100, key: Array
     check_size("roundings", roundings)
     start_key, rounding_key, certificate_key = jax.random.split(key_or_default(key), 3)
 
-    manifold = rx.Oblique(rank, n)
+    manifold = rx.Oblique(n=rank, p=n)
     x0 = manifold.random_point(start_key, dtype)
     result = rx.minimize(_agreement, manifold, x0, (w,), **{"solver": rx.ConjugateGradient(), **options})
     certificate = certify(w, result.x.T, 1, certificate_key)

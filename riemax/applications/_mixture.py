@@ -59,16 +59,17 @@ def gaussian_mixture(
     x = real_array("X", X, 2)
     check_size("k", k, most=len(x))
     valid = require(ridge >= 0, f"ridge must be at least 0, got {ridge}")
-    ridge = jnp.asarray(ridge, x.dtype)
+    noise = jnp.asarray(ridge, x.dtype)
     x, center, scale = _standardize(x)
     manifold = rx.Product((rx.Simplex(k), rx.Power(rx.SPD(x.shape[1] + 1), k)))
     if start is None:
-        x0 = _k_means(x, k, ridge, key_or_default(key))
+        x0 = _k_means(x, k, noise, key_or_default(key))
     else:
         x0 = _pack(_as_parameters(start, k, x), center, scale)
         require(manifold.contains(x0), "start must have positive weights and symmetric positive definite covariances")
-    result = rx.minimize(_cost, manifold, x0, (x, ridge), **{"solver": rx.LBFGS(), **options})
-    return Mixture(*_unpack(*result.x, x, center, scale), result.success & valid, result)
+    result = rx.minimize(_cost, manifold, x0, (x, noise), **{"solver": rx.LBFGS(), **options})
+    fitted: tuple[Array, Array, Array, Array, Array] = _unpack(*result.x, x, center, scale)
+    return Mixture(*fitted, result.success & valid, result)
 
 
 def _log_densities(y: Array, covariances: Array, ridge: ArrayLike = 0) -> Array:
@@ -109,7 +110,7 @@ def _as_parameters(start: Any, k: int, x: Array) -> Parameters:
 
 
 @jax.jit
-def _pack(parameters: Parameters, center: ArrayLike = 0, scale: ArrayLike = 1) -> tuple[Array, Array]:
+def _pack(parameters: Parameters, center: Any = 0, scale: Any = 1) -> tuple[Array, Array]:
     """The weights, and each component's second moment of the standardised `(x, 1)`."""
     weights, means, covariances = parameters
     means = _append_one((means - center) / scale)

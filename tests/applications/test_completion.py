@@ -6,7 +6,6 @@ from benchmarks.completion import recover
 from riemax.applications import complete_matrix
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("condition", [1, 10])
 def test_recovers_unseen_entries_from_four_times_the_degrees_of_freedom(condition):
     fit, error = recover(300, condition)
