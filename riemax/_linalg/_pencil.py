@@ -18,8 +18,9 @@ from riemax._linalg._matrix_functions import exp_differences, from_spectrum
 def gram_spectrum(m: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of m m'. If forming it would cost a third of the digits, from the SVD of m."""
 
-    def by_svd(_: Any) -> Any:
-        u, s, _ = jnp.linalg.svd(m)
+    def by_svd(state: Any) -> Any:
+        # Unless it depends on the loop's state, XLA moves the SVD out of the loop, where it always runs.
+        u, s, _ = jnp.linalg.svd(jnp.where(state[0], m, 0))
         return jnp.array(False), (s * s, u)
 
     values, vectors = jnp.linalg.eigh(m @ adjoint(m), symmetrize_input=False)

@@ -1,6 +1,6 @@
 """Symmetric tridiagonal matrices: definiteness, shifted solves and the secular equation, each in O(n) sweeps.
 
-Every sweep carries scalars, so under `vmap` it works on whole rows of the batch at once. Factorisations run from the
+Every sweep carries scalars, so it works on a whole batch at once, along trailing axes. Factorisations run from the
 last row up: then one sweep, storing nothing, tells all about the solution for a right-hand side along e_1.
 """
 
@@ -40,9 +40,9 @@ class Tridiagonal(NamedTuple):
     @classmethod
     def of(cls, diag: Array, off: Array) -> "Tridiagonal":
         above = _shift_down(off)
-        norm, radii = jnp.sqrt(jnp.max(diag**2 + off**2 + above**2)), abs(off) + abs(above)
-        bounds = jnp.min(diag - radii), jnp.max(abs(diag) + radii), diag.min()
-        return cls(diag, off, None, _Extent(norm, *bounds, diag.sum(), above.sum()))
+        norm, radii = jnp.sqrt(jnp.max(diag**2 + off**2 + above**2, 0)), abs(off) + abs(above)
+        bounds = jnp.min(diag - radii, 0), jnp.max(abs(diag) + radii, 0), diag.min(0)
+        return cls(diag, off, None, _Extent(norm, *bounds, diag.sum(0), above.sum(0)))
 
     @classmethod
     def empty(cls, capacity: int, dtype: Any) -> "Tridiagonal":
@@ -188,41 +188,14 @@ def shifted_solver(t: Tridiagonal, shift: Array) -> Callable[[Tree], Tree]:
 
 def unit_norm(v: Array) -> tuple[Array, Array]:
     """v normalised, and its norm, without overflow or underflow in the squares. Zero stays zero."""
-    size = jnp.max(abs(v))
+    size = jnp.max(abs(v), 0)
     v = v / jnp.where(size > 0, size, 1)
-    length = tree.norm(v)
+    length = jnp.sqrt(jnp.sum(v * v, 0))
     return v / jnp.where(size > 0, length, 1), size * length
 
 
 def step_to_sphere(x: Array, direction: Array) -> Array:
     """The smallest tau, in absolute value, for which `x + tau direction` has norm 1. The direction has norm 1."""
-    along, room = tree.dot(x, direction), 1 - tree.dot(x, x)
+    along, room = jnp.sum(x * direction, 0), 1 - jnp.sum(x * x, 0)
     root = tree.safe_sqrt(along**2 + room)
     return jnp.where(root > 0, room / (along + jnp.where(along < 0, -root, root)), -along)
-
-
-class TridiagonalSolution(NamedTuple):
-    x: Array
-    multiplier: Array
-    on_boundary: Array
-
-
-def solve_subproblem(t: Tridiagonal, gamma: Array, ball: bool) -> TridiagonalSolution:
-    """Minimise `x'Tx / 2 + gamma x[0]` on the unit sphere or ball, for a matrix and gradient of size about 1."""
-    mu = multiplier(t, gamma, 0 if ball else jnp.inf)
-    solve = shifted_solver(t, mu)
-
-    def iterate(vectors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
-        (u, u_norm), (v, v_norm) = map(unit_norm, solve(vectors))
-        return (u, v), (u, u_norm, v_norm)
-
-    e1 = jnp.zeros_like(t.diag).at[0].set(1)
-    (w, z), (units, growth_w, growth_z) = lax.scan(iterate, (e1, tree.scramble(e1.shape, e1.dtype)), length=2)
-    x = -gamma * growth_w[0] * units[0]
-
-    # x falls short of the sphere: by what an ulp of mu changes, which w = (T - mu)^-1 x makes up, or, in the hard
-    # case, by a multiple of the lowest eigenvector z. A step tau adds a residual of tau / growth.
-    tau_w, tau_z = step_to_sphere(x, w), step_to_sphere(x, z)
-    extension = jnp.where(abs(tau_w) * growth_z[1] <= abs(tau_z) * growth_w[1], tau_w * w, tau_z * z)
-    on_boundary = mu < 0 if ball else jnp.array(True)
-    return TridiagonalSolution(jnp.where(on_boundary, x + extension, x), mu, on_boundary)

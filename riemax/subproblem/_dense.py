@@ -8,7 +8,7 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._linalg.krylov_trs import Candidate
 from riemax._linalg.operators import DenseOperator, Operator
-from riemax._linalg.tridiagonal import Tridiagonal, resolvent, solve_subproblem
+from riemax._linalg.tridiagonal_trs import solve_subproblem
 from riemax.subproblem._problem import ASYMMETRY_ULPS, Method, UnitProblem
 
 _LARGEST = 2**14  # Two gigabytes for each copy of the matrix, and minutes of work.
@@ -35,19 +35,14 @@ class Dense(Method):
 
     def _solve(self, problem: UnitProblem) -> Candidate:
         a = self._represent(problem.operator, problem.b).matrix  # type: ignore[attr-defined]
-        b, zero = problem.b, jnp.zeros((1,), a.dtype)
         # With b as a first column, the reflectors that reduce A also turn b into a multiple of e_1.
-        bordered = jnp.block([[zero[:, None], b[None, :]], [b[:, None], (a + a.T) * (0.5 / problem.scale)]])
+        a, b = jnp.pad((a + a.T) * (0.5 / problem.scale), (1, 0)), jnp.pad(problem.b, (1, 0))
+        bordered = jnp.where(jnp.arange(len(b)) == 0, b[:, None], a)
         reflectors, diag, off, weights = lax.linalg.tridiagonal(bordered, lower=True)
-        t = Tridiagonal.of(diag[1:], jnp.concatenate([off[1:], zero]))
-        y, mu, on_boundary = solve_subproblem(t, off[0], problem.ball)
-
-        x = _reflect_back(reflectors[1:, :-1].T, weights, y)
-        x = jnp.where(on_boundary, x / tree.norm(x), x)
-        norm = t.norm()
-        size = norm + abs(off[0])
-        hard_case = ~resolvent(t, mu + problem.accuracy * jnp.where(size > 0, size, 1)).definite
-        return Candidate(x, on_boundary, mu, hard_case, norm, jnp.zeros((), "int32"), jnp.array(False))
+        y = solve_subproblem(diag[1:], jnp.pad(off[1:], (0, 1)), off[0], problem.accuracy, problem.ball)
+        x = _reflect_back(reflectors[1:, :-1].T, weights, y.x)
+        x = jnp.where(y.on_boundary, x / tree.norm(x), x)
+        return Candidate(x, y.on_boundary, y.multiplier, y.hard_case, y.norm, jnp.zeros((), "int32"), jnp.array(False))
 
 
 def _reflect_back(reflectors: Array, weights: Array, y: Array) -> Array:
