@@ -16,7 +16,7 @@ from riemax._linalg.tridiagonal import Tridiagonal
 Product = Callable[[Array], Array]
 
 _STORED_ENTRIES = 2**21  # Past this, filling a buffer costs more than a second pass with a sparse matrix.
-_MOST_STORED = 384
+_FEWEST_STORED, _MOST_STORED = 16, 384  # Fewer do not repay a write at every step: keep the start alone.
 _MANY_STEPS = 30_000  # Room for more would slow down every solve with a small matrix.
 # A check costs O(steps), so it comes after every further share of them: the dearer a product, the smaller the share.
 _FEWEST_CHECKS, _ENTRIES_PER_CHECK = 16, 2**14
@@ -34,8 +34,9 @@ def budget(n: int, steps: int | None = None, vectors: int | None = None, work: i
     """The bounds for vectors of length n, and a product that reads `work` entries."""
     # Without reorthogonalisation an ill-conditioned matrix needs many more than n steps.
     steps = steps or min(200 + 200 * n, max(n, _MANY_STEPS))
-    vectors = vectors or min(_MOST_STORED, 2 * n, _STORED_ENTRIES // n)
-    return Budget(max(steps, 2), max(min(vectors, steps), 2), max(_FEWEST_CHECKS, work // _ENTRIES_PER_CHECK))
+    room = _STORED_ENTRIES // n
+    vectors = vectors or (min(_MOST_STORED, 2 * n, room) if room >= _FEWEST_STORED else 1)
+    return Budget(max(steps, 2), min(vectors, steps), max(_FEWEST_CHECKS, work // _ENTRIES_PER_CHECK))
 
 
 class _Recurrence(NamedTuple):
@@ -73,8 +74,10 @@ class Krylov(NamedTuple):
 
 def begin(start: Array, limits: Budget, solve: Product | None = None) -> Krylov:
     """The space before any step. Given `solve`, the inverse of a definite P, T will be that of P^-1/2 A P^-1/2."""
-    stored = jnp.zeros((limits.vectors + 1, len(start)), start.dtype)
-    return Krylov(Tridiagonal.empty(limits.steps, start.dtype), stored, _normalized(jnp.zeros_like(start), start, solve))
+    recurrence = _normalized(jnp.zeros_like(start), start, solve)
+    rows = jnp.zeros((limits.vectors + 1, len(start)), start.dtype)
+    stored = rows if limits.vectors > 1 else recurrence.current[None]
+    return Krylov(Tridiagonal.empty(limits.steps, start.dtype), stored, recurrence)
 
 
 class Growth(NamedTuple):
@@ -97,7 +100,7 @@ def grow(
     def extend(space: Krylov) -> Krylov:
         (t, stored, before), k = space, space.steps
         recurrence, diag = _recur(product, before, solve)
-        if limits.vectors:
+        if limits.vectors > 1:
             # The row past the last takes the vectors that are not kept.
             stored = lax.dynamic_update_index_in_dim(stored, before.current, jnp.minimum(k, limits.vectors), 0)
         return Krylov(t.append(before.off, diag, recurrence.off), stored, recurrence)
@@ -125,13 +128,15 @@ def combine(product: Product, space: Krylov, coordinates: tuple[Array, ...], ski
     The second pass must repeat the first bit for bit, since the recurrence magnifies any difference. So it is the same
     computation, inner products included.
     """
-    m = len(space.stored) - 1
-    totals = tuple(jnp.pad(y[:m], (0, 1)) @ space.stored for y in coordinates)
+    m = max(len(space.stored) - 1, 1)
+    totals = tuple(jnp.pad(y[:m], (0, len(space.stored) - m)) @ space.stored for y in coordinates)
 
     def add_next(k: Array, s: _Sum) -> _Sum:
-        recurrence, _ = _recur(product, s.recurrence)
-        return _Sum(recurrence, tuple(v + y[k] * recurrence.current for v, y in zip(s.totals, coordinates)))
+        recurrence, diag = _recur(product, s.recurrence)
+        # The first pass keeps `diag`. Unless it is used here too, XLA fuses the step otherwise, and rounds otherwise.
+        return _Sum(recurrence, tuple(v + (y[k] + 0 * diag) * recurrence.current for v, y in zip(s.totals, coordinates)))
 
     end = jnp.where(skip, m, jnp.maximum(space.steps, m))
-    first = _Sum(_Recurrence(space.stored[m - 2], space.stored[m - 1], space.t.off[m - 2]), totals)
+    previous = space.stored[m - 2] if m > 1 else jnp.zeros_like(space.stored[0])
+    first = _Sum(_Recurrence(previous, space.stored[m - 1], space.t.off[m - 2]), totals)
     return lax.fori_loop(jnp.int32(m), end, add_next, first).totals, end - m

@@ -59,7 +59,7 @@ def is_definite(
         shown = _excludes(t, zero, len(noise), condition)
         return shown | ~resolvent(t, zero).definite, shown
 
-    limits = limits._replace(vectors=0)
+    limits = limits._replace(vectors=1)
     space, _, shown = grow(product, Growth(begin(noise, limits, solve), skip, jnp.array(False)), limits, check, solve)
     return shown, space.steps
 

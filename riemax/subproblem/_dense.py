@@ -40,18 +40,19 @@ class Dense(Method):
         bordered = jnp.where(jnp.arange(len(b)) == 0, b[:, None], a)
         reflectors, diag, off, weights = lax.linalg.tridiagonal(bordered, lower=True)
         y = solve_subproblem(diag[1:], jnp.pad(off[1:], (0, 1)), off[0], problem.accuracy, problem.ball)
-        x = _reflect_back(reflectors[1:, :-1].T, weights, y.x)
+        x = _reflect_back(reflectors.T, weights, y.x)
         x = jnp.where(y.on_boundary, x / tree.norm(x), x)
         return Candidate(x, y.on_boundary, y.multiplier, y.hard_case, y.norm, jnp.zeros((), "int32"), jnp.array(False))
 
 
 def _reflect_back(reflectors: Array, weights: Array, y: Array) -> Array:
-    """Apply LAPACK's Householder reflectors, last first. Row k holds one past its implicit 1 in place k."""
-    places = jnp.arange(len(y))
+    """Apply LAPACK's Householder reflectors, last first. Row k holds one past its implicit 1 in place k + 1."""
+    # Whole rows, border included: a slice would cost a batch one more pass over its matrices.
+    places, y, weights = jnp.arange(len(y) + 1), jnp.pad(y, (1, 0)), jnp.pad(weights, (0, 1))
 
     def reflect(y: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
         k, stored, weight = row
-        v = jnp.where(places > k, stored, places == k)
+        v = jnp.where(places > k + 1, stored, places == k + 1)
         return y - weight * jnp.sum(v * y) * v, None
 
-    return lax.scan(reflect, y, (places, reflectors, weights), reverse=True)[0]
+    return lax.scan(reflect, y, (places, reflectors, weights), reverse=True)[0][1:]

@@ -31,7 +31,7 @@ class Lanczos(Method):
     def __post_init__(self) -> None:
         for name in ("max_vectors", "max_steps"):
             if getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least=2)
+                check_count(name, getattr(self, name), least=1 + (name == "max_steps"))
 
     def _solve(self, problem: UnitProblem) -> Candidate:
         limits, floor = problem.limits(self.max_steps, self.max_vectors), problem.operator._floor() / problem.scale

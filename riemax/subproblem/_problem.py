@@ -63,8 +63,8 @@ class Method(Pytree, abc.ABC):
     def _inspect(self, operator: Operator, b: Array) -> tuple[Array, Array, Any]:
         """The rough size of a matrix, whether it is symmetric, and the products that it took to tell."""
         if isinstance(operator, SparseOperator) and operator.transpose is None:
-            entries = [abs(a).max(initial=0) for a in jax.tree.leaves(operator) if a.dtype == b.dtype]
-            return jnp.array(entries).max(), jnp.array(True), 0
+            entries = [a for a in jax.tree.leaves(operator) if a.dtype == b.dtype]
+            return jnp.array([(a.max(initial=0), -a.min(initial=0)) for a in entries]).max(), jnp.array(True), 0
         probes = tree.scramble((2, len(b)), b.dtype)
         images = jax.lax.map(lambda v: operator @ v, probes)
         size = jnp.max(abs(images))

@@ -46,7 +46,7 @@ class _Given(Method):
             lowest, ritz_value, norm, products, done = found.lowest, found.lowest, found.norm, 0, jnp.array(True)
         else:
             # Above mu, a bound turns the gap from first into second order in the residual.
-            limits = problem.limits(vectors=2)
+            limits = problem.limits(vectors=1)
             level = mu + jnp.minimum(tree.norm(gradient - mu * x) ** 2 / problem.accuracy, 1)
             low = unbounded(problem.noise(0), limits)
             space, done, lowest = raise_bound(problem.product, low, limits, level, problem.accuracy, unit_norm(b)[1])

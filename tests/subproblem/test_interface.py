@@ -71,7 +71,7 @@ def test_new_data_does_not_compile_again(caplog):
         (lambda: rx.btrs(A, B, method=Reflection(preconditioner=diagonal(B)), norm=B), ValueError, "norm"),
         (lambda: Reflection(preconditioner=A), TypeError, "sketch"),
         (lambda: DoubleStart(rx.Newton()), TypeError, "minimize"),
-        (lambda: Lanczos(max_vectors=1), ValueError, "max_vectors"),
+        (lambda: Lanczos(max_vectors=0), ValueError, "max_vectors"),
         (lambda: sketch(A, 3, jax.random.key(0)), ValueError, "rank"),
         (lambda: sketch(lambda v: v, 3, jax.random.key(0)), ValueError, "like"),
         (lambda: certify(A, B, B), ValueError, "on the sphere"),

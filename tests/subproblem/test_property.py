@@ -30,7 +30,7 @@ CASES = [
     case("dense", rx.btrs, Dense(), "float32", 200, 1, n=2, marks=pytest.mark.quick),
     case("lanczos", rx.btrs, Lanczos(), "float64", 200, 1, n=1),
     case("lanczos", rx.trs, Lanczos(), "float32", 200, 1, n=2, marks=pytest.mark.quick),
-    case("three-vectors", rx.btrs, Lanczos(max_vectors=3), "float64", 100, 1, n=30),
+    case("one-vector", rx.btrs, Lanczos(max_vectors=1), "float64", 100, 1, n=30),
     case("short", rx.btrs, Lanczos(max_steps=6), "float64", 100, 0.05),
     case("double-start", rx.btrs, DoubleStart(max_steps=300), "float64", 100, 0.5),
     case("double-start", rx.trs, DoubleStart(max_steps=300), "float32", 100, 0.5),
