@@ -40,31 +40,35 @@ def budget(n: int, steps: int | None = None, vectors: int | None = None, work: i
 
 
 class _Recurrence(NamedTuple):
+    """The last Lanczos vector, and the next one times its norm `off`: so held, XLA updates both in place."""
+
     previous: Array
-    current: Array
+    following: Array
     off: Array
-    solved: Array | None = None  # `current` after the preconditioner, if there is one.
+    solved: Array | None = None  # `following` after the preconditioner, if there is one.
 
 
-def _normalized(previous: Array, w: Array, solve: Product | None) -> _Recurrence:
-    solved = w if solve is None else solve(w)
-    off = tree.safe_sqrt(tree.dot(w, solved))
-    inverse = tree.divide(1, off)
-    return _Recurrence(previous, w * inverse, off, None if solve is None else solved * inverse)
+def _measured(previous: Array, w: Array, solve: Product | None) -> _Recurrence:
+    solved = None if solve is None else solve(w)
+    return _Recurrence(previous, w, tree.safe_sqrt(tree.dot(w, w if solved is None else solved)), solved)
 
 
 def _recur(product: Product, r: _Recurrence, solve: Product | None = None) -> tuple[_Recurrence, Array]:
-    v = r.current if r.solved is None else r.solved
-    w = product(v) - r.off * r.previous
-    diag = tree.dot(v, w)
-    return _normalized(r.current, w - diag * r.current, solve), diag
+    v, inverse = r.following if r.solved is None else r.solved, tree.divide(1, r.off)
+    w = product(v) * inverse - r.off * r.previous
+    diag = tree.dot(v, w) * inverse
+    # Depending on `diag` puts this after the last read of `previous`, whose memory it takes. It also keeps XLA from
+    # fusing a second pass, which has no other use for `diag`, otherwise than the first.
+    current = r.following * (inverse + 0 * diag)
+    return _measured(current, w - diag * current, solve), diag
 
 
 class Krylov(NamedTuple):
     """A Krylov space: the matrix in its Lanczos basis, and the first and last vectors of that basis."""
 
     t: Tridiagonal
-    stored: Array
+    stored: Array  # Not normalised.
+    start_norm: Array
     recurrence: _Recurrence
 
     @property
@@ -74,10 +78,10 @@ class Krylov(NamedTuple):
 
 def begin(start: Array, limits: Budget, solve: Product | None = None) -> Krylov:
     """The space before any step. Given `solve`, the inverse of a definite P, T will be that of P^-1/2 A P^-1/2."""
-    recurrence = _normalized(jnp.zeros_like(start), start, solve)
+    recurrence = _measured(jnp.zeros_like(start), start, solve)
     rows = jnp.zeros((limits.vectors + 1, len(start)), start.dtype)
-    stored = rows if limits.vectors > 1 else recurrence.current[None]
-    return Krylov(Tridiagonal.empty(limits.steps, start.dtype), stored, recurrence)
+    stored = rows if limits.vectors > 1 else start[None]
+    return Krylov(Tridiagonal.empty(limits.steps, start.dtype), stored, recurrence.off, recurrence)
 
 
 class Growth(NamedTuple):
@@ -98,12 +102,12 @@ def grow(
     """Extend a space until `check(T)`, which returns `(done, finding)`, is content, or no further step is possible."""
 
     def extend(space: Krylov) -> Krylov:
-        (t, stored, before), k = space, space.steps
+        (t, stored, start_norm, before), k = space, space.steps
         recurrence, diag = _recur(product, before, solve)
         if limits.vectors > 1:
             # The row past the last takes the vectors that are not kept.
-            stored = lax.dynamic_update_index_in_dim(stored, before.current, jnp.minimum(k, limits.vectors), 0)
-        return Krylov(t.append(before.off, diag, recurrence.off), stored, recurrence)
+            stored = lax.dynamic_update_index_in_dim(stored, before.following, jnp.minimum(k, limits.vectors), 0)
+        return Krylov(t.append(before.off, diag, recurrence.off), stored, start_norm, recurrence)
 
     def extend_and_check(growth: Growth) -> Growth:
         k = growth.space.steps
@@ -129,14 +133,16 @@ def combine(product: Product, space: Krylov, coordinates: tuple[Array, ...], ski
     computation, inner products included.
     """
     m = max(len(space.stored) - 1, 1)
-    totals = tuple(jnp.pad(y[:m], (0, len(space.stored) - m)) @ space.stored for y in coordinates)
+    norms = jnp.concatenate([space.start_norm[None], space.t.off[:m]])
+    inverses = tree.divide(1, norms)
+    totals = tuple(jnp.pad(y[:m] * inverses[:m], (0, len(space.stored) - m)) @ space.stored for y in coordinates)
 
     def add_next(k: Array, s: _Sum) -> _Sum:
-        recurrence, diag = _recur(product, s.recurrence)
-        # The first pass keeps `diag`. Unless it is used here too, XLA fuses the step otherwise, and rounds otherwise.
-        return _Sum(recurrence, tuple(v + (y[k] + 0 * diag) * recurrence.current for v, y in zip(s.totals, coordinates)))
+        recurrence, _ = _recur(product, s.recurrence)
+        weights = (y[k] * tree.divide(1, recurrence.off) for y in coordinates)
+        return _Sum(recurrence, tuple(v + weight * recurrence.following for v, weight in zip(s.totals, weights)))
 
     end = jnp.where(skip, m, jnp.maximum(space.steps, m))
-    previous = space.stored[m - 2] if m > 1 else jnp.zeros_like(space.stored[0])
-    first = _Sum(_Recurrence(previous, space.stored[m - 1], space.t.off[m - 2]), totals)
+    previous = space.stored[m - 2] * inverses[m - 2] if m > 1 else jnp.zeros_like(space.stored[0])
+    first = _Sum(_Recurrence(previous, space.stored[m - 1], norms[m - 1]), totals)
     return lax.fori_loop(jnp.int32(m), end, add_next, first).totals, end - m
