@@ -3,18 +3,157 @@
 import importlib as _importlib
 import typing as _typing
 
-from riemax import optim as optim
-from riemax._core.pytree import static as static
-from riemax._core.status import Status as Status
-from riemax._linalg.operators import Operator as Operator
-from riemax._linalg.operators import as_operator as as_operator
-from riemax.manifolds import *  # noqa: F403
-from riemax.parallel import *  # noqa: F403
-from riemax.solvers import *  # noqa: F403
-from riemax import subproblem as subproblem
-from riemax.subproblem import btrs as btrs
-from riemax.subproblem import trs as trs
-from riemax.diagnostics import *  # noqa: F403
+from riemax import optim, subproblem
+from riemax._core.pytree import static
+from riemax._core.status import Status
+from riemax._linalg.operators import Operator, as_operator
+from riemax.diagnostics import (
+    check_gradient,
+    check_hessian,
+    check_manifold,
+    check_retraction,
+    hessian_spectrum,
+    plot_convergence,
+)
+from riemax.manifolds import (
+    SPD,
+    ComplexCircle,
+    DoublyStochastic,
+    Elliptope,
+    Euclidean,
+    FixedRank,
+    FixedRankPSD,
+    GeneralizedGrassmann,
+    GeneralizedStiefel,
+    Grassmann,
+    Hyperboloid,
+    LevelSet,
+    Manifold,
+    MetricSphere,
+    Oblique,
+    Orthogonal,
+    PoincareBall,
+    Positive,
+    Power,
+    Product,
+    Projective,
+    Simplex,
+    SkewSymmetric,
+    SpecialEuclidean,
+    SpecialOrthogonal,
+    Sphere,
+    Stiefel,
+    Submanifold,
+    SubspaceSphere,
+    Symmetric,
+    Unitary,
+    grad,
+    hvp,
+)
+from riemax.parallel import batched, best_of
+from riemax.solvers import (
+    LBFGS,
+    AcceleratedLineSearch,
+    Armijo,
+    Backtracking,
+    BarzilaiBorwein,
+    ConjugateGradient,
+    CubicRegularization,
+    DampedNewton,
+    ExactLineSearch,
+    FixedStep,
+    GaussNewton,
+    GradientDescent,
+    LevenbergMarquardt,
+    Newton,
+    ParticleSwarm,
+    Result,
+    Solver,
+    State,
+    TrustRegions,
+    Wolfe,
+    find_zero,
+    least_squares,
+    minimize,
+    with_gradient,
+)
+from riemax.subproblem import btrs, trs
+
+__all__ = [
+    "LBFGS",
+    "SPD",
+    "AcceleratedLineSearch",
+    "Armijo",
+    "Backtracking",
+    "BarzilaiBorwein",
+    "ComplexCircle",
+    "ConjugateGradient",
+    "CubicRegularization",
+    "DampedNewton",
+    "DoublyStochastic",
+    "Elliptope",
+    "Euclidean",
+    "ExactLineSearch",
+    "FixedRank",
+    "FixedRankPSD",
+    "FixedStep",
+    "GaussNewton",
+    "GeneralizedGrassmann",
+    "GeneralizedStiefel",
+    "GradientDescent",
+    "Grassmann",
+    "Hyperboloid",
+    "LevelSet",
+    "LevenbergMarquardt",
+    "Manifold",
+    "MetricSphere",
+    "Newton",
+    "Oblique",
+    "Operator",
+    "Orthogonal",
+    "ParticleSwarm",
+    "PoincareBall",
+    "Positive",
+    "Power",
+    "Product",
+    "Projective",
+    "Result",
+    "Simplex",
+    "SkewSymmetric",
+    "Solver",
+    "SpecialEuclidean",
+    "SpecialOrthogonal",
+    "Sphere",
+    "State",
+    "Status",
+    "Stiefel",
+    "Submanifold",
+    "SubspaceSphere",
+    "Symmetric",
+    "TrustRegions",
+    "Unitary",
+    "Wolfe",
+    "as_operator",
+    "batched",
+    "best_of",
+    "btrs",
+    "check_gradient",
+    "check_hessian",
+    "check_manifold",
+    "check_retraction",
+    "find_zero",
+    "grad",
+    "hessian_spectrum",
+    "hvp",
+    "least_squares",
+    "minimize",
+    "optim",
+    "plot_convergence",
+    "static",
+    "subproblem",
+    "trs",
+    "with_gradient",
+]
 
 __version__ = "0.1.0"
 

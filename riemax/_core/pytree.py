@@ -22,7 +22,7 @@ def static(default: Any = dataclasses.MISSING, *, kw_only: Any = dataclasses.MIS
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 class Pytree:
     """Makes each subclass a frozen dataclass and a pytree.
 

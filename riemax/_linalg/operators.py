@@ -114,7 +114,7 @@ class SparseOperator(Operator):
 
 class FunctionOperator(Operator):
     function: Callable[[Array], Array]  # A pytree, so that the arrays it holds are leaves.
-    transposed: bool = static(False)
+    transposed: bool = static(default=False)
 
     @property
     def shape(self) -> None:

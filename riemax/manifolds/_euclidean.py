@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
-from riemax._linalg._matrix import skew, sym
+from riemax._linalg.matrix import skew, sym
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance

@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 from riemax._core.checks import as_inexact, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
-from riemax._linalg._matrix import adjoint
-from riemax._linalg._orthonormal import q_factor
+from riemax._linalg.matrix import adjoint
+from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._stiefel import is_orthonormal
 

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike, DTypeLike
 from riemax._core.checks import as_inexact, is_traced
 from riemax._core.pytree import static
 from riemax._core.tree import norm
-from riemax._linalg._matrix import adjoint, cholesky, skew, solve_lower
-from riemax._linalg._orthonormal import q_factor
+from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower
+from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._base import Manifold, membership_tolerance
 from riemax.manifolds._sphere import Spheres
 from riemax.manifolds._stiefel import Grassmann, Stiefel, is_orthonormal
@@ -150,7 +150,7 @@ class SubspaceSphere(Spheres):
     """
 
     basis: Array  # type: ignore[misc]  # mypy does not see that the inherited fields are keyword-only.
-    complement: bool = static(False, kw_only=True)
+    complement: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         basis = as_inexact("basis", self.basis)

@@ -10,9 +10,9 @@ from jax.typing import DTypeLike
 
 from riemax._core.pytree import static
 from riemax._core.tree import dot
-from riemax._linalg._matrix import abs2, adjoint, skew
-from riemax._linalg._matrix_functions import expm, log_unitary
-from riemax._linalg._orthonormal import polar_factor, q_factor
+from riemax._linalg.matrix import abs2, adjoint, skew
+from riemax._linalg.matrix_functions import expm, log_unitary
+from riemax._linalg.orthonormal import polar_factor, q_factor
 from riemax.manifolds._euclidean import Euclidean
 from riemax.manifolds._product import Product
 from riemax.manifolds._smooth import cos_sinc, distance
@@ -132,7 +132,7 @@ class Unitary(_Group):
 
     _PARTS: ClassVar[int] = 2
 
-    dtype: Any = static(complex, kw_only=True)
+    dtype: Any = static(default=complex, kw_only=True)
 
 
 class SpecialEuclidean(Product):

@@ -139,7 +139,7 @@ class Hyperboloid(Manifold):
     """
 
     n: int = static()
-    retraction: str = static("asinh", kw_only=True)
+    retraction: str = static(default="asinh", kw_only=True)
 
     def __post_init__(self) -> None:
         check_count("n", self.n, 2)

@@ -64,7 +64,7 @@ class LevelSet(Submanifold):
     h: Callable[..., Any] = static()
     shape: Any = static()
     args: tuple[Any, ...] = dataclasses.field(default=(), kw_only=True)
-    rank: Any = static(None, kw_only=True)
+    rank: Any = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.h):

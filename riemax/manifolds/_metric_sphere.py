@@ -28,8 +28,8 @@ class MetricSphere(Manifold):
     """
 
     n: int = static()
-    multiply: Callable[[Array, Array], Array]
-    solve: Callable[[Array, Array], Array]
+    multiply: Callable[..., Array]
+    solve: Callable[..., Array]
 
     def __post_init__(self) -> None:
         check_count("n", self.n)

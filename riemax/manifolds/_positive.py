@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import precise, static
 from riemax._core.tree import dot, eps
-from riemax._linalg._matrix import eye_like
+from riemax._linalg.matrix import eye_like
 from riemax.manifolds._base import Manifold, membership_tolerance
 from riemax.manifolds._scalars import real_dtype
 from riemax.manifolds._smooth import cos_sinc, distance
@@ -51,7 +51,7 @@ class Positive(Manifold):
     """
 
     shape: tuple[int, ...] = static()
-    retraction: str = static("asinh", kw_only=True)
+    retraction: str = static(default="asinh", kw_only=True)
 
     def __init__(self, *shape: int, retraction: str = "asinh") -> None:
         for size in shape:

@@ -10,9 +10,9 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, eps
-from riemax._linalg._matrix import adjoint, eye_like, skew
-from riemax._linalg._matrix_functions import solve_lyapunov
-from riemax._linalg._orthonormal import polar_factor
+from riemax._linalg.matrix import adjoint, eye_like, skew
+from riemax._linalg.matrix_functions import solve_lyapunov
+from riemax._linalg.orthonormal import polar_factor
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance

@@ -28,7 +28,7 @@ def real_dtype(dtype: DTypeLike | None) -> Any:
 class RealOrComplex(Manifold):
     """A manifold with one set of formulas for real and complex entries, between which `dtype` chooses."""
 
-    dtype: Any = static(None, kw_only=True)
+    dtype: Any = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.dtype is not None:

@@ -12,10 +12,10 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, eps
-from riemax._linalg._matrix import adjoint, cholesky, eye_like, invert_lower, skew, solve_lower, sym
-from riemax._linalg._matrix_functions import expm, expm_derivative, from_spectrum, logm, solve_lyapunov
-from riemax._linalg._orthonormal import polar_factor
-from riemax._linalg._pencil import gram_spectrum, squared_log_ratio
+from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, skew, solve_lower, sym
+from riemax._linalg.matrix_functions import expm, expm_derivative, from_spectrum, logm, solve_lyapunov
+from riemax._linalg.orthonormal import polar_factor
+from riemax._linalg.pencil import gram_spectrum, squared_log_ratio
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
 
@@ -147,9 +147,9 @@ class SPD(RealOrComplex):
     """
 
     n: int = static()
-    retraction: str = static("quadratic", kw_only=True)
-    metric: str = static("affine-invariant", kw_only=True)
-    unit_determinant: bool = static(False, kw_only=True)
+    retraction: str = static(default="quadratic", kw_only=True)
+    metric: str = static(default="affine-invariant", kw_only=True)
+    unit_determinant: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -19,7 +19,7 @@ from riemax.manifolds._smooth import atan2c, cos_sinc, distance
 class Spheres(RealOrComplex, Submanifold):
     """Arrays whose slices along `_axes` are unit vectors."""
 
-    retraction: str = static("normalize", kw_only=True)
+    retraction: str = static(default="normalize", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -149,7 +149,7 @@ class ComplexCircle(_Vectors):
         dtype: A complex type, which sets the precision of random points.
     """
 
-    dtype: Any = static(complex, kw_only=True)
+    dtype: Any = static(default=complex, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,9 +11,9 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
-from riemax._linalg._matrix import adjoint, eye_like, skew, sym
-from riemax._linalg._matrix_functions import expm
-from riemax._linalg._orthonormal import polar_factor, q_factor
+from riemax._linalg.matrix import adjoint, eye_like, skew, sym
+from riemax._linalg.matrix_functions import expm
+from riemax._linalg.orthonormal import polar_factor, q_factor
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
@@ -30,7 +30,7 @@ class Frames(RealOrComplex, Submanifold):
     _RETRACTIONS: ClassVar[tuple[str, ...]] = ("qr", "polar", "cayley", "exp")
 
     n: int = static()
-    retraction: str = static("qr", kw_only=True)
+    retraction: str = static(default="qr", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,7 +113,7 @@ class Stiefel(_Tall):
         dtype: `complex`, or a complex type, for complex entries.
     """
 
-    metric: str = static("euclidean", kw_only=True)
+    metric: str = static(default="euclidean", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -48,7 +48,7 @@ class AcceleratedLineSearch(LineSearchSolver):
 
     line_search: StepRule = Backtracking()
     inner_rtol: float = 1e-3
-    max_inner_steps: int = static(20)
+    max_inner_steps: int = static(default=20)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -63,7 +63,7 @@ class ConjugateGradient(LineSearchSolver, Preconditioned):
     """
 
     line_search: StepRule = Wolfe()
-    beta: str = static("hestenes_stiefel", kw_only=True)
+    beta: str = static(default="hestenes_stiefel", kw_only=True)
     preconditioner: Callable[[Tree, Tree], Tree] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -106,7 +106,7 @@ class CubicRegularization(Solver):
     """
 
     initial_weight: float | None = None
-    max_inner_steps: int | None = static(None)
+    max_inner_steps: int | None = static(default=None)
 
     _max_steps: ClassVar[int] = 1000
     _patience: ClassVar[int] = 40

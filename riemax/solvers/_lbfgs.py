@@ -52,7 +52,7 @@ class LBFGS(LineSearchSolver, Preconditioned):
     """
 
     line_search: StepRule = Wolfe(curvature=0.9)
-    memory: int = static(10, kw_only=True)
+    memory: int = static(default=10, kw_only=True)
     preconditioner: Callable[[Tree, Tree], Tree] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -41,7 +41,7 @@ def _linearize(problem: Any, x: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
 
 
 class _LeastSquaresSolver(Solver):
-    max_inner_steps: int | None = static(None, kw_only=True)
+    max_inner_steps: int | None = static(default=None, kw_only=True)
 
     _entry: ClassVar[str] = "least_squares"
     _max_steps: ClassVar[int] = 1000

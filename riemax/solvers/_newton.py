@@ -34,8 +34,8 @@ class _Directions(NamedTuple):
 
 
 class _NewtonSolver(Solver):
-    linear_solver: str = static("auto", kw_only=True)
-    max_inner_steps: int | None = static(None, kw_only=True)
+    linear_solver: str = static(default="auto", kw_only=True)
+    max_inner_steps: int | None = static(default=None, kw_only=True)
 
     _entry: ClassVar[str] = "find_zero"
     _max_steps: ClassVar[int] = 1000

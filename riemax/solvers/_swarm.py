@@ -92,7 +92,7 @@ class ParticleSwarm(Solver):
         social: The pull of the swarm's best point.
     """
 
-    particles: int = static(40)
+    particles: int = static(default=40)
     key: Array | None = None
     radius: float | None = None
     inertia: float = 0.7

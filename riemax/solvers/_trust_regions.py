@@ -64,8 +64,8 @@ class TrustRegions(Preconditioned):
 
     initial_radius: float | None = None
     max_radius: float | None = None
-    max_inner_steps: int | None = static(None)
-    subproblem: str = static("truncated_cg", kw_only=True)
+    max_inner_steps: int | None = static(default=None)
+    subproblem: str = static(default="truncated_cg", kw_only=True)
     preconditioner: Callable[[Tree, Tree], Tree] | None = dataclasses.field(default=None, kw_only=True)
 
     _max_steps: ClassVar[int] = 1000

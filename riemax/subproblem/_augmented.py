@@ -65,7 +65,7 @@ class Augmented(Method):
     """
 
     method: Method = Lanczos()
-    positive_semidefinite: bool = static(False, kw_only=True)
+    positive_semidefinite: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_type("method", self.method, Method, "a method such as rx.subproblem.Lanczos()")

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.pytree import precise
-from riemax._linalg.ball_cg import conjugate_gradients
+from riemax._linalg.conjugate_gradients import conjugate_gradients
 from riemax._linalg.operators import DenseOperator, Operator, SparseOperator
 
 _SOLVE_ULPS = 10

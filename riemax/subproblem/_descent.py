@@ -135,7 +135,7 @@ class _Steps(NamedTuple):
 
 class _Restarts(NamedTuple):
     end: Descent
-    count: Array
+    restarts: Array
     done: Array
 
 
@@ -166,7 +166,7 @@ def descend(
 
     def restart(loop: _Restarts) -> _Restarts:
         first = start(solver, quadratic, graph.lift(loop.end.x))
-        budget = jnp.where(loop.count < _MOST_RESTARTS, max_steps - loop.end.steps, 0)
+        budget = jnp.where(loop.restarts < _MOST_RESTARTS, max_steps - loop.end.steps, 0)
 
         def going(s: _Steps) -> Array:
             able = (s.state.status == Status.RUNNING) & (s.idle <= solver._patience)
@@ -176,7 +176,7 @@ def descend(
         products = 2 + last.steps if graph.carried else last.cost_evals - 1 + last.hess_evals
         counts = loop.end.steps + last.steps, loop.end.products + products
         end = Descent(last.x.x, last.value, graph.multiplier(last.x), last.aux, *counts)
-        return _Restarts(end, loop.count + 1, (last.steps == 0) | (not graph.carried))
+        return _Restarts(end, loop.restarts + 1, (last.steps == 0) | (not graph.carried))
 
     zero, inf = jnp.zeros((), "int32"), jnp.full((), jnp.inf, x.dtype)
     first = _Restarts(Descent(x, inf, inf, inf, zero, zero), zero, jnp.asarray(skip))

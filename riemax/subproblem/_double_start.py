@@ -1,5 +1,7 @@
 """Algorithms 1 and 2 of Mor, Shustin and Avron."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +21,8 @@ _SUFFICIENT_DECREASE = 0.25  # Far less would accept steps that barely damp the 
 
 def bounded_descent(b: Array) -> Solver:
     """Gradient descent with steps of at most 1 / |b|, under which no `(u'x)(u'b)` of a lowest u turns positive."""
-    return GradientDescent(Armijo(jnp.minimum(1 / unit_norm(b)[1], _LONGEST_STEP), 0.5, _SUFFICIENT_DECREASE))
+    first: Any = jnp.minimum(1 / unit_norm(b)[1], _LONGEST_STEP)
+    return GradientDescent(Armijo(first, 0.5, _SUFFICIENT_DECREASE))
 
 
 class DoubleStart(Riemannian):
@@ -34,7 +37,7 @@ class DoubleStart(Riemannian):
         max_steps: The most steps from each start.
     """
 
-    max_steps: int = static(20_000, kw_only=True)
+    max_steps: int = static(default=20_000, kw_only=True)
 
     def __post_init__(self) -> None:
         self._check(self.max_steps)

@@ -14,7 +14,7 @@ from riemax.subproblem._derivatives import Data
 from riemax.subproblem._pipeline import Checks, Request
 
 _LARGEST_NORM_MATRIX = 2**13  # A sparse M is factored as a dense one.
-_DEFAULT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # Unlike any key that may have drawn the problem.
+_DEFAULT_KEY: Any = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # Unlike any key that may have drawn the problem.
 
 
 def _floating(value: Any) -> list[Any]:
@@ -82,7 +82,7 @@ def request(A: Any, b: Any, radius: Any, norm: Any, x0: Any, tol: Any, key: Any,
         raise ValueError(f"radius must be a number, got shape {np.shape(radius)}; map over a batch with jax.vmap")
     check_range("radius", radius)
     check_range("tol", tol)
-    scalar = lambda a: a.astype(b.dtype) if isinstance(a, Array) else np.asarray(a, b.dtype)
+    scalar: Any = lambda a: a.astype(b.dtype) if isinstance(a, Array) else np.asarray(a, b.dtype)
     tol = (1e-12 if b.dtype == jnp.float64 else 1e-5) if tol is None else tol
     return Request(
         Data(operator, b, scalar(radius)),

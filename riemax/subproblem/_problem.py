@@ -30,7 +30,7 @@ class UnitProblem(Pytree):
     tol: Array
     ball: bool = static()
     certify: bool = static()
-    single_start: bool = static(False)  # Whether descent from x0 is known to reach the global minimiser.
+    single_start: bool = static(default=False)  # Whether descent from x0 is known to reach the global minimiser.
 
     @property
     def accuracy(self) -> Array:

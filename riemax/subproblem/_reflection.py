@@ -30,7 +30,7 @@ class Reflection(Riemannian):
     """
 
     preconditioner: Preconditioner | None = None
-    max_steps: int = static(20_000, kw_only=True)
+    max_steps: int = static(default=20_000, kw_only=True)
 
     def __post_init__(self) -> None:
         self._check(self.max_steps)

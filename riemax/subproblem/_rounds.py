@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_type
-from riemax._linalg.ball_cg import conjugate_gradients
+from riemax._linalg.conjugate_gradients import conjugate_gradients
 from riemax._linalg.krylov_trs import Candidate
 from riemax._linalg.lanczos import combine
 from riemax._linalg.spectrum import is_definite, lowest_ritz_pair, raise_bound, unbounded
@@ -37,7 +37,7 @@ class Spectrum(NamedTuple):
 
 
 class _Round(NamedTuple):
-    index: Array
+    number: Array
     best: Descent  # With the products of all rounds.
     inside: Array
     spectrum: Spectrum
@@ -76,25 +76,25 @@ class Riemannian(Method):
         scheme = None if seed is None else Scheme(seed, problem.scale, default_margin(norm + b_norm))
 
         def go_round(r: _Round) -> _Round:
-            size, extra = r.spectrum.norm + b_norm, jnp.maximum(r.index + 1 - len(starts), 0)
+            size, extra = r.spectrum.norm + b_norm, jnp.maximum(r.number + 1 - len(starts), 0)
             target = size * jnp.maximum(problem.accuracy / _TIGHTENING**extra, tree.eps(b))
             x = jnp.where(
-                extra > 0, self._restart(problem, r.best, r.spectrum), starts[jnp.clip(r.index, 0, len(starts) - 1)]
+                extra > 0, self._restart(problem, r.best, r.spectrum), starts[jnp.clip(r.number, 0, len(starts) - 1)]
             )
             # Round -1 only judges the interior point.
-            end = descend(solver, problem, scheme, size, x, target.astype(b.dtype), max_steps, skip=r.index < 0)
-            better = (r.index >= 0) & ((extra > 0) | r.inside | ~(r.best.value <= end.value))
+            end = descend(solver, problem, scheme, size, x, target.astype(b.dtype), max_steps, skip=r.number < 0)
+            better = (r.number >= 0) & ((extra > 0) | r.inside | ~(r.best.value <= end.value))
             best, inside = tree.where(better, end, r.best), r.inside & ~better
             exhausted = jnp.where(better, end.steps >= max_steps, r.exhausted)
 
-            spectrum, products, certified = r.spectrum, 0, inside
+            spectrum, products, certified = r.spectrum, jnp.int32(0), inside
             if problem.certify:
                 spectrum, products = _look(problem, scheme, spectrum, best.multiplier, size)
                 gap = gap_bound(best.residual, spectrum.lowest - best.multiplier, ~inside)
                 certified = (gap <= problem.tol / 2 * (spectrum.norm + b_norm)) & (best.residual <= problem.tol * size)
-            hopeless = (r.index + 1 >= len(starts)) & (exhausted | (not problem.certify) | (extra == _EXTRA_ROUNDS))
+            hopeless = (r.number + 1 >= len(starts)) & (exhausted | (not problem.certify) | (extra == _EXTRA_ROUNDS))
             best = best._replace(products=r.best.products + end.products + products)
-            return _Round(r.index + 1, best, inside, spectrum, exhausted, certified | hopeless | jnp.isnan(size))
+            return _Round(r.number + 1, best, inside, spectrum, exhausted, certified | hopeless | jnp.isnan(size))
 
         best, inside = _interior(problem, scheme, max_steps)
         no, inf = jnp.array(False), jnp.full((), jnp.inf, b.dtype)
@@ -109,7 +109,8 @@ class Riemannian(Method):
 def _interior(problem: UnitProblem, scheme: Scheme | None, max_steps: int) -> tuple[Descent, Array]:
     """`-A^-1 b`, and whether it was found and lies inside the ball."""
     b, zero = problem.b, jnp.zeros((), "int32")
-    nothing = Descent(b, *jnp.full(3, jnp.inf, b.dtype), zero, zero)
+    inf = jnp.full((), jnp.inf, b.dtype)
+    nothing = Descent(b, inf, inf, inf, zero, zero)
     if not problem.ball:
         return nothing, jnp.array(False)
     mu = jnp.zeros((), b.dtype)

@@ -9,7 +9,7 @@ import scipy.optimize
 from jax.extend import core
 
 import riemax as rx
-from riemax._linalg._matrix_functions import logm
+from riemax._linalg.matrix_functions import logm
 from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
 
 KEY = jax.random.key(0)

@@ -41,6 +41,14 @@ def test_a_huge_sparse_matrix_stays_sparse():
         rx.btrs(a, x, method=Dense())
 
 
+def test_recomputed_vectors_match_the_first_ones():
+    """Long vectors are fused differently, and outlying eigenvalues magnify any change of rounding."""
+    w = np.r_[np.logspace(0, 3, 40), np.linspace(-1, 1, 5000)]
+    b = np.random.default_rng(0).normal(size=len(w))
+    for vectors in (1, 20):
+        assert rx.btrs(lambda v: w * v, b, 100, method=Lanczos(max_vectors=vectors)).success
+
+
 def test_new_data_does_not_compile_again(caplog):
     solve = lambda a: rx.btrs(lambda v: a @ v, B, 2)
     solve(A)

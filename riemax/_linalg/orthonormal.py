@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from riemax._core.pytree import precise
 from riemax._core.tree import eps
-from riemax._linalg._matrix import abs2, adjoint, eye_like, invert_lower, skew, sym
-from riemax._linalg._matrix_functions import solve_lyapunov
+from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, skew, sym
+from riemax._linalg.matrix_functions import solve_lyapunov
 
 # A pass magnifies rounding by about its inflation, so one that stays below this needs no successor.
 _HARMLESS_INFLATION = 8

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from riemax._core.pytree import compiled, precise
 from riemax._core.tree import eps
-from riemax._linalg._matrix import adjoint, eye_like, skew, sym
+from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 
 # `expm` accepts norms up to 2 to this power, and gives NaN beyond.
 _MAX_SQUARINGS = 24

@@ -1,0 +1,104 @@
+"""The package's promises: its public names, the direction of its imports, and a quiet import."""
+
+import ast
+import doctest
+import enum
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import riemax as rx
+
+PINNED = Path(__file__).with_name("public_api.txt")
+SOURCE = Path(rx.__file__).parent
+# Each may import only those before it.
+LAYERS = ["_core", "_linalg", "manifolds", "solvers", "subproblem", "optim", "parallel", "diagnostics", "applications"]
+
+
+def signature(fn):
+    """Without annotations, and with only the type of a default that is no plain value."""
+
+    def show(p):
+        plain = p.default is None or isinstance(p.default, bool | int | float | str | tuple)
+        default = p.default if plain or p.default is p.empty else ...
+        return p.replace(annotation=p.empty, default=default)
+
+    return str(inspect.Signature(map(show, inspect.signature(fn).parameters.values()))).replace("Ellipsis", "...")
+
+
+def describe(name, item):
+    if isinstance(item, enum.EnumType):
+        yield from (f"{name}.{member.name} = {member.value}" for member in item)
+    elif callable(item):
+        yield name + signature(item)
+        returned = item if isinstance(item, type) else inspect.signature(item).return_annotation
+        if isinstance(returned, type) and returned.__module__.startswith("riemax"):
+            members = {*dir(returned), *getattr(returned, "__dataclass_fields__", ())} - {*dir(tuple)}
+            public = sorted(member for member in members if not member.startswith("_"))
+            yield f"    {'has' if returned is item else 'gives'} {' '.join(public)}"
+
+
+def public_api():
+    for module in (rx, rx.subproblem, rx.optim, rx.applications):
+        for name in sorted(module.__all__):
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    for base in (rx.Manifold, rx.Operator, rx.TrustRegions):
+        for name, method in inspect.getmembers(base, callable):
+            if not name.startswith("_"):
+                yield f"{base.__name__}.{name}{signature(method)}"
+
+
+@pytest.mark.quick
+def test_public_names_and_signatures():
+    """Lines may be added, and arguments with defaults. `python -m tests.test_package` writes the file anew."""
+    assert list(public_api()) == PINNED.read_text().splitlines()
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_one_way():
+    assert {folder.name for folder in SOURCE.iterdir() if (folder / "__init__.py").exists()} == set(LAYERS)
+    for index, layer in enumerate(LAYERS):
+        for path in (SOURCE / layer).glob("*.py"):
+            for name in (name for name in imports(path) if name.partition(".")[0] == "riemax"):
+                if layer == "applications":
+                    assert name.startswith("riemax.applications.") or "._" not in name, f"{path} imports {name}"
+                else:
+                    allowed = ["_core", "manifolds", "optim"] if layer == "optim" else LAYERS[: index + 1]
+                    assert re.match(rf"riemax\.({'|'.join(allowed)})\.", name), f"{path} imports {name}"
+
+
+@pytest.mark.quick
+def test_importing_changes_no_setting_and_loads_no_extra():
+    script = """
+import sys, jax, optax
+before = dict(jax.config.values)
+import riemax
+assert {name: jax.config.values[name] for name in before} == before
+assert not {"matplotlib", "tqdm", "jax.experimental.sparse"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # Raises if a backend has started.
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=SOURCE.parent)
+
+
+def test_examples_in_docstrings():
+    examples = [path for path in SOURCE.rglob("*.py") if ">>>" in path.read_text()]
+    assert examples and rx.applications
+    for path in examples:
+        module = sys.modules[".".join(path.relative_to(SOURCE.parent).with_suffix("").parts)]
+        assert doctest.testmod(module).failed == 0
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(public_api()) + "\n")
