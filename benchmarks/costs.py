@@ -77,7 +77,7 @@ def grassmann(n, p):
 
 def max_cut(rank, n=800):
     """On G1 if `RIEMAX_DATA` has it, else on a random graph of its density."""
-    path = Path(os.environ.get("RIEMAX_DATA", ""), "graphs", "G1")
+    path = Path(os.environ.get("RIEMAX_DATA", ""), "graphs", "G1.txt")
     if n == 800 and path.exists():
         name, (i, j) = "G1", np.loadtxt(path, int, skiprows=1).T[:2] - 1
     else:
