@@ -139,7 +139,7 @@ def spd_mean(count, n):
 
 def misfit(x, rows, columns, values):
     u, s, v = x
-    return jnp.sum((jnp.sum((u @ s)[rows] * v[columns], 1) - values) ** 2) / 2
+    return jnp.sum((((u @ s)[rows] * v[columns]) @ jnp.ones(len(s)) - values) ** 2) / 2
 
 
 def completion(n, k):

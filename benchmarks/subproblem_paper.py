@@ -34,13 +34,13 @@ class Conjugate(Watched, rx.ConjugateGradient):
 
 
 def methods(steps):
-    """Functions of A, so that the sketch is timed too. Plain methods take half of the steps from each start."""
-    seeded = lambda solver: lambda a: Reflection(solver, sketch(a, RANK, jax.random.key(0)), max_steps=steps)
+    """Functions of A, so that the sketch is timed too. Steepest descent gets fewer steps: it would not finish."""
+    seeded = lambda solver, steps: lambda a: Reflection(solver, sketch(a, RANK, jax.random.key(0)), max_steps=steps)
     return {
-        "steepest descent": lambda a: DoubleStart(Steepest(), max_steps=steps // 2),
+        "steepest descent": lambda a: DoubleStart(Steepest(), max_steps=steps // 8),
         "CG": lambda a: DoubleStart(Conjugate(), max_steps=steps // 2),
-        "steepest descent, sketch": seeded(Steepest()),
-        "CG, sketch": seeded(Conjugate()),
+        "steepest descent, sketch": seeded(Steepest(), steps // 4),
+        "CG, sketch": seeded(Conjugate(), steps),
         "Lanczos (default)": lambda a: Lanczos(),
     }
 

@@ -87,7 +87,9 @@ def complete_matrix(
 
 def _cost(x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Array, penalty: float) -> Array:
     u, s, v = x
-    return jnp.sum((jnp.sum((u @ s)[rows] * v[columns], axis=1) - values) ** 2) + penalty * jnp.sum(s**2)
+    # XLA sums short rows more than twice as fast through a product.
+    entries = ((u @ s)[rows] * v[columns]) @ jnp.ones(len(s), s.dtype)
+    return jnp.sum((entries - values) ** 2) + penalty * jnp.sum(s**2)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,7 +1,7 @@
 """Solvers crossed with manifolds.
 
-Each pair is a program to compile. So by default each manifold meets one solver, and each solver about three manifolds
-and both precisions. RIEMAX_CROSS=all runs every pair in both precisions, and RIEMAX_CROSS=1, 2, ... other pairings.
+Each pair is a program to compile. So by default each solver meets one manifold; in the manifolds' own suite, trust
+regions meet them all. RIEMAX_CROSS=all runs every pair in both precisions, and RIEMAX_CROSS=1, 2, ... other pairings.
 """
 
 import functools
@@ -32,8 +32,8 @@ def pairs():
     choice, precisions = os.environ.get("RIEMAX_CROSS", "0"), ("float64", "float32")
     if choice == "all":
         return list(itertools.product(CASES, SOLVERS, precisions))
-    turns = (divmod(i + int(choice), len(SOLVERS)) for i in range(len(CASES)))
-    return [(case, list(SOLVERS)[k], precisions[(lap + k) % 2]) for case, (lap, k) in zip(CASES, turns)]
+    cases, shift = list(CASES), int(choice)
+    return [(cases[(3 * k + shift) % len(cases)], name, precisions[(k + shift) % 2]) for k, name in enumerate(SOLVERS)]
 
 
 @functools.cache

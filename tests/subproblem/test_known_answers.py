@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse.linalg
 
 import riemax as rx
 from riemax.subproblem import Dense, DoubleStart, Lanczos, Reflection
@@ -60,12 +61,26 @@ def test_seventeen_decades_of_spectrum(method):
     assert sol.success and value_at(a, b, sol.x) - best <= min(sol.gap, 1e-12 * scale)
 
 
+def eigenpairs_seen_from(matrix, vectors, depth=150):
+    """All eigenpairs. Where that would take a minute, ARPACK's lowest and the Ritz pairs of a deep Krylov space."""
+    if matrix.shape[0] < 2000:
+        return np.linalg.eigh(matrix.toarray().astype(float))
+    matrix = matrix.tocsr().astype(float)
+    basis = np.linalg.qr(np.c_[scipy.sparse.linalg.eigsh(matrix, 10, which="SA", v0=vectors[0])[1], *vectors])[0]
+    for _ in range(depth):
+        block = matrix @ basis[:, -len(vectors) :]
+        for _ in range(2):
+            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+        basis = np.c_[basis, block]
+    w, rotation = np.linalg.eigh(basis.T @ (matrix @ basis))
+    return w, basis @ rotation
+
+
 @pytest.mark.parametrize("name", ["bcsstk03", "plat362", "494_bus", "gr_30_30", "dwt_992", "1138_bus", "bcspwr10"])
 def test_public_matrices(data, name):
     matrix = scipy.io.mmread(data / "matrices" / f"{name}.mtx")
-    w, q = np.linalg.eigh(matrix.toarray().astype(float))
-    rng = np.random.default_rng(0)
-    random, x = rng.normal(size=(2, len(w)))
+    random, x = np.random.default_rng(0).normal(size=(2, matrix.shape[0]))
+    w, q = eigenpairs_seen_from(matrix, [random, x])
     hard = w[0] * x - matrix @ x
     for solve in (rx.btrs, rx.trs):
         for radius in (0.01, 1, 100):

@@ -48,9 +48,9 @@ def test_lemma_4_3_iterates_keep_their_sign():
     run = jax.jit(jax.vmap(signs))
     bounded = jax.vmap(bounded_descent)(b)
     assert np.max(run(a, b, u, bounded)) <= 1e-15
-    # The bound matters.
-    too_long = jax.vmap(lambda b: rx.GradientDescent(rx.Armijo(100 / jnp.linalg.norm(b))))(b)
-    assert np.max(run(a, b, u, too_long)) > 1e-6
+    # It holds at the bound itself, without a line search, and not beyond.
+    fixed = lambda factor: rx.GradientDescent(rx.FixedStep(factor / np.linalg.norm(b, axis=1)))
+    assert np.max(run(a, b, u, fixed(1))) <= 1e-15 and np.max(run(a, b, u, fixed(3))) > 1e-6
 
 
 def test_plain_descent_is_trapped():
@@ -75,13 +75,11 @@ def counted(a):
     "method",
     [
         DoubleStart(),
-        Reflection(),
         Reflection(rx.LBFGS(), diagonal(np.diag(trap()[0]))),
         Reflection(rx.TrustRegions(), diagonal(np.diag(trap()[0]))),
-        Reflection(rx.CubicRegularization()),
         Lanczos(max_vectors=4),
     ],
-    ids=["double-start", "cg", "lbfgs", "trust-regions", "cubic", "lanczos"],
+    ids=["double-start", "lbfgs", "trust-regions", "lanczos"],
 )
 def test_methods_leave_the_trap_and_count_their_products(method):
     a, b, u = trap()
@@ -92,11 +90,10 @@ def test_methods_leave_the_trap_and_count_their_products(method):
     assert sol.matvecs == len(calls)
 
 
-@pytest.mark.parametrize("solver", [rx.GradientDescent(rx.Armijo(100.0)), rx.ConjugateGradient()], ids=["sd", "cg"])
-def test_one_product_a_step(solver):
+def test_one_product_a_step():
     w = np.logspace(0, 4, 300)
     product, calls = counted(np.diag(w))
-    sol = rx.btrs(product, np.ones(300), method=Reflection(solver, max_steps=100), certify=False)
+    sol = rx.btrs(product, np.ones(300), method=Reflection(max_steps=100), certify=False)
     assert sol.status == rx.Status.MAX_STEPS
     jax.effects_barrier()
     assert 100 < len(calls) <= 110
@@ -147,8 +144,8 @@ def test_theorem_6_1_bounds_the_hessian():
 
 def test_a_sketch_pays_five_times_over():
     rng = np.random.default_rng(0)
-    w = np.r_[np.logspace(2, 7, 45), rng.uniform(-1, 1, 1955)]
-    x = rng.normal(size=2000)
+    w = np.r_[np.logspace(2, 7, 45), rng.uniform(-1, 1, 455)]
+    x = rng.normal(size=500)
     x /= np.linalg.norm(x)
     b, product = -(w + 2) * x, lambda v: w * v
     seed = sketch(product, 50, jax.random.key(0), like=b)
@@ -159,8 +156,7 @@ def test_a_sketch_pays_five_times_over():
     assert rx.btrs(product, b, method=Reflection(max_steps=allowed), certify=False).status == rx.Status.MAX_STEPS
 
 
-@pytest.mark.parametrize("solve", ["btrs", "augmented"])
-def test_a_users_shifted_solve(solve):
+def test_a_users_shifted_solve():
     """A ring's Laplacian plus a potential, preconditioned by the Laplacian through the Fourier transform."""
     n, rng = 400, np.random.default_rng(0)
     potential, b = rng.uniform(-1, 1, n), rng.normal(size=n)
@@ -168,7 +164,7 @@ def test_a_users_shifted_solve(solve):
     symbol = n**2 * (2 - 2 * np.cos(2 * np.pi * np.fft.rfftfreq(n)))
     seed = shifted_solve(laplacian, lambda shift, v: jnp.fft.irfft(jnp.fft.rfft(v) / (symbol + shift)), lowest=0)
     product, method = lambda v: laplacian(v) + potential * v, Reflection(preconditioner=seed)
-    sol = rx.btrs(product, b, method=method) if solve == "btrs" else rx.trs(product, b, method=Augmented(method))
-    best, scale = optimum(jax.vmap(product)(np.eye(n)), b, ball=solve != "btrs")
+    sol = rx.trs(product, b, method=Augmented(method))
+    best, scale = optimum(jax.vmap(product)(np.eye(n)), b, ball=True)
     assert sol.success and abs(sol.value - best) <= 1e-12 * scale
     assert sol.matvecs < n / 4

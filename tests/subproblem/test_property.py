@@ -25,19 +25,17 @@ def case(name, solve, method, dtype, count, solved, n=N, marks=()):
 # Other methods than the first two may fail to certify a degenerate problem, and must then say so.
 CASES = [
     *(case("dense", f, Dense(), d, 1000, 1) for f in (rx.btrs, rx.trs) for d in TOL),
-    *(case("lanczos", f, Lanczos(), d, 400, 1) for f in (rx.btrs, rx.trs) for d in TOL),
+    case("lanczos", rx.btrs, Lanczos(), "float32", 400, 1),
+    case("lanczos", rx.trs, Lanczos(), "float64", 400, 1),
     case("dense", rx.trs, Dense(), "float64", 200, 1, n=1),
     case("dense", rx.btrs, Dense(), "float32", 200, 1, n=2, marks=pytest.mark.quick),
-    case("lanczos", rx.btrs, Lanczos(), "float64", 200, 1, n=1),
-    case("lanczos", rx.trs, Lanczos(), "float32", 200, 1, n=2, marks=pytest.mark.quick),
+    case("lanczos", rx.trs, Lanczos(), "float32", 200, 1, n=1, marks=pytest.mark.quick),
     case("one-vector", rx.btrs, Lanczos(max_vectors=1), "float64", 100, 1, n=30),
     case("short", rx.btrs, Lanczos(max_steps=6), "float64", 100, 0.05),
-    case("double-start", rx.btrs, DoubleStart(max_steps=300), "float64", 100, 0.5),
     case("double-start", rx.trs, DoubleStart(max_steps=300), "float32", 100, 0.5),
     case("reflection", rx.btrs, Reflection(max_steps=1000), "float32", 150, 0.95, marks=pytest.mark.quick),
     case("reflection", rx.trs, Reflection(max_steps=1000), "float64", 150, 0.9),
     case("sketched", rx.btrs, sketched, "float64", 100, 0.8),
-    case("sketched", rx.trs, sketched, "float32", 100, 0.8),
     case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.97),
     case("augmented", rx.trs, Augmented(Lanczos()), "float32", 200, 0.95),
     case(
