@@ -8,14 +8,17 @@ import sys
 from benchmarks.timing import Line, installed, show
 
 SCRIPT = """
-import json, resource, time
+import json, pathlib, re, time
 {setup}
 times = []
 for _ in range({calls}):
     start = time.perf_counter()
     {call}
     times.append(time.perf_counter() - start)
-print(json.dumps([times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, int({work})]))
+# Unlike getrusage, Linux's own count leaves out the peak of the parent process.
+status = pathlib.Path("/proc/self/status")
+peak = 1024 * float(re.search(r"VmHWM:(.*)kB", status.read_text())[1] if status.exists() else "nan")
+print(json.dumps([times, peak, int({work})]))
 """
 COMMON = "import jax, numpy as np; jax.config.update('jax_enable_x64', True); import riemax as rx\n"
 SMALL = COMMON + (
