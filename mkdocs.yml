@@ -28,6 +28,9 @@ plugins:
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
+            docstring_options: # Pytrees become dataclasses at run time, so their signatures are not in the source.
+              warn_unknown_params: false
+              warn_missing_types: false
             filters: ["!^_"]
 
 nav:

@@ -109,10 +109,9 @@ def main():
         for name, results in by_method.items():
             seconds, _, objective, argument = np.median([curve[:, -1] for _, curve in results], 0)
             products = np.median([sol.matvecs for sol, _ in results]) + ("sketch" in name) * (2 * RANK + 1)
+            errors = f"{objective:.0e} | {argument:.0e}"
             certified = f"{sum(bool(sol.success) for sol, _ in results)} of {count}"
-            print(
-                f"| {gap} | {name} | {certified} | {show(seconds)} | {products:.0f} | {objective:.0e} | {argument:.0e} |"
-            )
+            print(f"| {gap} | {name} | {certified} | {show(seconds)} | {products:.0f} | {errors} |")
     draw(runs, (Path("build", "bench-quick") if quick else DOCS) / "images" / "subproblem-paper.png")
 
 
