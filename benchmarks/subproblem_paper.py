@@ -79,6 +79,7 @@ def draw(runs, path):
                 ax.fill_between(grid, low, high, color=f"C{color}", alpha=0.2, linewidth=0)
                 ax.loglog(grid, middle, color=f"C{color}", label=name, marker="o", markevery=[-1])
             ax.set(xlabel=labels[across], ylabel="" if column else labels[up])
+            ax.tick_params(which="minor", labelbottom=False)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)
