@@ -1,7 +1,6 @@
 """The dual certificate of `min tr(Y'AY)` over stacks Y of d-by-r blocks with orthonormal rows."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -34,10 +33,8 @@ def certify(a: rx.Operator, y: Array, d: int, key: Array) -> Certificate:
     slack = lambda v: a @ v - jnp.sum(multipliers * v.reshape(-1, 1, d), axis=2).ravel()
     probe_key, lanczos_key = jax.random.split(key)
     size = n**0.5 * jnp.linalg.norm(a @ jax.random.normal(probe_key, (n,), y.dtype))
-    # Without a linear term, the subproblem's optimum is half the lowest eigenvalue, and its gap bounds that from below.
-    # The bound loses 2 n times that gap, so in float32 ask for little more than the allowance for rounding.
-    tol = max(1e-12, 4 * (4 + math.log2(n)) * float(jnp.finfo(y.dtype).eps))
-    lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), key=lanczos_key, tol=tol)
-    bound = jnp.einsum("nii->", multipliers) + 2 * n * (lowest.value - lowest.gap)
-    resolution = jnp.where(lowest.success, 2 * n * lowest.gap, 0)  # No solve can close this part of the gap.
+    # Without a linear term, the multiplier is the lowest eigenvalue, or above it by at most half the gap.
+    lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), key=lanczos_key)
+    bound = jnp.einsum("nii->", multipliers) + n * (lowest.multiplier - lowest.gap / 2)
+    resolution = jnp.where(lowest.success, n * lowest.gap / 2, 0)  # No solve can close this part of the gap.
     return Certificate(bound, _TOLERANCE[y.dtype.itemsize] * size + resolution)
