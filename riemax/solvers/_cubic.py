@@ -9,10 +9,11 @@ from riemax._core import tree
 from riemax._core.checks import check_count, check_range
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
+from riemax.solvers._line_search import step_change
 from riemax.solvers._linear import Linear, TangentSpace
 from riemax.solvers._problem import Iterate, Problem, extent
 from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if
-from riemax.solvers._trust_regions import first_radius, try_step
+from riemax.solvers._trust_regions import first_radius
 
 # Bounds on the ratio of the actual to the predicted decrease, and the weight's factors beyond them.
 _ACCEPT, _GOOD = 0.1, 0.9
@@ -124,7 +125,8 @@ class CubicRegularization(Solver):
         space, weight = TangentSpace(problem.manifold, state.x), state.memory.weight
         budget = self.max_inner_steps or space.budget(_SWEEPS)
         model = _minimize_model(space, state.grad, problem.hessian(state.x), weight, inner_target(state, tol), budget)
-        new, change = try_step(problem, state, model.step)
+        new = problem.evaluate(problem.manifold.retract(state.x, model.step))
+        _, change = step_change(problem.manifold, state, model.step, new)
         ratio = change / model.change
         accept = (ratio > _ACCEPT) & (change < 0)
 

@@ -16,11 +16,12 @@ _SLACK = 4  # Curvature within this many times the accuracy of 0 is not negative
 
 @precise
 def global_step(
-    space: TangentSpace, grad: Tree, hessian: Linear, radius: Array, noise: Tree, max_steps: int
-) -> tuple[ModelStep, Array]:
-    """The step, and whether the Hessian was shown to have no negative curvature. `noise` is standard normal.
+    space: TangentSpace, grad: Tree, hessian: Linear, radius: Array, noise: Tree, max_steps: int, skip: Array
+) -> tuple[ModelStep, Array, Array]:
+    """The step, the products it took, and whether the Hessian was shown to have no negative curvature.
 
     The model is written in the coordinates of the ambient space, so the ball is round there, whatever the metric.
+    `noise` is standard normal. With `skip`, the answer comes at once and means nothing.
     """
     coordinates = lambda v: ravel_real(tree.conj(space.covector(lambda u: space.inner(v, u))))[0]
     probe, unravel = ravel_real(noise)
@@ -31,11 +32,11 @@ def global_step(
     size = radius * tree.norm(product(probe)) / tree.norm(probe) + tree.norm(b)
     factor = tree.divide(1, size).astype(b.dtype)
     scaled = lambda flat: tree.scale(radius * factor, product(flat))
-    found = solve_krylov(scaled, factor * b, probe, budget(b.size, max_steps), accuracy, ball=True)
+    found = solve_krylov(scaled, factor * b, probe, budget(b.size, max_steps), accuracy, ball=True, skip=skip)
 
     # Normal directions have no curvature, so the answer may stray into them: only its tangent part counts.
     step = tree.scale(radius, tangent(found.x))
     change = space.inner(step, tree.axpy(0.5, hessian(step), grad))
     convex = (found.lowest >= -_SLACK * accuracy * found.norm) | (size == 0)
     length = jnp.minimum(tree.norm(step), radius).astype(radius.dtype)
-    return ModelStep(step, change, length, found.on_boundary, found.products + 2), convex
+    return ModelStep(step, change, length, found.on_boundary), found.products + 2, convex

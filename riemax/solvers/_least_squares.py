@@ -14,11 +14,10 @@ from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.solvers._backtracking import Backtracking
 from riemax.solvers._descent import LineSearchSolver
-from riemax.solvers._line_search import Line, Pace, StepRule
+from riemax.solvers._line_search import Line, Pace, StepRule, step_change
 from riemax.solvers._linear import Fit, TangentSpace, fit
 from riemax.solvers._problem import Iterate, Problem, close_over, extent
 from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if
-from riemax.solvers._trust_regions import try_step
 
 _SWEEPS = 2
 _ACCEPT = 1e-3  # The least ratio of the actual to the predicted decrease.
@@ -134,7 +133,8 @@ class LevenbergMarquardt(_LeastSquaresSolver):
         manifold, (damping, growth) = problem.manifold, state.memory
         model = self._fit(problem, state, tol, damping)
         length = manifold.norm(state.x, model.solution)
-        new, change = try_step(problem, state, model.solution)
+        new = problem.evaluate(manifold.retract(state.x, model.solution))
+        _, change = step_change(manifold, state, model.solution, new)
         ratio = change / (model.change - damping * length**2 / 2)
 
         accept = ratio > _ACCEPT

@@ -9,6 +9,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold
 from riemax.solvers._problem import Iterate, Problem, Sample, value_noise
 from riemax.solvers._solver import State, current
 
@@ -69,6 +70,13 @@ def cost_change(state: State, value: Array, first_slope: Array, last_slope: Arra
     noise = value_noise(state.value, state.rounding)
     change = jnp.where(abs(change) <= noise, by_slopes, change)
     return jnp.where(jnp.isfinite(value) & jnp.isfinite(last_slope), change, jnp.nan).astype(first_slope.dtype)
+
+
+def step_change(manifold: Manifold, state: State, step: Tree, new: Iterate) -> tuple[Array, Array]:
+    """The first slope of a step that led to `new`, and its change of cost; NaN if that is not finite."""
+    first_slope = manifold.inner(state.x, state.grad, step)
+    last_slope = manifold.inner(new.x, new.grad, manifold.transport(state.x, new.x, step))
+    return first_slope, cost_change(state, new.value, first_slope, last_slope)
 
 
 class Search(NamedTuple):

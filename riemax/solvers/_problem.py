@@ -9,11 +9,10 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.closure import close
-from riemax._core.pytree import Pytree
+from riemax._core.pytree import Pytree, precise
 from riemax._core.tree import Tree
 from riemax._linalg.operators import as_operator, is_sparse
 from riemax.manifolds._base import Manifold
-from riemax.manifolds._derivatives import hessian
 
 
 class Sample(NamedTuple):
@@ -71,7 +70,18 @@ class Problem(Pytree):
         return self.iterate(self.sample(x))
 
     def hessian(self, x: Tree) -> Callable[[Tree], Tree]:
-        return hessian(self.cost, self.manifold, x)
+        return self.linearize(x)[1]
+
+    def linearize(self, x: Tree) -> tuple[Iterate, Callable[[Tree], Tree]]:
+        """The iterate at x and the Hessian there, from one evaluation."""
+
+        def gradient(y: Tree) -> tuple[Tree, Sample]:
+            sample = self.sample(y)
+            return sample.egrad, sample
+
+        g, derivative, sample = jax.linearize(gradient, x, has_aux=True)
+        convert = precise(precise(self.manifold.hessian_at)(x, g))
+        return self.iterate(sample), lambda u: convert(u, derivative(u))
 
     def along(self, x: Tree, direction: Tree, t: Array) -> tuple[Sample, Array]:
         """The sample at `retract(x, t direction)`, and the derivative of its value in t."""
@@ -109,6 +119,11 @@ def _nudge(x: Tree, floor: float = 0) -> Tree:
         return ((abs(a) + floor) * (_PROBE_ULPS * tree.eps(a) / 2) * (noise + jnp.sign(noise))).astype(a.dtype)
 
     return jax.tree.map(entries, x)
+
+
+def typical_curvature(x: Tree, rounding: Rounding) -> Array:
+    """The gradient's change per unit of length, as the probe of `Problem.start` saw it; 0 if it saw none."""
+    return tree.divide(rounding.grad, rounding.value) * rounding.grad / (_PROBE_ULPS * tree.eps(x))
 
 
 def extent(manifold: Manifold, x: Tree) -> Array:

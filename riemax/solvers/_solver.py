@@ -71,13 +71,13 @@ def stalled_if(condition: Array) -> Array:
     return first_status((condition, Status.STALLED), otherwise=Status.RUNNING)
 
 
-def inner_target(state: State, tol: Array) -> Array:
-    """The residual at which an inner solve stops: convergence of order 3/2, no further than `tol` needs.
+def inner_target(state: State, tol: Array, order: float = 1.5) -> Array:
+    """The residual at which an inner solve stops: convergence of this order, no further than `tol` needs.
 
-    Aiming at order 2 saves a step, but takes four times the products on max-cut, whose Hessian is singular.
+    Always aiming at order 2 saves a step, but takes four times the products on max-cut, whose Hessian is singular.
     """
     floor = _MOST_REDUCTION_ULPS * tree.eps(state.x)
-    reduction = jnp.clip(jnp.sqrt(tree.divide(state.grad_norm, state.scale)), floor, _LEAST_REDUCTION)
+    reduction = jnp.clip(tree.divide(state.grad_norm, state.scale) ** (order - 1), floor, _LEAST_REDUCTION)
     return jnp.maximum(reduction * state.grad_norm, tol / 2)
 
 

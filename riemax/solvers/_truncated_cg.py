@@ -10,6 +10,9 @@ from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 
+# An iteration that gains a digit is worth more than the outer step that it may spare.
+_FAST = 0.1
+
 
 class ModelStep(NamedTuple):
     """An approximate minimiser of `<g, v> + <v, H v> / 2`."""
@@ -18,7 +21,6 @@ class ModelStep(NamedTuple):
     change: Array  # Of the model; negative.
     length: Array  # In the norm that the radius bounds.
     on_boundary: Array
-    products: Array
 
 
 class _Loop(NamedTuple):
@@ -43,10 +45,14 @@ def truncated_cg(
     hessian: Callable[[Tree], Tree],
     radius: Array,
     target: Array,
+    stretch_target: Array,
     max_products: Any,
     precondition: Callable[[Tree], Tree] | None = None,
-) -> ModelStep:
-    """Minimise the model until its gradient's norm is `target`. A preconditioner P makes the ball `<v, v / P>`."""
+) -> tuple[ModelStep, Array]:
+    """Minimise the model until its gradient's norm is `target`, and count the products.
+
+    While it converges fast, it goes on towards `stretch_target`. A preconditioner P makes the ball `<v, v / P>`.
+    """
     inner = lambda u, v: manifold.inner(x, u, v)
 
     def iterate(s: _Loop) -> _Loop:
@@ -65,6 +71,7 @@ def truncated_cg(
         z = residual if precondition is None else precondition(residual)
         rz = rr if precondition is None else inner(residual, z)
         beta = rz / s.rz
+        unmet = rr > jnp.where(beta < _FAST**2, stretch_target, target) ** 2
         return _Loop(
             step=tree.axpy(alpha, s.direction, s.step),
             residual=residual,
@@ -75,7 +82,7 @@ def truncated_cg(
             dd=rz + beta**2 * s.dd,
             change=change,
             on_boundary=~inside,
-            done=~(inside & (rr > target**2) & (rz > 0) & (change < s.change)),
+            done=~(inside & unmet & (rz > 0) & (change < s.change)),
             products=s.products + 1,
         )
 
@@ -87,4 +94,4 @@ def truncated_cg(
     zero, no = jnp.zeros_like(rz), jnp.array(False)
     first = _Loop(tree.zeros_like(grad), grad, tree.neg(z), rz, zero, zero, rz, zero, no, ~(rz > 0), jnp.int32(0))
     last = lax.while_loop(lambda s: ~s.done & (s.products < max_products), iterate, first)
-    return ModelStep(manifold.project(x, last.step), last.change, jnp.sqrt(last.ss), last.on_boundary, last.products)
+    return ModelStep(manifold.project(x, last.step), last.change, jnp.sqrt(last.ss), last.on_boundary), last.products

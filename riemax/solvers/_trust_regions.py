@@ -16,33 +16,27 @@ from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.solvers._global_step import global_step
-from riemax.solvers._line_search import cost_change
-from riemax.solvers._linear import TangentSpace
+from riemax.solvers._line_search import step_change
+from riemax.solvers._linear import Linear, TangentSpace
 from riemax.solvers._preconditioner import Preconditioned
-from riemax.solvers._problem import Iterate, Problem
+from riemax.solvers._problem import Iterate, Problem, typical_curvature
 from riemax.solvers._solver import Move, State, current, inner_target
 from riemax.solvers._truncated_cg import ModelStep, truncated_cg
 
 # Bounds on the ratio of the actual to the predicted decrease.
 _ACCEPT, _POOR, _GOOD = 0.1, 0.25, 0.75
+_SHRINK = 0.25  # Of the radius after a poor step, and of a rejected step.
 _SWEEPS, _GLOBAL_SWEEPS = 2, 10
 
 
 class _Memory(NamedTuple):
     radius: Array
+    plan: ModelStep  # The next step to try; of length 0 if there is none.
+    from_hessian: Array  # Only then does its fate say anything of the radius.
 
 
 def first_radius(manifold: Manifold) -> float:
     return max(manifold.dim, 1) ** 0.5 / 8
-
-
-def try_step(problem: Problem, state: State, step: Tree) -> tuple[Iterate, Array]:
-    """The iterate after a step, and the change of cost; NaN if that is not finite."""
-    manifold = problem.manifold
-    new = problem.evaluate(manifold.retract(state.x, step))
-    first_slope = manifold.inner(state.x, state.grad, step)
-    last_slope = manifold.inner(new.x, new.grad, manifold.transport(state.x, new.x, step))
-    return new, cost_change(state, new.value, first_slope, last_slope)
 
 
 class TrustRegions(Preconditioned):
@@ -94,33 +88,58 @@ class TrustRegions(Preconditioned):
             z = self._precondition(*space, here.grad)
             stretch = jnp.sqrt(space.inner(here.grad, z)) / space.norm(z)
             radius *= jnp.where(stretch > 0, stretch, 1)
-        return _Memory(self._capped(radius))
+        zero, no = jnp.zeros_like(radius), jnp.array(False)
+        return _Memory(self._capped(radius), ModelStep(tree.zeros_like(here.grad), zero, zero, no), no)
 
     def _capped(self, radius: Array) -> Array:
         return radius if self.max_radius is None else jnp.minimum(radius, self.max_radius).astype(radius.dtype)
 
-    def _minimize_model(self, problem: Problem, state: State, tol: Array) -> tuple[ModelStep, Array | bool]:
-        """The step, and whether x was shown to be a second-order critical point."""
-        space, hessian, radius = TangentSpace(problem.manifold, state.x), problem.hessian(state.x), state.memory.radius
+    def _gradient_step(self, space: TangentSpace, state: State, tol: Array) -> ModelStep:
+        """The step to take before the Hessian is known: that of a model whose curvature is the same all round."""
+        z = self._precondition(*space, state.grad)
+        slope = space.inner(state.grad, z)
+        curvature = typical_curvature(state.x, state.rounding).astype(slope.dtype) * space.inner(z, z)
+        t = jnp.where(state.grad_norm > tol, jnp.fmin(slope / curvature, state.memory.radius / jnp.sqrt(slope)), 0)
+        return ModelStep(tree.scale(-t, z), t * (t * curvature / 2 - slope), t * jnp.sqrt(slope), jnp.array(False))
+
+    def _minimize_model(
+        self, space: TangentSpace, state: State, hessian: Linear, radius: Array, tol: Array, skip: Array
+    ) -> tuple[ModelStep, Array, Array | bool]:
+        """The next step, the Hessian products it took, and whether x was shown to be a second-order critical point."""
+        flat = state.grad_norm <= tol
         if self.subproblem == "global":
             noise = tree.normal_like(jax.random.key(state.steps), state.x)
             budget = self.max_inner_steps or space.budget(_GLOBAL_SWEEPS)
-            model, convex = global_step(space, state.grad, hessian, radius, noise, budget)
-            return model, convex & (state.grad_norm <= tol)
+            model, products, convex = global_step(space, state.grad, hessian, radius, noise, budget, skip)
+            return model, products, convex & flat & ~skip
         precondition = None if self.preconditioner is None else functools.partial(self._precondition, *space)
-        budget = self.max_inner_steps or space.budget(_SWEEPS)
-        return truncated_cg(*space, state.grad, hessian, radius, inner_target(state, tol), budget, precondition), False
+        budget = jnp.where(skip | flat, 0, self.max_inner_steps or space.budget(_SWEEPS))
+        targets = inner_target(state, tol), inner_target(state, tol, order=3)
+        return *truncated_cg(*space, state.grad, hessian, radius, *targets, budget, precondition), False
 
     def _step(self, problem: Problem, state: State, tol: Array) -> Move:
-        radius = state.memory.radius
-        model, critical = self._minimize_model(problem, state, tol)
-        new, change = try_step(problem, state, model.step)
-        ratio = jnp.where(change < 0, change / model.change, 0)
+        """Try the planned step and plan the next, so that one evaluation serves the first's test and the second's model."""
+        space, (radius, plan, from_hessian) = TangentSpace(problem.manifold, state.x), state.memory
+        plan = tree.where(plan.length > 0, plan, self._gradient_step(space, state, tol))
+        stay = plan.length == 0
+        new, hessian = problem.linearize(tree.where(stay, state.x, problem.manifold.retract(state.x, plan.step)))
+        slope, change = step_change(problem.manifold, state, plan.step, new)
+        ratio = jnp.where(change < 0, change / plan.change, 0)
+        accept = stay | (ratio > _ACCEPT)
 
-        grown = jnp.where((ratio > _GOOD) & model.on_boundary, self._capped(2 * radius), radius)
-        radius = jnp.where(critical | (ratio >= _POOR), grown, jnp.fmin(model.length, radius) / 4)
-        to = tree.where((ratio > _ACCEPT) & jnp.logical_not(critical), new, current(state))
+        grown = jnp.where((ratio > _GOOD) & plan.on_boundary, self._capped(2 * radius), radius)
+        radius = jnp.where(~from_hessian | (ratio >= _POOR), grown, _SHRINK * jnp.fmin(plan.length, radius))
+        there = TangentSpace(problem.manifold, new.x), state._replace(**new._asdict())
+        model, products, critical = self._minimize_model(*there, hessian, radius, tol, skip=~accept)
+        plan = tree.where(accept, model, _shortened(plan, slope))
+        memory = _Memory(radius, plan, (accept | from_hessian) & (plan.length > 0))
         status = first_status(
             (critical, Status.CONVERGED), (~(radius**2 > 0), Status.STALLED), otherwise=Status.RUNNING
         )
-        return Move(to, _Memory(radius), hess_evals=model.products, status=status)
+        return Move(tree.where(accept, new, current(state)), memory, hess_evals=products, status=status)
+
+
+def _shortened(plan: ModelStep, slope: Array) -> ModelStep:
+    """A part of a rejected step. The model along it is known, so this takes no Hessian product."""
+    change = _SHRINK * (slope + _SHRINK * (plan.change - slope))
+    return ModelStep(tree.scale(_SHRINK, plan.step), change, _SHRINK * plan.length, jnp.array(True))

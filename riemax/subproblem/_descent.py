@@ -105,10 +105,10 @@ class _Quadratic(Problem):
         value, residual = self.manifold.value(x)
         return Sample(x, value, Lifted(self.manifold.residual(x), jnp.zeros_like(x.ax)), residual)
 
-    def hessian(self, x: Lifted) -> Callable[[Lifted], Lifted]:
-        """That of the cost along the retraction, which is the Riemannian Hessian at stationary points."""
+    def linearize(self, x: Lifted) -> tuple[Iterate, Callable[[Lifted], Lifted]]:
+        """With the Hessian of the cost along the retraction, which is the Riemannian one at stationary points."""
         graph, mu = self.manifold, self.manifold.multiplier(x)
-        return lambda v: graph.egrad_to_rgrad(x, v._replace(x=graph.problem.product(v.x) - mu * v.x))
+        return self.evaluate(x), lambda v: graph.egrad_to_rgrad(x, v._replace(x=graph.problem.product(v.x) - mu * v.x))
 
     def start(self, x: Lifted) -> tuple[Iterate, Rounding]:
         ulp = tree.eps(x) * self.size

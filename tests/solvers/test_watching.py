@@ -64,7 +64,7 @@ def test_saved_states_keep_their_names():
         rx.AcceleratedLineSearch: "last_step pace.guess pace.slack",
         rx.ConjugateGradient: "direction slope gz pace.guess pace.slack restarted",
         rx.LBFGS: "steps changes curvatures spare count scaling slack",
-        rx.TrustRegions: "radius",
+        rx.TrustRegions: "radius plan.step plan.change plan.length plan.on_boundary from_hessian",
         rx.CubicRegularization: "weight",
         rx.ParticleSwarm: "positions velocities best_positions best_values scout_radius",
         rx.Newton: "",
