@@ -15,7 +15,7 @@ import riemax as rx
 
 SPHERE_RETRACTIONS = ("exp", "normalize")
 STIEFEL_RETRACTIONS = ("exp", "cayley", "polar", "qr")
-SPD_RETRACTIONS = ("exp", "exp-solve", "quadratic", "linear")
+SPD_RETRACTIONS = ("exp", "exp_solve", "quadratic", "linear")
 FAMILIES = ("Poisson", "ones", "tridiagonal", "diagonal", "random")
 SVD_SHAPES = ((5, 3, 2), (7, 5, 2), (10, 5, 3), (20, 10, 3))
 SVD_NOISE = 10.0 ** np.arange(-4, 4)

@@ -77,7 +77,7 @@ from riemax.solvers import (
     minimize,
     with_gradient,
 )
-from riemax.subproblem import btrs, trs
+from riemax.subproblem._api import btrs, trs
 
 __all__ = [
     "LBFGS",

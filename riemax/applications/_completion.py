@@ -1,7 +1,7 @@
 """Low-rank matrix completion."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import check_size, full_precision, indices, key_or_default, nonzero, real_array
+from riemax.applications._outcome import Outcome
 
 _POWER_STEPS = 10  # The start need only point the right way.
 # Unless the singular values are alike, the start's weaker components are spikes on a few rows, and a plain fit grows
@@ -17,7 +18,7 @@ _POWER_STEPS = 10  # The start need only point the right way.
 _PENALTIES, _PENALIZED_STEPS = (0.1, 0.01), 20
 
 
-class Completion(NamedTuple):
+class Completion(Outcome):
     u: Array
     s: Array
     v: Array

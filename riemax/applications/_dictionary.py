@@ -1,7 +1,7 @@
 """Dictionary learning with unit-norm atoms."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import check_size, full_precision, key_or_default, nonzero, real_array, require
+from riemax.applications._outcome import Outcome
 
 # Codes on the verge of vanishing converge slowly, and have long stopped moving the atoms by then.
 _RTOL = 1e-5
 _PROXIMAL_STEPS = 100  # From codes that are nearly right, and far cheaper than the solve.
 
 
-class Dictionary(NamedTuple):
+class Dictionary(Outcome):
     atoms: Array
     codes: Array
     success: Array

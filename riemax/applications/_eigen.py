@@ -1,6 +1,6 @@
 """Extreme eigenpairs and leading singular triples, as minimisers on the Grassmann manifold."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,12 @@ from riemax.applications._inputs import (
     require,
     require_symmetric,
 )
+from riemax.applications._outcome import Outcome
 
 _PROBE_STEPS = 300  # Enough to expose a B that is plainly indefinite, at a fraction of the cost of the solve.
 
 
-class Eigenpairs(NamedTuple):
+class Eigenpairs(Outcome):
     values: Array
     vectors: Array
     residuals: Array
@@ -29,7 +30,7 @@ class Eigenpairs(NamedTuple):
     result: rx.Result
 
 
-class SingularTriples(NamedTuple):
+class SingularTriples(Outcome):
     u: Array
     s: Array
     v: Array

@@ -1,6 +1,6 @@
 """Linear least squares with a constraint on the norm of the solution."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,17 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import full_precision, real_array, real_operator
+from riemax.applications._outcome import Outcome
 
 _MOST_DENSE_COLUMNS = 400  # Up to here `rx.trs` factorises a stored matrix, so it pays to form A'A.
+_MOST_GAP = 0.01  # The subproblem's own tolerance refers to `(|A| radius)^2`, which can dwarf the cost.
 
 
-class Fit(NamedTuple):
+class Fit(Outcome):
     x: Array
     residual_norm: Array
     ridge: Array
+    gap: Array
     success: Array
     result: rx.subproblem.Solution
 
@@ -37,8 +40,9 @@ def constrained_least_squares(
         **options: For `rx.trs`, or for `rx.btrs` with `equality`.
 
     Returns:
-        `x`; `residual_norm`; `ridge`, the weight for which `(A'A + ridge I) x = A'b`; `success`, which says that x is
-        certified; `result`.
+        `x`; `residual_norm`; `ridge`, the weight for which `(A'A + ridge I) x = A'b`; `gap`, the most by which
+        `|A x - b|^2 / 2` can exceed its minimum; `success`, which says that `result` is certified and that the gap is
+        under 1% of the cost at x or at 0; `result`. If only the gap is wide, scale A's columns or use float64.
     """
     a, (m, n), dtype = real_operator("A", A)
     b = real_array("b", b, 1)
@@ -48,7 +52,10 @@ def constrained_least_squares(
     if n <= _MOST_DENSE_COLUMNS and hasattr(A, "__array__"):
         gram = gram(jnp.eye(n, dtype=dtype))
     result = (rx.btrs if equality else rx.trs)(gram, -(a.T @ b), radius, **options)
-    return Fit(result.x, jnp.linalg.norm(a @ result.x - b), -result.multiplier, result.success, result)
+    residual_norm = jnp.linalg.norm(a @ result.x - b)
+    gap = jnp.minimum(result.gap, residual_norm**2 / 2)
+    closed = gap <= _MOST_GAP * jnp.maximum(residual_norm**2, b @ b) / 2
+    return Fit(result.x, residual_norm, -result.multiplier, gap, result.success & closed, result)
 
 
 def _normal_product(a: rx.Operator, v: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jax import Array
 import riemax as rx
 from riemax.applications._duality import certify
 from riemax.applications._inputs import check_size, full_precision, key_or_default, real_operator, require_symmetric
+from riemax.applications._outcome import Outcome
 
 
-class Cut(NamedTuple):
+class Cut(Outcome):
     sides: Array
     weight: Array
     bound: Array

@@ -1,6 +1,6 @@
 """The Fréchet mean."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import full_precision, require, weights_or_ones
+from riemax.applications._outcome import Outcome
 
 
-class Mean(NamedTuple):
+class Mean(Outcome):
     mean: Any
     variance: Array
     success: Array

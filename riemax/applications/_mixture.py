@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import check_size, full_precision, key_or_default, nonzero, real_array, require
+from riemax.applications._outcome import Outcome
 
 _LLOYD_STEPS = 20  # The clusters are only a start.
 
 Parameters = tuple[Array, Array, Array]  # Weights, means and covariances.
 
 
-class Mixture(NamedTuple):
+class Mixture(Outcome):
     weights: Array
     means: Array
     covariances: Array
@@ -33,8 +34,8 @@ def gaussian_mixture(
     X: ArrayLike,
     k: int,
     *,
-    start: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None,
-    ridge: float = 1e-6,
+    x0: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None,
+    regularization: float = 1e-6,
     key: Array | None = None,
     **options: Any,
 ) -> Mixture:
@@ -47,8 +48,8 @@ def gaussian_mixture(
     Args:
         X: One sample in each row.
         k: The number of components.
-        start: `(weights, means, covariances)`, of shapes (k,), (k, d) and (k, d, d). By default, from k-means.
-        ridge: The share of each feature's variance that is added to every covariance, so that none can collapse.
+        x0: `(weights, means, covariances)`, of shapes (k,), (k, d) and (k, d, d). By default, from k-means.
+        regularization: The share of each feature's variance added to every covariance, so that none can collapse.
         key: For k-means. By default a fixed key.
         **options: For `rx.minimize`. The solver is `rx.LBFGS()` by default.
 
@@ -58,16 +59,16 @@ def gaussian_mixture(
     """
     x = real_array("X", X, 2)
     check_size("k", k, most=len(x))
-    valid = require(ridge >= 0, f"ridge must be at least 0, got {ridge}")
-    noise = jnp.asarray(ridge, x.dtype)
+    valid = require(regularization >= 0, f"regularization must be at least 0, got {regularization}")
+    noise = jnp.asarray(regularization, x.dtype)
     x, center, scale = _standardize(x)
     manifold = rx.Product((rx.Simplex(k), rx.Power(rx.SPD(x.shape[1] + 1), k)))
-    if start is None:
-        x0 = _k_means(x, k, noise, key_or_default(key))
+    if x0 is None:
+        start = _k_means(x, k, noise, key_or_default(key))
     else:
-        x0 = _pack(_as_parameters(start, k, x), center, scale)
-        require(manifold.contains(x0), "start must have positive weights and symmetric positive definite covariances")
-    result = rx.minimize(_cost, manifold, x0, (x, noise), **{"solver": rx.LBFGS(), **options})
+        start = _pack(_as_parameters(x0, k, x), center, scale)
+        require(manifold.contains(start), "x0 must have positive weights and symmetric positive definite covariances")
+    result = rx.minimize(_cost, manifold, start, (x, noise), **{"solver": rx.LBFGS(), **options})
     fitted: tuple[Array, Array, Array, Array, Array] = _unpack(*result.x, x, center, scale)
     return Mixture(*fitted, result.success & valid, result)
 
@@ -101,11 +102,11 @@ def _standardize(x: Array) -> tuple[Array, Array, Array]:
 
 def _as_parameters(start: Any, k: int, x: Array) -> Parameters:
     if not isinstance(start, tuple | list) or len(start) != 3:
-        raise TypeError(f"start must be a tuple (weights, means, covariances), got {type(start).__name__}")
-    weights, means, covariances = (real_array(f"start[{i}]", a, i + 1).astype(x.dtype) for i, a in enumerate(start))
+        raise TypeError(f"x0 must be a tuple (weights, means, covariances), got {type(start).__name__}")
+    weights, means, covariances = (real_array(f"x0[{i}]", a, i + 1).astype(x.dtype) for i, a in enumerate(start))
     d = x.shape[1]
     if (shapes := (weights.shape, means.shape, covariances.shape)) != (expected := ((k,), (k, d), (k, d, d))):
-        raise ValueError(f"start must have the shapes {expected}, got {shapes}")
+        raise ValueError(f"x0 must have the shapes {expected}, got {shapes}")
     return weights, means, covariances
 
 

@@ -1,6 +1,6 @@
 """Principal components: plain, sparse and robust."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax.typing import ArrayLike
 import riemax as rx
 from riemax.applications._eigen import truncated_svd
 from riemax.applications._inputs import check_size, full_precision, nonzero, real_array, require
+from riemax.applications._outcome import Outcome
 
 _SMOOTHING = 1e-3  # Distances below this share of a typical sample's length count by their square.
 _DEVIATIONS_PER_MAD = 1.482602218505602  # For a normal distribution.
 
 
-class Components(NamedTuple):
+class Components(Outcome):
     components: Array
     variances: Array
     center: Array

@@ -1,6 +1,6 @@
 """Rotation synchronisation, with a certificate of global optimality."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from riemax.applications._inputs import (
     real_array,
     weights_or_ones,
 )
+from riemax.applications._outcome import Outcome
 
 
-class Synchronization(NamedTuple):
+class Synchronization(Outcome):
     rotations: Array
     value: Array
     gap: Array

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_range, is_traced
-from riemax._core.pytree import compiled
+from riemax._core.pytree import Pytree, compiled
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
 from riemax.solvers._problem import Problem, minimization
@@ -22,7 +22,7 @@ _BASIS, _KEPT = 40, 8
 _BREAKDOWN_ULPS = 100
 
 
-class Spectrum(NamedTuple):
+class Spectrum(Pytree):
     """The ends of a Hessian's spectrum.
 
     Attributes:
@@ -30,7 +30,7 @@ class Spectrum(NamedTuple):
         highest: The greatest eigenvalue.
         direction: A unit tangent vector with the curvature `lowest`: the way down from a saddle.
         residual: Each of the two values lies within this of an eigenvalue, apart from rounding.
-        products: The number of Hessian products.
+        hess_evals: The number of Hessian products.
         success: Whether x is on the manifold and the residual met the tolerance.
     """
 
@@ -38,7 +38,7 @@ class Spectrum(NamedTuple):
     highest: Array
     direction: Tree
     residual: Array
-    products: Array
+    hess_evals: Array
     success: Array
 
 
@@ -62,7 +62,7 @@ def hessian_spectrum(
     args: tuple[Any, ...] = (),
     *,
     rtol: float | None = None,
-    max_products: int = 10_000,
+    max_hess_evals: int = 10_000,
     key: Array | None = None,
 ) -> Spectrum:
     """The least and greatest eigenvalues of the Riemannian Hessian, from products alone. Works under `jit` and `vmap`.
@@ -77,12 +77,12 @@ def hessian_spectrum(
         args: More arguments of the cost.
         rtol: The residual at which to stop, relative to the Hessian's norm. By default the square root of the machine
             epsilon; the error in a well separated eigenvalue is about its square.
-        max_products: No new cycle of at most 40 products starts after this many.
+        max_hess_evals: No new cycle of at most 40 products starts after this many.
         key: The source of the start; by default a fixed key.
     """
     x = as_point(manifold, x)
     check_range("rtol", rtol, closed=True)
-    check_count("max_products", max_products)
+    check_count("max_hess_evals", max_hess_evals)
     if manifold.dim == 0:
         raise ValueError(f"{manifold!r} has dimension 0, so a Hessian on it has no eigenvalues")
     inside = manifold.contains(x)
@@ -90,7 +90,7 @@ def hessian_spectrum(
         raise ValueError(f"x is not a point of this {type(manifold).__name__}; manifold.nearest(x) gives one")
     start = manifold.random_tangent(jax.random.key(0) if key is None else key, x)
     rtol = tree.eps(x) ** 0.5 if rtol is None else rtol
-    return _spectrum(minimization(cost, manifold, x, args, False), x, start, inside, rtol, max_products)
+    return _spectrum(minimization(cost, manifold, x, args, False), x, start, inside, rtol, max_hess_evals)
 
 
 def _combine(weights: Array, basis: Tree) -> Tree:
@@ -122,7 +122,7 @@ def _arbitrary(like: Array, seed: Array) -> Array:
 
 
 @compiled
-def _spectrum(problem: Problem, x: Tree, start: Tree, inside: Array, rtol: float, max_products: int) -> Spectrum:
+def _spectrum(problem: Problem, x: Tree, start: Tree, inside: Array, rtol: float, max_hess_evals: int) -> Spectrum:
     manifold = problem.manifold
     size = min(_BASIS, manifold.dim)
     extend = functools.partial(_extend, manifold, x, problem.hessian(x))
@@ -135,14 +135,14 @@ def _spectrum(problem: Problem, x: Tree, start: Tree, inside: Array, rtol: float
         met = (residual <= rtol * jnp.max(abs(values))) | (size == manifold.dim)
         kept = _combine(jnp.pad(vectors.T[ends], ((0, size - len(ends)), (0, 0))), space.basis)
         direction = jax.tree.map(lambda stack: stack[0], kept)
-        products = state.found.products + size - state.filled
+        products = state.found.hess_evals + size - state.filled
         found = Spectrum(values[0], values[-1], direction, residual, products, met & inside & jnp.isfinite(residual))
         matrix = jnp.diag(jnp.pad(values[ends], (0, size - len(ends))))
         return _Cycle(space._replace(basis=kept, matrix=matrix), jnp.int32(len(ends)), found)
 
     def unfinished(state: _Cycle) -> Array:
         found = state.found
-        return inside & ~found.success & jnp.isfinite(state.space.coupling) & (found.products < max_products)
+        return inside & ~found.success & jnp.isfinite(state.space.coupling) & (found.hess_evals < max_hess_evals)
 
     zero = jnp.zeros_like(manifold.norm(x, start))
     basis = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), x)

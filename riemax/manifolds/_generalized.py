@@ -30,66 +30,66 @@ def _entry_type(dtype: DTypeLike | None, name: str, matrix: Array) -> DTypeLike:
 class _Whitened(Manifold):
     """The matrices x with `x'Bx = I`. With `B = L L'`, the map `x -> L'x` is an isometry onto ordinary frames."""
 
-    frames: Any
-    factor: Array
+    _frames: Any
+    _factor: Array
 
     def _build(self, kind: Any, n: int, p: int, b: ArrayLike, retraction: str, dtype: DTypeLike | None) -> None:
-        b = as_inexact("b", b)
-        frames = kind(n, p, retraction=retraction, dtype=_entry_type(dtype, "b", b))
+        b = as_inexact("B", b)
+        frames = kind(n, p, retraction=retraction, dtype=_entry_type(dtype, "B", b))
         if b.shape != (n, n):
-            raise ValueError(f"b must have shape {(n, n)}, got {b.shape}")
+            raise ValueError(f"B must have shape {(n, n)}, got {b.shape}")
         factor, valid = _factorize(b.astype(jnp.result_type(b, frames.dtype)))
         if not is_traced(valid) and not valid:
-            raise ValueError("b must be symmetric (Hermitian) and positive definite")
-        self._set(frames=frames, factor=factor)
+            raise ValueError("B must be symmetric (Hermitian) and positive definite")
+        self._set(_frames=frames, _factor=factor)
 
     def __repr__(self) -> str:
-        return f"Generalized{self.frames!r}"
+        return f"Generalized{self._frames!r}"
 
     def _pull(self, *arrays: Array) -> list[Array]:
-        return [adjoint(self.factor).astype(a.dtype) @ a for a in arrays]
+        return [adjoint(self._factor).astype(a.dtype) @ a for a in arrays]
 
     def _pull_gradient(self, g: Array) -> Array:
-        return solve_lower(self.factor.astype(g.dtype), g)
+        return solve_lower(self._factor.astype(g.dtype), g)
 
     def _push(self, a: Array) -> Array:
-        return jax.scipy.linalg.solve_triangular(self.factor.astype(a.dtype), a, trans="C", lower=True)
+        return jax.scipy.linalg.solve_triangular(self._factor.astype(a.dtype), a, trans="C", lower=True)
 
     @property
     def dim(self) -> int:
-        return self.frames.dim
+        return self._frames.dim
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
-        return self._push(self.frames.random_point(key, dtype))
+        return self._push(self._frames.random_point(key, dtype))
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
-        return self.frames.inner(*self._pull(x, u, v))
+        return self._frames.inner(*self._pull(x, u, v))
 
     def project(self, x: Array, v: Array) -> Array:
-        return self._push(self.frames.project(*self._pull(x, v)))
+        return self._push(self._frames.project(*self._pull(x, v)))
 
     def retract(self, x: Array, v: Array) -> Array:
-        return self._push(self.frames.retract(*self._pull(x, v)))
+        return self._push(self._frames.retract(*self._pull(x, v)))
 
     def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
-        return self._push(self.frames.egrad_to_rgrad(*self._pull(x), self._pull_gradient(g)))
+        return self._push(self._frames.egrad_to_rgrad(*self._pull(x), self._pull_gradient(g)))
 
     def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
         return self.project(x, dv)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        hessian = self.frames.hessian_at(*self._pull(x), self._pull_gradient(g))
+        hessian = self._frames.hessian_at(*self._pull(x), self._pull_gradient(g))
         return lambda u, dg: self._push(hessian(*self._pull(u), self._pull_gradient(dg)))
 
     def exp(self, x: Array, v: Array) -> Array:
-        return self._push(self.frames.exp(*self._pull(x, v)))
+        return self._push(self._frames.exp(*self._pull(x, v)))
 
     def nearest(self, a: Array) -> Array:
-        return self._push(self.frames.nearest(*self._pull(a)))
+        return self._push(self._frames.nearest(*self._pull(a)))
 
     def _contains(self, x: Array, tol: float) -> Array:
         # For an ill-conditioned B, the product L'x cancels.
-        terms = abs(self.factor.astype(x.dtype)).T @ abs(x)
+        terms = abs(self._factor.astype(x.dtype)).T @ abs(x)
         return is_orthonormal(self._pull(x)[0], tol * jnp.max(jnp.linalg.norm(terms, axis=0)))
 
 
@@ -107,13 +107,13 @@ class GeneralizedStiefel(_Whitened):
     Args:
         n: The number of rows.
         p: The number of columns, at most n.
-        b: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
         retraction: `"qr"`, `"polar"`, `"cayley"` or `"exp"`.
-        dtype: `complex`, or a complex type, for complex entries. By default, that of b.
+        dtype: `complex`, or a complex type, for complex entries. By default, that of B.
     """
 
-    def __init__(self, n: int, p: int, b: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
-        self._build(Stiefel, n, p, b, retraction, dtype)
+    def __init__(self, n: int, p: int, B: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
+        self._build(Stiefel, n, p, B, retraction, dtype)
 
 
 class GeneralizedGrassmann(_Whitened):
@@ -124,19 +124,19 @@ class GeneralizedGrassmann(_Whitened):
     Args:
         n: The dimension of the whole space.
         p: The dimension of a subspace, at most n.
-        b: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
         retraction: `"qr"`, `"polar"` or `"exp"`.
-        dtype: `complex`, or a complex type, for complex subspaces. By default, that of b.
+        dtype: `complex`, or a complex type, for complex subspaces. By default, that of B.
     """
 
-    def __init__(self, n: int, p: int, b: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
-        self._build(Grassmann, n, p, b, retraction, dtype)
+    def __init__(self, n: int, p: int, B: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
+        self._build(Grassmann, n, p, B, retraction, dtype)
 
     def log(self, x: Array, y: Array) -> Array:
-        return self._push(self.frames.log(*self._pull(x, y)))
+        return self._push(self._frames.log(*self._pull(x, y)))
 
     def dist(self, x: Array, y: Array) -> Array:
-        return self.frames.dist(*self._pull(x, y))
+        return self._frames.dist(*self._pull(x, y))
 
 
 class SubspaceSphere(Spheres):

@@ -122,9 +122,9 @@ class _BuresWasserstein:
 
 # `SPD` takes the symmetric part of each matrix that these return.
 _METRICS: dict[str, Any] = {
-    "affine-invariant": _Affine(),
-    "log-euclidean": _LogEuclidean(),
-    "bures-wasserstein": _BuresWasserstein(),
+    "affine_invariant": _Affine(),
+    "log_euclidean": _LogEuclidean(),
+    "bures_wasserstein": _BuresWasserstein(),
 }
 
 
@@ -135,29 +135,29 @@ class SPD(RealOrComplex):
     |---|---|---|
     | `"quadratic"` | `x + v + v inv(x) v / 2` | positive definite for every step |
     | `"exp"` | the metric's geodesic | by default `sqrt(x) expm(inv(sqrt(x)) v inv(sqrt(x))) sqrt(x)` |
-    | `"exp-solve"` | `x expm(inv(x) v)` | the affine-invariant geodesic, computed without a square root |
+    | `"exp_solve"` | `x expm(inv(x) v)` | the affine-invariant geodesic, computed without a square root |
     | `"linear"` | `x + v` | NaN if that is not positive definite |
 
     Args:
         n: The number of rows and of columns.
         retraction: One of the above.
-        metric: `"affine-invariant"`, `"log-euclidean"` or `"bures-wasserstein"`.
+        metric: `"affine_invariant"`, `"log_euclidean"` or `"bures_wasserstein"`.
         unit_determinant: Whether to keep only matrices of determinant 1. Needs the affine-invariant metric.
         dtype: `complex`, or a complex type, for Hermitian matrices.
     """
 
     n: int = static()
     retraction: str = static(default="quadratic", kw_only=True)
-    metric: str = static(default="affine-invariant", kw_only=True)
+    metric: str = static(default="affine_invariant", kw_only=True)
     unit_determinant: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("n", self.n)
-        check_choice("retraction", self.retraction, ("quadratic", "exp", "exp-solve", "linear"))
+        check_choice("retraction", self.retraction, ("quadratic", "exp", "exp_solve", "linear"))
         check_choice("metric", self.metric, _METRICS)
-        if self.unit_determinant and self.metric != "affine-invariant":
-            raise ValueError(f"with unit_determinant, metric must be 'affine-invariant', got {self.metric!r}")
+        if self.unit_determinant and self.metric != "affine_invariant":
+            raise ValueError(f"with unit_determinant, metric must be 'affine_invariant', got {self.metric!r}")
 
     def _normalize(self, a: Array) -> Array:
         """The symmetric part of a, scaled to determinant 1 if that is asked for."""
@@ -184,7 +184,7 @@ class SPD(RealOrComplex):
         if self.retraction == "quadratic":
             whitened = solve_lower(cholesky(x), v)
             return self._normalize(x + v + adjoint(whitened) @ whitened / 2)
-        if self.retraction == "exp-solve":
+        if self.retraction == "exp_solve":
             return self._normalize(x @ expm(jnp.linalg.solve(x, v)))
         if self.retraction == "linear":
             return self._normalize(x + v) * jnp.where(_is_definite(x + v), 1, jnp.nan)
@@ -197,7 +197,7 @@ class SPD(RealOrComplex):
         return self.project(x, _METRICS[self.metric].connection(x, u, v, dv))
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        if self.metric != "affine-invariant":
+        if self.metric != "affine_invariant":
             return super().hessian_at(x, g)
         g = sym(g)
         return lambda u, dg: self.project(x, (x @ dg + u @ g) @ x)

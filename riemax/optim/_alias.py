@@ -7,9 +7,17 @@ import optax
 from jax.typing import ArrayLike
 
 from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold
 from riemax.optim import _rules
 from riemax.optim._assign import ManifoldSpec
 from riemax.optim._optimizer import optimizer
+
+
+def _settings(*values: Any) -> tuple[Any, ...]:
+    is_manifold = lambda node: isinstance(node, Manifold)
+    if any(map(is_manifold, jax.tree.leaves(values, is_manifold))):
+        raise TypeError("a manifold came where a number was expected: pass it by keyword, as manifold=...")
+    return values
 
 
 def sgd(
@@ -31,7 +39,7 @@ def sgd(
         accumulator_dtype: The dtype in which m is stored.
         manifold: As for `adam`.
     """
-    settings = (learning_rate, momentum, nesterov, accumulator_dtype)
+    settings = _settings(learning_rate, momentum, nesterov, accumulator_dtype)
     return optimizer(manifold, _rules.sgd(*settings), lambda _: optax.sgd(*settings))
 
 
@@ -70,7 +78,7 @@ def adam(
         manifold: One manifold for all leaves; a prefix of the parameter tree, with `None` for unconstrained
             subtrees; or a function `(path, leaf) -> manifold or None` of a leaf's JAX key path and shape.
     """
-    settings = (learning_rate, b1, b2, eps, eps_root, mu_dtype)
+    settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
     rule = _rules.adam(*settings, nesterov=nesterov)
     return optimizer(manifold, rule, lambda _: optax.adam(*settings, nesterov=nesterov))
 
@@ -102,7 +110,7 @@ def adamw(
         nesterov: Use Nesterov momentum.
         manifold: As for `adam`.
     """
-    settings = (learning_rate, b1, b2, eps, eps_root, mu_dtype)
+    settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
 
     def plain(params: Tree) -> optax.GradientTransformation:
         # A mask written for optax expects the whole tree, constrained leaves included.
@@ -137,7 +145,7 @@ def amsgrad(
         bias_correction_nu: Correct the second moment likewise.
         manifold: As for `adam`.
     """
-    settings = (learning_rate, b1, b2, eps, eps_root, mu_dtype)
+    settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
     rule = _rules.adam(*settings, running_max=True, debias_mu=bias_correction_mu, debias_nu=bias_correction_nu)
     return optimizer(manifold, rule, lambda _: optax.amsgrad(*settings, bias_correction_mu, bias_correction_nu))
 
@@ -159,7 +167,7 @@ def adagrad(
         eps: Added under the square root.
         manifold: As for `adam`.
     """
-    settings = (learning_rate, initial_accumulator_value, eps)
+    settings = _settings(learning_rate, initial_accumulator_value, eps)
     return optimizer(manifold, _rules.adagrad(*settings), lambda _: optax.adagrad(*settings))
 
 
@@ -193,5 +201,7 @@ def rmsprop(
         bias_correction: Correct the averages for their start at zero.
         manifold: As for `adam`.
     """
-    settings = (learning_rate, decay, eps, initial_scale, eps_in_sqrt, centered, momentum, nesterov, bias_correction)
+    settings = _settings(
+        learning_rate, decay, eps, initial_scale, eps_in_sqrt, centered, momentum, nesterov, bias_correction
+    )
     return optimizer(manifold, _rules.rmsprop(*settings), lambda _: optax.rmsprop(*settings))

@@ -32,8 +32,8 @@ def best_of(
     ```
 
     Args:
-        solve: A function `(start, *args) -> result`, where the result has `value` and `status`. A start may be a
-            point, a random key or any other pytree.
+        solve: A function `(start, *args) -> result`, where the result has `value` and `status`, or holds a
+            `result` that does, as those of `rx.applications` do. A start may be a point, a key or any other pytree.
         chunk_size: As for `batched`.
         devices: As for `batched`.
         progress: As for `batched`.
@@ -48,21 +48,22 @@ def best_of(
 
     def search(starts: Tree, *args: Any) -> Any:
         results = solve_all(starts, args)
-        if not (hasattr(results, "value") and hasattr(results, "status")):
+        solves: Any = getattr(results, "result", results)
+        if not (hasattr(solves, "value") and hasattr(solves, "status")):
             raise TypeError(f"solve must return a result with a value and a status, got {type(results).__name__}")
-        if results.value.ndim != 1 or not results.value.size:
-            raise ValueError(f"there must be one value for each of at least one start, got shape {results.value.shape}")
-        return _best(results)
+        if solves.value.ndim != 1 or not solves.value.size:
+            raise ValueError(f"there must be one value for each of at least one start, got shape {solves.value.shape}")
+        return _best(results, solves.value, solves.status)
 
     return search
 
 
 @jax.jit
-def _best(results: Any) -> Any:
-    valid = jnp.isfinite(results.value) & (results.status != Status.INVALID_INPUT)
-    value = jnp.where(valid, results.value, jnp.inf)
+def _best(results: Any, value: jax.Array, status: jax.Array) -> Any:
+    valid = jnp.isfinite(value) & (status != Status.INVALID_INPUT)
+    value = jnp.where(valid, value, jnp.inf)
     lowest = value.min()
     tied = value <= lowest + _TIE_ULPS * jnp.finfo(value.dtype).eps * abs(lowest)
-    converged = valid & tied & (results.status == Status.CONVERGED)
+    converged = valid & tied & (status == Status.CONVERGED)
     index = jnp.argmin(jnp.where(converged | ~converged.any(), value, jnp.inf))
     return jax.tree.map(lambda leaf: leaf[index], results)

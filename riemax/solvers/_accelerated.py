@@ -48,7 +48,7 @@ class AcceleratedLineSearch(LineSearchSolver):
 
     line_search: StepRule = Backtracking()
     inner_rtol: float = 1e-3
-    max_inner_steps: int = static(default=20)
+    max_inner_steps: int = static(default=20, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,7 +74,8 @@ class AcceleratedLineSearch(LineSearchSolver):
         new = tree.where(search.found, problem.iterate(plane.sample), current(state))
         last = manifold.transport(x, new.x, _combine(jnp.where(search.found, plane.point, 0), basis))
         memory = _Memory(last, search.pace(line))
-        return Move(new, memory, search.evals + plane.evals, status=stalled_if(~search.found))
+        decrease = jnp.where(search.found, state.grad_norm * plane.point[0], 0)
+        return Move(new, memory, search.evals + plane.evals, status=stalled_if(~search.found), decrease=decrease)
 
     def _minimize_in_plane(self, problem: Problem, state: State, basis: Tree, t: Array, sample: Sample) -> _Plane:
         manifold = problem.manifold

@@ -9,12 +9,12 @@ from riemax._core.checks import check_count, check_range, check_type, is_traced
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
-from riemax.solvers._driver import Stopping
 from riemax.solvers._implicit import differentiable_run
 from riemax.solvers._least_squares import LevenbergMarquardt
 from riemax.solvers._newton import DampedNewton
 from riemax.solvers._result import Result
 from riemax.solvers._solver import Solver, State
+from riemax.solvers._stopping import Stopping
 from riemax.solvers._trust_regions import TrustRegions
 
 _DEFAULTS = {"minimize": TrustRegions(), "find_zero": DampedNewton(), "least_squares": LevenbergMarquardt()}
@@ -46,8 +46,8 @@ def minimize(
         args: More arguments of the cost. New arrays or floats of the same shapes do not compile again.
         solver: `TrustRegions()` by default.
         atol: By default the gradient's rounding error, as measured.
-        rtol: By default 1e-10 in float64 and 1e-5 in float32, or 0 if `atol` is given. The defaults tighten if the
-            start proves to be far steeper than the neighbourhood of the end.
+        rtol: By default 1e-10 in float64 and 1e-5 in float32, or 0 if `atol` is given. With neither, both tighten if
+            the start proves far steeper than the end, and the solve goes on while the cost still falls.
         max_steps: The most steps that this call takes. By default 1,000 for second-order solvers, else 10,000.
         has_aux: Whether the cost returns `(value, aux)`.
         history: Whether to record the value and gradient norm of every step.

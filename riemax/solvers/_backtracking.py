@@ -67,7 +67,7 @@ class Armijo(StepRule):
     initial: float = 1.0
     shrink: float = 0.5
     sufficient_decrease: float = 1e-4
-    max_evals: int = static(default=100)
+    max_evals: int = static(default=100, kw_only=True)
 
     def __post_init__(self) -> None:
         check_range("initial", self.initial)
@@ -88,7 +88,7 @@ class Backtracking(StepRule):
     """
 
     sufficient_decrease: float = 1e-4
-    max_evals: int = static(default=40)
+    max_evals: int = static(default=40, kw_only=True)
 
     def __post_init__(self) -> None:
         check_range("sufficient_decrease", self.sufficient_decrease, 0, 1)

@@ -12,7 +12,7 @@ from riemax._core.tree import Tree
 from riemax.solvers._line_search import step_change
 from riemax.solvers._linear import Linear, TangentSpace
 from riemax.solvers._problem import Iterate, Problem, extent
-from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if
+from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if, unpenalize
 from riemax.solvers._trust_regions import first_radius
 
 # Bounds on the ratio of the actual to the predicted decrease, and the weight's factors beyond them.
@@ -107,7 +107,7 @@ class CubicRegularization(Solver):
     """
 
     initial_weight: float | None = None
-    max_inner_steps: int | None = static(default=None)
+    max_inner_steps: int | None = static(default=None, kw_only=True)
 
     _max_steps: ClassVar[int] = 1000
     _patience: ClassVar[int] = 40
@@ -133,6 +133,7 @@ class CubicRegularization(Solver):
         # After a rejection, skip the weights too small to shorten the step.
         stiffer = _STIFFEN * jnp.fmax(weight, tree.divide(-model.change, space.norm(model.step) ** 3))
         floor = tree.eps(weight) * state.grad_norm / extent(*space) ** 2
-        weight = jnp.where(accept, jnp.maximum(jnp.where(ratio > _GOOD, _RELAX, 1) * weight, floor), stiffer)
+        decrease, relief = unpenalize(state, new, tol, model.change)
+        weight = jnp.where(accept, jnp.maximum(jnp.where(ratio > _GOOD, _RELAX, 1) * relief * weight, floor), stiffer)
         status = stalled_if(~jnp.isfinite(weight))
-        return Move(tree.where(accept, new, current(state)), _Memory(weight), 1, model.products, status)
+        return Move(tree.where(accept, new, current(state)), _Memory(weight), 1, model.products, status, decrease)

@@ -48,4 +48,5 @@ class GradientDescent(LineSearchSolver):
     def _step(self, problem: Problem, state: State, tol: Array) -> Move:
         line = steepest_line(problem, state, state.memory.pace)
         search = self.line_search._search(line)
-        return Move(search.end(line), _Memory(search.pace(line)), search.evals, status=stalled_if(~search.found))
+        memory, status = _Memory(search.pace(line)), stalled_if(~search.found)
+        return Move(search.end(line), memory, search.evals, status=status, decrease=search.decrease(line))

@@ -10,66 +10,18 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
-from riemax.solvers._problem import Iterate, Problem, Rounding, value_noise
+from riemax.solvers._problem import Iterate, Problem, value_noise
 from riemax.solvers._progress import Reporter
 from riemax.solvers._result import History, Result
 from riemax.solvers._solver import Solver, State, advance, cast_like, check_state, current, start
-
-# Tolerances from the start stand unless they are this much looser than those that the end point calls for.
-_LEEWAY = 4
-
-
-class Stopping(NamedTuple):
-    """When to stop. `None` asks for the default; `max_steps` counts from where this call starts."""
-
-    atol: Any
-    rtol: Any
-    max_steps: Any
+from riemax.solvers._stopping import Record, Stopping, tighten
 
 
 class _Loop(NamedTuple):
     state: State
     best: Iterate | None  # Kept only for solvers that may climb.
-    lowest_value: Array
-    lowest_norm: Array
-    idle_steps: Array
+    record: Record
     reviewed: Array  # Whether the default tolerances were checked at this point.
-
-
-def _tolerance(solver: Solver, stopping: Stopping, state: State) -> Array:
-    """`atol + rtol * initial_norm`. The default atol is rounding level, so a start at a solution converges too."""
-    tol = state.rounding.grad if stopping.atol is None else stopping.atol
-    if stopping.rtol is not None:
-        tol = tol + stopping.rtol * state.initial_norm
-    elif stopping.atol is None:
-        single = tree.eps((state.x, state.value)) > jnp.finfo("float64").eps
-        tol = tol + solver._default_rtol[bool(single)] * state.scale
-    return jnp.asarray(tol, state.grad_norm.dtype)
-
-
-def _judge(solver: Solver, state: State, tol: Array, out_of_patience: Any = False) -> State:
-    sound = (state.status != Status.INVALID_INPUT) & jnp.isfinite(state.value) & jnp.isfinite(state.grad_norm)
-    confirmed = state.status == Status.CONVERGED
-    going = confirmed | (state.status == Status.RUNNING)
-    status = first_status(
-        (sound & ~(tol >= 0), Status.INVALID_INPUT),
-        (sound & (state.grad_norm <= tol) & (confirmed if solver._confirms else True), Status.CONVERGED),
-        (going & out_of_patience, Status.STALLED),
-        (going, Status.RUNNING),
-        otherwise=state.status,
-    )
-    return state._replace(status=status)
-
-
-def _tighten(problem: Problem, state: State) -> State:
-    """Fit the default tolerances to the current point: beside a huge gradient at the start, anything looks like 0."""
-    noise, scale = (_LEEWAY * a for a in problem.sensitivity(current(state)))
-    share = jnp.where(noise < state.rounding.grad, noise / state.rounding.grad, 1)
-    return state._replace(
-        scale=jnp.fmin(state.scale, scale),
-        rounding=Rounding(*(share * a for a in state.rounding)),
-        cost_evals=state.cost_evals + 1,
-    )
 
 
 def _resume(solver: Solver, problem: Problem, old: State) -> State:
@@ -80,7 +32,7 @@ def _resume(solver: Solver, problem: Problem, old: State) -> State:
     drift = problem.manifold.norm(old.x, tree.sub(new.grad, old.grad))
     same &= drift <= old.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
     # The old value and gradient too: evaluated anew they may differ in the last bit, and so would every later step.
-    names = ("value", "grad", "grad_norm", "initial_norm", "scale", "rounding", "memory")
+    names = ("value", "grad", "grad_norm", "initial_norm", "scale", "rounding", "decrease", "memory")
     kept = {name: getattr(old, name) for name in names}
     counts = {name: getattr(new, name) + getattr(old, name) for name in ("steps", "cost_evals", "hess_evals")}
     return cast_like(tree.where(same, new._replace(**kept), new)._replace(**counts), new)
@@ -97,33 +49,22 @@ def run(
 ) -> Result:
     """Solve from a point or a `State`. `history_steps`, if given, is `max_steps` again, as the history's length."""
     first = _resume(solver, problem, x0) if isinstance(x0, State) else start(solver, problem, x0)
-    tolerance = functools.partial(_tolerance, solver, stopping)
+    judge = functools.partial(stopping.judge, solver, problem)
     going = lambda state, steps: (state.status == Status.RUNNING) & (state.steps - first.steps < steps)
     reporter = Reporter(type(solver).__name__) if progress else None
 
     def step(loop: _Loop) -> _Loop:
-        state = advance(solver, problem, loop.state, tolerance(loop.state))
-        noise = value_noise(state.value, state.rounding)
-        lower, flatter = state.value < loop.lowest_value - noise, state.grad_norm < loop.lowest_norm
-        idle_steps = jnp.where(lower | flatter, 0, loop.idle_steps + 1)
-        state = _judge(solver, state, tolerance(state), idle_steps > solver._patience)
+        tol = stopping.tolerance(solver, loop.state)
+        state = advance(solver, problem, loop.state, tol)
+        record = loop.record.after(state, tol)
+        state = judge(state, record)
         if reporter:
             # In a batch, instances that have ended take this step too, and then drop it.
             active = going(loop.state, stopping.max_steps)
             state = reporter.show(state, first.steps, stopping.max_steps, active, going(state, stopping.max_steps))
-        return _Loop(
-            state,
-            loop.best and tree.where(state.value <= loop.best.value + noise, current(state), loop.best),
-            jnp.where(lower, state.value, loop.lowest_value),
-            # Norms from before the cost last fell, near a saddle for one, are no yardstick.
-            jnp.where(lower | flatter, state.grad_norm, loop.lowest_norm),
-            idle_steps,
-            jnp.array(False),
-        )
-
-    def review(state: State) -> State:
-        state = _tighten(problem, state)
-        return _judge(solver, state, tolerance(state))
+        noise = value_noise(state.value, state.rounding)
+        best = loop.best and tree.where(state.value <= loop.best.value + noise, current(state), loop.best)
+        return _Loop(state, best, record, jnp.array(False))
 
     def run_until(loop: _Loop, steps: Any) -> _Loop:
         descend = lambda loop: lax.while_loop(lambda loop: going(loop.state, steps), step, loop)
@@ -132,25 +73,25 @@ def run(
 
         def descend_and_review(loop: _Loop) -> _Loop:
             loop = descend(loop)
+            review = lambda state: judge(tighten(problem, state), loop.record)
             state = lax.cond(loop.state.status == Status.CONVERGED, review, lambda state: state, loop.state)
             return loop._replace(state=state, reviewed=jnp.array(True))
 
         unsure = lambda loop: going(loop.state, steps) | ((loop.state.status == Status.CONVERGED) & ~loop.reviewed)
         return lax.while_loop(unsure, descend_and_review, loop)
 
-    def record(loop: _Loop, steps: Array) -> tuple[_Loop, History]:
+    def run_and_note(loop: _Loop, steps: Array) -> tuple[_Loop, History]:
         loop = run_until(loop, steps)
         reached = loop.state.steps - first.steps == steps
         return loop, History(*(jnp.where(reached, a, jnp.nan) for a in (loop.state.value, loop.state.grad_norm)))
 
     best = None if solver._monotone else current(first)
-    state = _judge(solver, first, tolerance(first))
-    loop = _Loop(state, best, first.value, first.grad_norm, jnp.zeros_like(first.steps), jnp.array(False))
+    loop = _Loop(judge(first, Record.at(first)), best, Record.at(first), jnp.array(False))
     if history_steps is None:
         loop, history = run_until(loop, stopping.max_steps), None
     else:
         # A buffer in the carry of a batched while loop would be copied at every step; a scan's output is not.
-        loop, history = lax.scan(record, loop, jnp.arange(history_steps + 1, dtype="int32"))
+        loop, history = lax.scan(run_and_note, loop, jnp.arange(history_steps + 1, dtype="int32"))
 
     state = loop.state
     status = first_status((state.status == Status.RUNNING, Status.MAX_STEPS), otherwise=state.status)

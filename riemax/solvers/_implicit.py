@@ -16,11 +16,12 @@ from jax.custom_derivatives import SymbolicZero
 from riemax._core import tree
 from riemax._core.pytree import precise
 from riemax._core.tree import Tree
-from riemax.solvers._driver import Stopping, run
+from riemax.solvers._driver import run
 from riemax.solvers._linear import SMALL_SIZE, Linear, TangentSpace, fit, real_size, solve_directly, solve_self_adjoint
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
 from riemax.solvers._solver import Solver
+from riemax.solvers._stopping import Stopping
 
 # A linear solve aims at the first power of the machine epsilon as its relative residual, and fails above the second.
 _TARGET_POWER, _FAILURE_POWER = 0.8, 0.42

@@ -118,4 +118,5 @@ class LBFGS(LineSearchSolver, Preconditioned):
             scaling=jnp.where(keep, scaling, pace.guess * memory.scaling),
             slack=pace.slack,
         )
-        return Move(new, updated, search.evals, status=stalled_if(~search.found & (memory.count == 0)))
+        status = stalled_if(~search.found & (memory.count == 0))
+        return Move(new, updated, search.evals, status=status, decrease=search.decrease(line))

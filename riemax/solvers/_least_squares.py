@@ -17,7 +17,7 @@ from riemax.solvers._descent import LineSearchSolver
 from riemax.solvers._line_search import Line, Pace, StepRule, step_change
 from riemax.solvers._linear import Fit, TangentSpace, fit
 from riemax.solvers._problem import Iterate, Problem, close_over, extent
-from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if
+from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if, unpenalize
 
 _SWEEPS = 2
 _ACCEPT = 1e-3  # The least ratio of the actual to the predicted decrease.
@@ -98,7 +98,8 @@ class GaussNewton(LineSearchSolver, _LeastSquaresSolver):
         search = self.line_search._search(line)
         search = search._replace(found=search.found & (slope < 0))
         memory = _Slack(search.pace(line).slack)
-        return Move(search.end(line), memory, search.evals, 2 * model.iterations + 1, stalled_if(~search.found))
+        products, status = 2 * model.iterations + 1, stalled_if(~search.found)
+        return Move(search.end(line), memory, search.evals, products, status, search.decrease(line))
 
 
 class _Damping(NamedTuple):
@@ -138,11 +139,12 @@ class LevenbergMarquardt(_LeastSquaresSolver):
         ratio = change / (model.change - damping * length**2 / 2)
 
         accept = ratio > _ACCEPT
-        relaxed = damping * jnp.maximum(_MOST_RELAXATION, 1 - (2 * ratio - 1) ** 3)
+        decrease, relief = unpenalize(state, new, tol, model.change)
+        relaxed = relief * damping * jnp.maximum(_MOST_RELAXATION, 1 - (2 * ratio - 1) ** 3)
         # Below this floor the damping changes no step, and would need many rejections to matter again.
         floor = tree.eps(state.x) * state.grad_norm / extent(manifold, state.x)
         memory = _Damping(
             jnp.maximum(jnp.where(accept, relaxed, growth * damping), floor), jnp.where(accept, 2, 2 * growth)
         )
         status = stalled_if(~(length > 0) | jnp.isinf(memory.damping))
-        return Move(tree.where(accept, new, current(state)), memory, 1, 2 * model.iterations + 1, status)
+        return Move(tree.where(accept, new, current(state)), memory, 1, 2 * model.iterations + 1, status, decrease)

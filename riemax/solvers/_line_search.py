@@ -91,6 +91,10 @@ class Search(NamedTuple):
         """The iterate to move to."""
         return tree.where(self.found, line.problem.iterate(self.trial.sample), current(line.state))
 
+    def decrease(self, line: Line) -> Array:
+        """That of the cost, by its slope: a difference of values may be all rounding."""
+        return jnp.where(self.found, -self.trial.t * line.slope, 0)
+
     def pace(self, line: Line) -> Pace:
         """Guess the step at which the slope, taken as linear, vanishes on this line."""
         bend = 1 - self.trial.slope / line.slope

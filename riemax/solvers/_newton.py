@@ -1,6 +1,7 @@
 """Newton's method for zeros of vector fields, plain and damped."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -132,6 +133,7 @@ class DampedNewton(_NewtonSolver):
     """
 
     theta: float = 0.0
+    _: KW_ONLY
     sufficient_decrease: float = 1e-3
     min_step: float = 1e-10
     gradient_step: float | None = None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemax._core.progress import progress_bar
+from riemax._core.progress import bar_type, progress_bar
 from riemax.solvers._solver import State
 
 
@@ -16,10 +16,7 @@ class Reporter:
 
     def __init__(self, name: str) -> None:
         # Fail while tracing: an error in a callback would reach the user wrapped in one from the runtime.
-        try:
-            import tqdm  # noqa: F401
-        except ImportError as error:
-            raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+        bar_type()
         self._name = name
         self._bar: Any = None
 

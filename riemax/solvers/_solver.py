@@ -17,10 +17,14 @@ from riemax.solvers._problem import Iterate, Problem, Rounding, minimization
 
 # An inner solve reduces the residual by at least this factor, and by no more than rounding lets it.
 _LEAST_REDUCTION, _MOST_REDUCTION_ULPS = 0.1, 100
+_DEEP_REDUCTION = 0.01
+_TINY_SIZE = 32  # Up to here a full inner solve is cheap.
 
 
 class State(NamedTuple):
     """A solve between two steps. Pass it as `x0` to continue, or save it like any pytree of arrays.
+
+    `scale`, `rounding`, `decrease` and `memory` are the solver's own: save them, but do not rely on their contents.
 
     Attributes:
         x: The current point.
@@ -31,6 +35,7 @@ class State(NamedTuple):
         initial_norm: `grad_norm` at the start, which `rtol` refers to.
         scale: What the default `rtol` refers to: the largest `grad_norm`, unless that proved unfit for the end.
         rounding: How far rounding moves the cost and the gradient.
+        decrease: How much the cost may still fall, to judge by the last step or the next.
         steps: Steps so far, rejected ones included.
         cost_evals: Evaluations of the cost, each with its gradient.
         hess_evals: Products with the Hessian or the Jacobian.
@@ -46,6 +51,7 @@ class State(NamedTuple):
     initial_norm: Array
     scale: Array
     rounding: Rounding
+    decrease: Array
     steps: Array
     cost_evals: Array
     hess_evals: Array
@@ -61,6 +67,7 @@ class Move(NamedTuple):
     cost_evals: Any = 1
     hess_evals: Any = 0
     status: Any = Status.RUNNING
+    decrease: Any = 0
 
 
 def current(state: State) -> Iterate:
@@ -78,7 +85,23 @@ def inner_target(state: State, tol: Array, order: float = 1.5) -> Array:
     """
     floor = _MOST_REDUCTION_ULPS * tree.eps(state.x)
     reduction = jnp.clip(tree.divide(state.grad_norm, state.scale) ** (order - 1), floor, _LEAST_REDUCTION)
-    return jnp.maximum(reduction * state.grad_norm, tol / 2)
+    # Below `tol` the question is whether the cost can still fall, so the solve must reach the flatter directions.
+    deep = floor if tree.size(state.x) <= _TINY_SIZE else _DEEP_REDUCTION
+    return jnp.where(state.grad_norm > tol, jnp.maximum(reduction * state.grad_norm, tol / 2), deep * state.grad_norm)
+
+
+def arrives(state: State, new: Iterate, tol: Array) -> Array:
+    """Whether a step to `new` is the first to meet the tolerance on the gradient."""
+    return (state.grad_norm > tol) & (new.grad_norm <= tol)
+
+
+def unpenalize(state: State, new: Iterate, tol: Array, change: Array) -> tuple[Array, Array]:
+    """For a model with a penalty on the step: `Move.decrease`, and a factor for the penalty of the next step.
+
+    The penalty may hide how far the cost can still fall, so one more step is taken with hardly any.
+    """
+    last = arrives(state, new, tol)
+    return jnp.where(last, jnp.inf, -change), jnp.where(last, tree.eps(state.x) ** 0.5, 1)
 
 
 def _is_finite(iterate: Iterate) -> Array:
@@ -152,7 +175,8 @@ def start(solver: Solver, problem: Problem, x0: Tree) -> State:
     )
     memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), solver._init(problem, here))
     zero = jnp.zeros((), "int32")
-    return State(*here, here.grad_norm, here.grad_norm, rounding, zero, zero + 2, zero, status, memory)
+    unknown = jnp.where((here.grad_norm > 0) & (solver._entry != "find_zero"), jnp.inf, jnp.zeros_like(here.grad_norm))
+    return State(*here, here.grad_norm, here.grad_norm, rounding, unknown, zero, zero + 2, zero, status, memory)
 
 
 @jax.jit
@@ -164,6 +188,7 @@ def advance(solver: Solver, problem: Problem, state: State, tol: Array) -> State
         **to._asdict(),
         # The gradient at a start near a saddle says nothing of the problem's scale.
         scale=jnp.maximum(state.scale, to.grad_norm),
+        decrease=jnp.where(finite, move.decrease, 0),
         steps=state.steps + 1,
         cost_evals=state.cost_evals + move.cost_evals,
         hess_evals=state.hess_evals + move.hess_evals,

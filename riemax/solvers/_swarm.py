@@ -1,6 +1,7 @@
 """Particle swarm optimization, which reads only values of the cost."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -93,6 +94,7 @@ class ParticleSwarm(Solver):
     """
 
     particles: int = static(default=40)
+    _: KW_ONLY
     key: Array | None = None
     radius: float | None = None
     inertia: float = 0.7

@@ -20,7 +20,7 @@ from riemax.solvers._line_search import step_change
 from riemax.solvers._linear import Linear, TangentSpace
 from riemax.solvers._preconditioner import Preconditioned
 from riemax.solvers._problem import Iterate, Problem, typical_curvature
-from riemax.solvers._solver import Move, State, current, inner_target
+from riemax.solvers._solver import Move, State, arrives, current, inner_target
 from riemax.solvers._truncated_cg import ModelStep, truncated_cg
 
 # Bounds on the ratio of the actual to the predicted decrease.
@@ -58,7 +58,7 @@ class TrustRegions(Preconditioned):
 
     initial_radius: float | None = None
     max_radius: float | None = None
-    max_inner_steps: int | None = static(default=None)
+    max_inner_steps: int | None = static(default=None, kw_only=True)
     subproblem: str = static(default="truncated_cg", kw_only=True)
     preconditioner: Callable[[Tree, Tree], Tree] | None = dataclasses.field(default=None, kw_only=True)
 
@@ -113,12 +113,12 @@ class TrustRegions(Preconditioned):
             model, products, convex = global_step(space, state.grad, hessian, radius, noise, budget, skip)
             return model, products, convex & flat & ~skip
         precondition = None if self.preconditioner is None else functools.partial(self._precondition, *space)
-        budget = jnp.where(skip | flat, 0, self.max_inner_steps or space.budget(_SWEEPS))
+        most = jnp.where(skip, 0, self.max_inner_steps or space.budget(_SWEEPS))
         targets = inner_target(state, tol), inner_target(state, tol, order=3)
-        return *truncated_cg(*space, state.grad, hessian, radius, *targets, budget, precondition), False
+        return *truncated_cg(*space, state.grad, hessian, radius, *targets, most, precondition), False
 
     def _step(self, problem: Problem, state: State, tol: Array) -> Move:
-        """Try the planned step and plan the next, so that one evaluation serves the first's test and the second's model."""
+        """Try the planned step and plan the next, so that one evaluation serves both."""
         space, (radius, plan, from_hessian) = TangentSpace(problem.manifold, state.x), state.memory
         plan = tree.where(plan.length > 0, plan, self._gradient_step(space, state, tol))
         stay = plan.length == 0
@@ -130,13 +130,16 @@ class TrustRegions(Preconditioned):
         grown = jnp.where((ratio > _GOOD) & plan.on_boundary, self._capped(2 * radius), radius)
         radius = jnp.where(~from_hessian | (ratio >= _POOR), grown, _SHRINK * jnp.fmin(plan.length, radius))
         there = TangentSpace(problem.manifold, new.x), state._replace(**new._asdict())
-        model, products, critical = self._minimize_model(*there, hessian, radius, tol, skip=~accept)
+        # The step that meets the tolerance is likely the last, so a plan for the next would be wasted.
+        arrived = arrives(state, new, tol) & (not self._confirms)
+        model, products, critical = self._minimize_model(*there, hessian, radius, tol, skip=~accept | arrived)
         plan = tree.where(accept, model, _shortened(plan, slope))
         memory = _Memory(radius, plan, (accept | from_hessian) & (plan.length > 0))
+        decrease = jnp.where(plan.length > 0, -plan.change, jnp.where(stay, 0, jnp.inf))
         status = first_status(
             (critical, Status.CONVERGED), (~(radius**2 > 0), Status.STALLED), otherwise=Status.RUNNING
         )
-        return Move(tree.where(accept, new, current(state)), memory, hess_evals=products, status=status)
+        return Move(tree.where(accept, new, current(state)), memory, 1, products, status, decrease)
 
 
 def _shortened(plan: ModelStep, slope: Array) -> ModelStep:

@@ -52,7 +52,7 @@ class Wolfe(StepRule):
 
     sufficient_decrease: float = 1e-4
     curvature: float = 0.1
-    max_evals: int = static(default=40)
+    max_evals: int = static(default=40, kw_only=True)
 
     def __post_init__(self) -> None:
         check_range("curvature", self.curvature, 0, 1)
@@ -73,7 +73,7 @@ class ExactLineSearch(StepRule):
     """
 
     rtol: float | None = None
-    max_evals: int = static(default=40)
+    max_evals: int = static(default=40, kw_only=True)
 
     def __post_init__(self) -> None:
         check_range("rtol", self.rtol, 0, 1)

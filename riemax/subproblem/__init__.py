@@ -1,6 +1,5 @@
 """Trust-region subproblems: methods for `rx.btrs` and `rx.trs`, preconditioners and the certificate."""
 
-from riemax.subproblem._api import btrs, trs
 from riemax.subproblem._augmented import Augmented
 from riemax.subproblem._dense import Dense
 from riemax.subproblem._double_start import DoubleStart
@@ -19,11 +18,9 @@ __all__ = [
     "Preconditioner",
     "Reflection",
     "Solution",
-    "btrs",
     "certify",
     "diagonal",
     "preconditioned_sphere",
     "shifted_solve",
     "sketch",
-    "trs",
 ]

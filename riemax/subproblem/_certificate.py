@@ -43,9 +43,12 @@ def judge(problem: UnitProblem, candidate: Candidate) -> Solution:
     size = candidate.norm + b_norm
     # Rounding in the value, the residual and the spectral bound. Sums run as trees, so it grows slowly with n.
     rounding = (4 + math.log2(len(b))) * tree.eps(b) * size
-    gap = (
-        gap_bound(residual, candidate.lowest - mu - rounding / 2, mu < 0 if problem.ball else True) + rounding * length
-    )
+    delta = candidate.lowest - mu - rounding / 2
+    gap = gap_bound(residual, delta, mu < 0 if problem.ball else True) + rounding * length
+    if problem.ball:
+        # Well inside the ball, the residual and the value round on the scale of x, not on that of the ball.
+        blur = rounding * tree.divide(candidate.norm * length + b_norm, size)
+        gap = jnp.where(mu == 0, jnp.minimum(gap, gap_bound(residual + blur, delta, False) + blur * length), gap)
     # Inside a huge ball every point has a small gap on the ball's scale, so x must be stationary on its own scale too.
     stationary = residual <= 2 * jnp.sqrt(problem.tol) * (candidate.norm * length + b_norm)
     status = first_status(

@@ -21,7 +21,7 @@ def _floating(value: Any) -> list[Any]:
     """The floating types that an argument asks for. Lists, integers and Python numbers ask for none."""
     arrays = jax.tree.leaves(value) if isinstance(value, Operator) else [value]
     typed = [a for a in arrays if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
-    return [a.dtype for a in typed if jnp.issubdtype(a.dtype, jnp.inexact)]
+    return [jax.dtypes.canonicalize_dtype(a.dtype) for a in typed if jnp.issubdtype(a.dtype, jnp.inexact)]
 
 
 def _vector(name: str, value: Any, like: Array) -> Array:

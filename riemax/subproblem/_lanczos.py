@@ -25,8 +25,8 @@ class Lanczos(Method):
         max_steps: The most steps in each space; by default 200 (n + 1), up to the larger of n and 30,000.
     """
 
-    max_vectors: int | None = static(default=None)
-    max_steps: int | None = static(default=None)
+    max_vectors: int | None = static(default=None, kw_only=True)
+    max_steps: int | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("max_vectors", "max_steps"):

@@ -22,7 +22,7 @@ BAD_CALLS = {
     "X must be finite": lambda: apps.robust_pca(np.nan * EYE, 1),
     "X must be a non-empty array with 2 axes": lambda: apps.gaussian_mixture(INDEX, 1),
     "penalty must lie in": lambda: apps.learn_dictionary(EYE, 2, 0),
-    "start must have the shapes": lambda: apps.gaussian_mixture(EYE, 1, start=([1], EYE, EYE[None])),
+    "x0 must have the shapes": lambda: apps.gaussian_mixture(EYE, 1, x0=([1], EYE, EYE[None])),
     "rows must lie between 0 and 2": lambda: apps.complete_matrix(INDEX + 1, INDEX, INDEX, (3, 3), 1),
     "columns must hold integers": lambda: apps.complete_matrix(INDEX, INDEX / 1, INDEX, (3, 3), 1),
     "3 entries cannot determine": lambda: apps.complete_matrix(INDEX, INDEX, INDEX, (3, 3), 1),

@@ -34,3 +34,13 @@ def test_a_sparse_matrix_with_the_norm_forced_up():
     assert found.success and found.ridge < 0
     assert_allclose(found.x, ridge_solution(ridge_for(10)), atol=1e-7)
     assert_allclose(found.residual_norm, np.linalg.norm(A @ found.x - B))
+
+
+def test_a_huge_radius_succeeds_only_if_the_precision_suffices():
+    assert constrained_least_squares(A.astype("float32"), B.astype("float32"), 1e6).success
+    years = np.arange(1990.0, 2020)
+    a, b = np.vander(years, 2), 0.5 * (years - 2005)
+    assert not constrained_least_squares(a.astype("float32"), b.astype("float32"), 2000).success
+    found = constrained_least_squares(a, b, 2000)
+    assert found.success and found.residual_norm**2 / 2 <= found.gap + 1e-12
+    assert_allclose(found.x, [0.5, -1002.5], rtol=1e-4)

@@ -25,11 +25,11 @@ def test_as_likely_as_em_from_the_same_start(name):
     first = GaussianMixture(3, max_iter=1, random_state=0).fit(x)
     start = {"weights_init": first.weights_, "means_init": first.means_, "precisions_init": first.precisions_}
     em = GaussianMixture(3, tol=1e-10, max_iter=5000, **start).fit(x)
-    found = gaussian_mixture(x, 3, start=(first.weights_, first.means_, first.covariances_))
+    found = gaussian_mixture(x, 3, x0=(first.weights_, first.means_, first.covariances_))
     assert found.success and em.converged_
     assert found.log_likelihood >= em.score(x) - 1e-8
     with pytest.raises(ValueError, match="positive definite covariances"):
-        gaussian_mixture(x, 3, start=(first.weights_, first.means_, -first.covariances_))
+        gaussian_mixture(x, 3, x0=(first.weights_, first.means_, -first.covariances_))
 
 
 def test_float32_from_the_default_start_is_a_fixed_point_of_em():

@@ -23,7 +23,7 @@ def test_minimum_saddle_and_maximum(dtype):
     np.testing.assert_allclose(found.lowest[:3], [2, -200, -598], atol=tol)
     np.testing.assert_allclose(found.highest[:3], [598, 398, -2], atol=tol)
     assert abs(found.direction[1, 0]) > 0.99
-    assert 40 < found.products.max() < n
+    assert 40 < found.hess_evals.max() < n
 
 
 def test_repeated_eigenvalues_on_a_complex_manifold():
@@ -39,6 +39,6 @@ def test_eigenvalues_are_those_in_the_metric():
     x = np.linspace(0.5, 7, 100)
     found = rx.hessian_spectrum(jnp.sum, rx.Positive(100), x)
     np.testing.assert_allclose(found[:2], [0.5, 7], rtol=1e-12)
-    assert not rx.hessian_spectrum(jnp.sum, rx.Positive(100), x, max_products=1).success
+    assert not rx.hessian_spectrum(jnp.sum, rx.Positive(100), x, max_hess_evals=1).success
     with pytest.raises(ValueError, match="not a point"):
         rx.hessian_spectrum(jnp.sum, rx.Positive(100), -x)

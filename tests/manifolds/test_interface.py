@@ -20,7 +20,7 @@ from tests.manifolds.cases import gaussian, orthonormality
         (lambda: rx.Stiefel(2, 3), ValueError, "use the transpose"),
         (lambda: rx.Grassmann(3, 2, retraction="cayley"), ValueError, "retraction must be one of"),
         (lambda: rx.SPD(3, metric="flat"), ValueError, "metric must be one of"),
-        (lambda: rx.SPD(3, metric="log-euclidean", unit_determinant=True), ValueError, "metric must be"),
+        (lambda: rx.SPD(3, metric="log_euclidean", unit_determinant=True), ValueError, "metric must be"),
         (lambda: rx.Orthogonal(3, dtype=complex), TypeError, "see rx.Unitary"),
         (lambda: rx.FixedRank(3, 2, 3), ValueError, "k must be at most m and n"),
         (lambda: rx.Product({"a": rx.Sphere}), TypeError, "call the class"),
@@ -67,8 +67,8 @@ def test_spd_metrics_match_their_formulas():
     x, y = (a @ a.T + np.eye(3) for a in gaussian(0, np.zeros((2, 3, 3))))
     root = scipy.linalg.sqrtm(x)
     expected = {
-        "log-euclidean": np.linalg.norm(scipy.linalg.logm(x) - scipy.linalg.logm(y)),
-        "bures-wasserstein": np.trace(x + y - 2 * scipy.linalg.sqrtm(root @ y @ root)) ** 0.5,
+        "log_euclidean": np.linalg.norm(scipy.linalg.logm(x) - scipy.linalg.logm(y)),
+        "bures_wasserstein": np.trace(x + y - 2 * scipy.linalg.sqrtm(root @ y @ root)) ** 0.5,
     }
     for metric, distance in expected.items():
         assert rx.SPD(3, metric=metric).dist(x, y) == pytest.approx(distance, rel=1e-12)

@@ -190,3 +190,9 @@ def test_lifted_step_is_projected_and_retracted():
         "b": b - 0.1 * (np.sign(grads["b"][0]) + 0.5 * b),
     }
     chex.assert_trees_all_close(got, expected, atol=1e-13)
+
+
+def test_a_manifold_in_the_place_of_a_number_is_refused():
+    for make in (rx.optim.sgd, rx.optim.adam, rx.optim.rmsprop):
+        with pytest.raises(TypeError, match="manifold="):
+            make(0.1, {"w": rx.Sphere(3)})

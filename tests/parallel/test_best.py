@@ -1,5 +1,6 @@
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,3 +45,11 @@ def test_bad_input():
         rx.best_of(lambda x: x)(np.ones(4))
     with pytest.raises(ValueError, match="at least one start"):
         rx.best_of(lambda x: Outcome(x, 0, 0))(np.ones(0))
+
+
+def test_takes_the_outcome_of_an_application():
+    a = np.diag([3.0, 1.0, 2.0])
+    keys = jax.random.split(jax.random.key(0), 3)
+    found = rx.best_of(lambda key: rx.applications.eigenpairs(a, key=key))(keys)
+    assert found.success
+    np.testing.assert_allclose(found.values, [1])

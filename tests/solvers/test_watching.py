@@ -58,7 +58,8 @@ def test_a_continued_solve_is_the_uninterrupted_one(name):
 
 def test_saved_states_keep_their_names():
     """Checkpoints address arrays by these paths, so they may never change."""
-    shared = "x value grad grad_norm initial_norm scale rounding.value rounding.grad steps cost_evals hess_evals status"
+    shared = "x value grad grad_norm initial_norm scale rounding.value rounding.grad decrease"
+    shared += " steps cost_evals hess_evals status"
     memories = {
         rx.GradientDescent: "pace.guess pace.slack",
         rx.AcceleratedLineSearch: "last_step pace.guess pace.slack",

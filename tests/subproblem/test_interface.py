@@ -178,3 +178,10 @@ def test_the_values_derivative_in_the_hard_case(dtype):
     # The value is a[0, 0] r^2 / 2 - b[2]^2 / (2 (a[2, 2] - a[0, 0])).
     np.testing.assert_allclose([da[0, 0] + da[1, 1], da[2, 2], db[2], dr], [1.5, 0.5, -1, -2], rtol=1e-5)
     assert da.dtype == dtype
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_input_without_x64_gives_float32_and_no_warning():
+    with jax.enable_x64(False):
+        sol = rx.trs(np.eye(3), np.ones(3))
+    assert sol.success and sol.x.dtype == "float32"

@@ -1,0 +1,39 @@
+"""The default tolerances in narrow valleys, where a small gradient alone would end a solve far from the minimum."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import riemax as rx
+
+YEARS = np.arange(1990.0, 2020)
+TREND = 3 + 2 * (YEARS - 2000) + 0.7 * (YEARS - 2000) ** 2 + np.random.default_rng(0).normal(size=30)
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+@pytest.mark.parametrize("solver", [rx.TrustRegions, rx.CubicRegularization, rx.LBFGS, rx.ConjugateGradient])
+def test_float32_follows_rosenbrocks_valley_to_its_end(solver):
+    solve = lambda x0: rx.minimize(rosenbrock, rx.Euclidean(2), x0, solver=solver())
+    sols = jax.jit(jax.vmap(solve))(jnp.array([[5, 5], [10, 10], [30, 30], [5, 25]], "float32"))
+    assert sols.success.all()
+    np.testing.assert_allclose(sols.x, 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", [rx.LevenbergMarquardt, rx.GaussNewton])
+@pytest.mark.parametrize(("precision", "degree"), [("float64", 2), ("float32", 1)])
+def test_a_polynomial_in_calendar_years(solver, precision, degree):
+    basis = np.vander(YEARS, degree + 1)
+    least = np.polyfit(YEARS - 2000, TREND, degree, full=True)[1][0] / 2
+    data = basis.astype(precision), TREND.astype(precision)
+    x0 = jnp.zeros(degree + 1, precision)
+    sol = rx.least_squares(lambda c, a, y: a @ c - y, rx.Euclidean(degree + 1), x0, data, solver=solver())
+    np.testing.assert_allclose(sol.value, least, rtol=1e-4)
+
+
+def test_a_given_tolerance_is_the_whole_rule():
+    on_the_floor = jnp.array([5.0, 25.0])
+    assert rx.minimize(rosenbrock, rx.Euclidean(2), on_the_floor, atol=10).steps == 0
