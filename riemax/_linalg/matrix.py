@@ -3,6 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+# From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's cores. Slabs of
+# columns stay below it, as long as they are wide enough to be efficient.
+_THREADED_ENTRIES, _LEAST_WIDTH = 1024, 7
+
 
 def adjoint(a: Array) -> Array:
     return a.conj().T
@@ -38,4 +42,10 @@ def solve_lower(lower: Array, b: Array) -> Array:
 
 def invert_lower(lower: Array) -> Array:
     """An explicit inverse: products with it are much faster than triangular solves."""
-    return solve_lower(lower, eye_like(lower))
+    n = len(lower)
+    width = (_THREADED_ENTRIES - 1) // max(n, 1)
+    if not _LEAST_WIDTH <= width < n:
+        return solve_lower(lower, eye_like(lower))
+    count = -(-n // width)
+    slabs = jnp.eye(n, count * width, dtype=lower.dtype).reshape(n, count, width).swapaxes(0, 1)
+    return solve_lower(jnp.broadcast_to(lower, (count, n, n)), slabs).swapaxes(0, 1).reshape(n, -1)[:, :n]

@@ -11,10 +11,12 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._linalg.tridiagonal import Tridiagonal, multiplier, resolvent, shifted_solver, step_to_sphere, unit_norm
 
+_SAFE_SHARE = 0.25  # Of a distance to the spectrum that two inverse iterations overestimate.
+
 
 class TridiagonalSolution(NamedTuple):
     x: Array
-    multiplier: Array
+    lowest: Array  # A lower bound on the eigenvalues.
     on_boundary: Array
     hard_case: Array
     norm: Array
@@ -63,4 +65,9 @@ def _solve(ball: bool, diag: Array, off: Array, gamma: Array, accuracy: Array) -
     x = jnp.where(on_boundary, x + extension, x)
     size = t.norm() + abs(gamma)
     hard_case = ~resolvent(t, mu + accuracy * jnp.where(size > 0, size, 1)).definite
-    return TridiagonalSolution(x, mu, on_boundary, hard_case, t.norm())
+    lowest = mu
+    if ball:
+        # Inside, the multiplier is 0 however far above it the spectrum begins. Inverse iteration has estimated that.
+        guess = mu + _SAFE_SHARE / growth_z[1]
+        lowest = jnp.where(resolvent(t, guess).definite, guess, mu)
+    return TridiagonalSolution(x, lowest, on_boundary, hard_case, t.norm())

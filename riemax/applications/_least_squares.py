@@ -42,7 +42,7 @@ def constrained_least_squares(
     Returns:
         `x`; `residual_norm`; `ridge`, the weight for which `(A'A + ridge I) x = A'b`; `gap`, the most by which
         `|A x - b|^2 / 2` can exceed its minimum; `success`, which says that `result` is certified and that the gap is
-        under 1% of the cost at x or at 0; `result`. If only the gap is wide, scale A's columns or use float64.
+        under 1% of the cost at x or at 0; `result`. A wide gap calls for scaled columns, float64 or a lower radius.
     """
     a, (m, n), dtype = real_operator("A", A)
     b = real_array("b", b, 1)

@@ -42,7 +42,7 @@ class Dense(Method):
         y = solve_subproblem(diag[1:], jnp.pad(off[1:], (0, 1)), off[0], problem.accuracy, problem.ball)
         x = _reflect_back(reflectors.T, weights, y.x)
         x = jnp.where(y.on_boundary, x / tree.norm(x), x)
-        return Candidate(x, y.on_boundary, y.multiplier, y.hard_case, y.norm, jnp.zeros((), "int32"), jnp.array(False))
+        return Candidate(x, y.on_boundary, y.lowest, y.hard_case, y.norm, jnp.zeros((), "int32"), jnp.array(False))
 
 
 def _reflect_back(reflectors: Array, weights: Array, y: Array) -> Array:

@@ -36,7 +36,7 @@ def test_float32_from_the_default_start_is_a_fixed_point_of_em():
     x = (overlapping() * [100, 0.1] + [500, 0]).astype("float32")
     found = jax.jit(gaussian_mixture, static_argnums=1)(x, 3)
     assert found.success and found.covariances.dtype == "float32"
-    parameters = zip(*(np.asarray(a, float) for a in found[:3]))
+    parameters = zip(*(np.asarray(a, float) for a in (found.weights, found.means, found.covariances)))
     joint = np.stack([w * multivariate_normal(m, c).pdf(x) for w, m, c in parameters], axis=1)
     shares = joint / joint.sum(axis=1, keepdims=True)
     assert_allclose(found.log_likelihood, np.log(joint.sum(axis=1)).mean(), rtol=1e-5)

@@ -31,14 +31,14 @@ def test_repeated_eigenvalues_on_a_complex_manifold():
     for d, ends in ([0, 1, 1, 3, 3], [-2, 4]), ([1, 1, 1, 1, 1], [0, 0]):
         found = rx.hessian_spectrum(rayleigh, manifold, x, (np.array(d, float),))
         assert found.success
-        np.testing.assert_allclose(found[:2], ends, atol=1e-13)
+        np.testing.assert_allclose([found.lowest, found.highest], ends, atol=1e-13)
 
 
 def test_eigenvalues_are_those_in_the_metric():
     """In the coordinates s = log(x) the metric is Euclidean, and the Hessian of sum(x) is diag(x)."""
     x = np.linspace(0.5, 7, 100)
     found = rx.hessian_spectrum(jnp.sum, rx.Positive(100), x)
-    np.testing.assert_allclose(found[:2], [0.5, 7], rtol=1e-12)
+    np.testing.assert_allclose([found.lowest, found.highest], [0.5, 7], rtol=1e-12)
     assert not rx.hessian_spectrum(jnp.sum, rx.Positive(100), x, max_hess_evals=1).success
     with pytest.raises(ValueError, match="not a point"):
         rx.hessian_spectrum(jnp.sum, rx.Positive(100), -x)
