@@ -40,7 +40,9 @@ def test_a_huge_radius_succeeds_only_if_the_precision_suffices():
     assert constrained_least_squares(A.astype("float32"), B.astype("float32"), 1e6).success
     years = np.arange(1990.0, 2020)
     a, b = np.vander(years, 2), 0.5 * (years - 2005)
-    assert not constrained_least_squares(a.astype("float32"), b.astype("float32"), 2000).success
+    # Without the noise, rounding may land near a residual of 0, which is its own certificate.
+    noisy = b + (-1) ** years
+    assert not constrained_least_squares(a.astype("float32"), noisy.astype("float32"), 2000).success
     found = constrained_least_squares(a, b, 2000)
     assert found.success and found.residual_norm**2 / 2 <= found.gap + 1e-12
     assert_allclose(found.x, [0.5, -1002.5], rtol=1e-4)
