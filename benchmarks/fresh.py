@@ -1,10 +1,12 @@
 """What needs a fresh process: imports, first calls, and peak memory at ten times the size."""
 
+import compileall
 import json
 import statistics
 import subprocess
 import sys
 
+import riemax
 from benchmarks.timing import Line, installed, show
 
 SCRIPT = """
@@ -34,8 +36,10 @@ def run(setup, call, calls=1, work=0):
 
 def first_calls(quick):
     first = lambda *code: statistics.median(run(*code)[0][0] for _ in range(1 if quick else 3))
-    ours, theirs = first("", "import riemax"), first("", "import optax")
-    yield Line("`import riemax`", ours, ours, "`import optax`", theirs)
+    compileall.compile_dir(riemax.__path__[0], quiet=2)  # As pip has done for the peers.
+    theirs, added = first("", "import optax"), first("import optax", "import riemax")
+    total = theirs + added
+    yield Line("`import riemax`", total, total, "`import optax`", theirs, note=f"{show(added)} on top of optax")
 
     bfgs = "optimistix.minimise(cost, optimistix.BFGS(1e-8, 1e-8), x, a).value.block_until_ready()"
     theirs = first(SMALL + "import optimistix", bfgs) if installed("optimistix") else None
