@@ -113,7 +113,10 @@ def cast_like(new: Tree, old: Tree) -> Tree:
 
 
 class Solver(Pytree, abc.ABC):
-    """An immutable pytree of settings, with two pure functions for those who write their own loop."""
+    """An immutable pytree of settings, with two pure functions for those who write their own loop.
+
+    Use the solvers that riemax offers: the methods that a subclass would need are private.
+    """
 
     _entry: ClassVar[str] = "minimize"  # The function that takes this solver.
     _max_steps: ClassVar[int] = 10_000

@@ -50,7 +50,7 @@ class UnitProblem(Pytree):
 
 
 class Method(Pytree, abc.ABC):
-    """A way to solve trust-region subproblems."""
+    """A way to solve trust-region subproblems. The methods that a subclass would need are private."""
 
     def _bind(self, b: Array, ball: bool, has_norm: bool) -> "Method":
         """This method for vectors like b, with the arrays that its functions read as leaves. Raises if it is unfit."""
