@@ -2,29 +2,36 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+CXX_SOURCES = $(wildcard riemax/_native/*.cc riemax/_native/*.h)
+KERNELS = riemax/_native/kernels.so
 
 .PHONY: demo test lint docs notebooks bench
 
-demo: $(VENV)/.has-base
+demo: $(VENV)/.has-base $(KERNELS)
 	$(BIN)/python -m riemax
 
-test: $(VENV)/.has-test
+test: $(VENV)/.has-test $(KERNELS)
 	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check . .ci
 	$(BIN)/ruff format --check . .ci
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 
-docs: $(VENV)/.has-test $(VENV)/.has-docs
+docs: $(VENV)/.has-test $(VENV)/.has-docs $(KERNELS)
 	$(BIN)/python .ci/run_examples.py
 	$(BIN)/mkdocs build --strict
 
-notebooks: $(VENV)/.has-test $(VENV)/.has-docs
+notebooks: $(VENV)/.has-test $(VENV)/.has-docs $(KERNELS)
 	$(BIN)/python notebooks/execute.py $(ARGS)
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench $(KERNELS)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# If this fails, for want of a compiler, riemax runs on plain JAX.
+$(KERNELS): $(CXX_SOURCES) riemax/_native/build.py | $(VENV)/.has-base
+	-$(BIN)/python riemax/_native/build.py
 
 $(VENV)/.has-base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

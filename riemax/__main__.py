@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import optax
 from jax import Array
 
 import riemax as rx
+from riemax._native.library import kernels
 
 
 def _symmetric(*shape: int) -> np.ndarray:
@@ -56,10 +58,18 @@ def _train() -> float:
     return max(np.max(abs(params["w"] - u @ vt)), np.max(abs(params["b"] - y.mean(axis=0))))
 
 
+def _dense_path(device: Any) -> str:
+    if device.platform != "cpu":
+        return "plain JAX. The C++ kernel serves the CPU only."
+    instruction_set, reason = kernels()
+    return f"the C++ kernel, for {instruction_set}. {reason}" if instruction_set else f"plain JAX. {reason}"
+
+
 def _main() -> int:
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0]
     print(f"riemax {rx.__version__} with JAX {jax.__version__}, in float64 on {device.device_kind} ({device})")
+    print(f"Dense subproblems run on {_dense_path(device)}")
     jobs: dict[Callable[[], float], float] = {_minimize: 1e-12, _subproblems: 1e-12, _train: 1e-6}
     failures = 0
     for job, tolerance in jobs.items():

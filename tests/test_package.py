@@ -16,7 +16,18 @@ import riemax as rx
 PINNED = Path(__file__).with_name("public_api.txt")
 SOURCE = Path(rx.__file__).parent
 # Each may import only those before it.
-LAYERS = ["_core", "_linalg", "manifolds", "solvers", "subproblem", "optim", "parallel", "diagnostics", "applications"]
+LAYERS = [
+    "_core",
+    "_native",
+    "_linalg",
+    "manifolds",
+    "solvers",
+    "subproblem",
+    "optim",
+    "parallel",
+    "diagnostics",
+    "applications",
+]
 
 
 def signature(fn):

@@ -1,7 +1,7 @@
 """Symmetric tridiagonal matrices: definiteness, shifted solves and the secular equation, each in O(n) sweeps.
 
-Every sweep carries scalars, so it works on a whole batch at once, along trailing axes. Factorisations run from the
-last row up: then one sweep, storing nothing, tells all about the solution for a right-hand side along e_1.
+Factorisations run from the last row up: then one sweep, storing nothing, tells all about the solution for a right-hand
+side along e_1.
 """
 
 from collections.abc import Callable
@@ -27,22 +27,15 @@ class _Extent(NamedTuple):
 
 
 class Tridiagonal(NamedTuple):
-    """The leading `length` rows of a matrix, or all of them if that is `None`. Entries past them are zero.
+    """The leading `length` rows of a matrix. Entries past them are zero.
 
     `off[i]` couples rows i and i + 1. The last one in use is what a Lanczos process leaves over.
     """
 
     diag: Array
     off: Array
-    length: Array | None
+    length: Array
     extent: _Extent
-
-    @classmethod
-    def of(cls, diag: Array, off: Array) -> "Tridiagonal":
-        above = _shift_down(off)
-        norm, radii = jnp.sqrt(jnp.max(diag**2 + off**2 + above**2, 0)), abs(off) + abs(above)
-        bounds = jnp.min(diag - radii, 0), jnp.max(abs(diag) + radii, 0), diag.min(0)
-        return cls(diag, off, None, _Extent(norm, *bounds, diag.sum(0), above.sum(0)))
 
     @classmethod
     def empty(cls, capacity: int, dtype: Any) -> "Tridiagonal":
@@ -51,7 +44,6 @@ class Tridiagonal(NamedTuple):
 
     def append(self, above: Array, diag: Array, off: Array) -> "Tridiagonal":
         """One more row, whose entries beside the diagonal are not negative. `above` is the last row's `off`."""
-        assert self.length is not None
         k, old = self.length, self.extent
         above = jnp.where(k > 0, above, 0)
         diag_sum, off_sum = old.diag_sum + diag, old.off_sum + above
@@ -79,7 +71,7 @@ class Tridiagonal(NamedTuple):
 
     def left_over(self, y: Array) -> Array:
         """The residual that the Lanczos vector with coordinates y has outside the Krylov space."""
-        last = -1 if self.length is None else self.length - 1
+        last = self.length - 1
         return abs(self.off[last] * y[last])
 
 
@@ -90,8 +82,6 @@ def _shift_down(v: Array) -> Array:
 def _sweep(t: Tridiagonal, step: Callable[[Any, Any], Any], carry: Any, rows: Tree, upward: bool) -> tuple[Any, Tree]:
     """`lax.scan` over the rows in use."""
     length = t.length
-    if length is None:
-        return lax.scan(step, carry, rows, reverse=upward)
     row = lambda i: jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False), rows)
 
     def body(j: Array, loop: tuple[Any, Tree]) -> tuple[Any, Tree]:

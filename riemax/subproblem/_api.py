@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from riemax._core.checks import check_type
 from riemax._linalg.operators import DenseOperator
 from riemax.subproblem._dense import Dense
-from riemax.subproblem._input import raise_if_invalid, request
+from riemax.subproblem._input import request
 from riemax.subproblem._lanczos import Lanczos
 from riemax.subproblem._pipeline import Request, solve
 from riemax.subproblem._problem import Method
@@ -89,6 +89,4 @@ def _solve(asked: Request, method: Method | None, ball: bool, certify: bool) -> 
     method = default_method(asked) if method is None else method
     check_type("method", method, Method, "a method such as rx.subproblem.Lanczos()")
     method = method._bind(asked.data.b, ball, asked.norm is not None)
-    solution, checks = solve(method, asked, ball=ball, certify=bool(certify))
-    raise_if_invalid(checks)
-    return solution
+    return solve(method, asked, ball, bool(certify))

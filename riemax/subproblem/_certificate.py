@@ -14,6 +14,11 @@ from riemax.subproblem._problem import UnitProblem
 from riemax.subproblem._result import Solution
 
 
+def rounding_ulps(n: int) -> float:
+    """Rounding in the value, the residual and the spectral bound. Sums run as trees, so it grows slowly with n."""
+    return 4 + math.log2(n)
+
+
 def gap_bound(residual: Array, delta: Array, tangent: Any) -> Array:
     """The maximum of `residual t - delta t^2 / 2` over distances `0 <= t <= 2` between points of the unit ball.
 
@@ -41,8 +46,7 @@ def judge(problem: UnitProblem, candidate: Candidate) -> Solution:
     value = tree.dot(x, ax / 2 + b)
 
     size = candidate.norm + b_norm
-    # Rounding in the value, the residual and the spectral bound. Sums run as trees, so it grows slowly with n.
-    rounding = (4 + math.log2(len(b))) * tree.eps(b) * size
+    rounding = rounding_ulps(len(b)) * tree.eps(b) * size
     delta = candidate.lowest - mu - rounding / 2
     gap = gap_bound(residual, delta, mu < 0 if problem.ball else True) + rounding * length
     if problem.ball:

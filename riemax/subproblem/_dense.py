@@ -1,25 +1,39 @@
-"""The direct method."""
+"""The direct method: a C++ kernel on the CPU, and its twin in plain JAX."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemax._core import tree
+from riemax._linalg.eigen_trs import decompose, solve_subproblem
 from riemax._linalg.krylov_trs import Candidate
 from riemax._linalg.operators import DenseOperator, Operator
-from riemax._linalg.tridiagonal import unit_norm
-from riemax._linalg.tridiagonal_trs import solve_subproblem
+from riemax._native.call import Kernel
+from riemax.subproblem._certificate import judge, rounding_ulps
+from riemax.subproblem._checks import Checks
 from riemax.subproblem._problem import ASYMMETRY_ULPS, Method, UnitProblem
+from riemax.subproblem._result import Solution
+from riemax.subproblem._units import Units
 
 _LARGEST = 2**14  # Two gigabytes for each copy of the matrix, and minutes of work.
 
+# The kernel's results, in its order: those that make a `Solution`, then what its certificate knew of the spectrum.
+_SOLUTION = ("x", "value", "multiplier", "residual", "gap", "hard_case", "on_boundary", "status")
+_BOUNDS = ("lowest", "norm")
+_DTYPES = {"hard_case": "bool", "on_boundary": "bool", "status": "int32"}
+
 
 class Dense(Method):
-    """Reduce A to tridiagonal form, then solve the secular equation in O(n) sweeps.
+    """Factor A, then solve the secular equation: the fastest method for small matrices and for big batches.
 
-    It takes O(n^3) work whatever the spectrum, needs no randomness, and is the fastest method for small matrices and
-    for big batches. It ignores a warm start, and its certificate costs nothing, so it ignores `certify=False` too.
+    On a CPU, a C++ kernel reduces A to tridiagonal form, with one instance of a batch in each SIMD lane. On a GPU, or
+    without the kernel, plain JAX takes an eigendecomposition. Instances that share A share that work.
+
+    It takes O(n^3) work whatever the spectrum, and needs no randomness. It ignores a warm start, and its certificate
+    costs nothing, so it ignores `certify=False` too.
     """
 
     def _represent(self, operator: Operator, b: Array) -> Operator:
@@ -30,41 +44,64 @@ class Dense(Method):
         return DenseOperator(operator @ jnp.eye(len(b), dtype=b.dtype))
 
     def _inspect(self, operator: Any, b: Array) -> tuple[Array, Array, Any]:
-        a = operator.matrix
-        size = jnp.max(abs(a))
-        return size, jnp.all(abs(a - a.T) <= ASYMMETRY_ULPS * tree.eps(b) * size), 0
+        return *_size_and_symmetry(operator.matrix, ASYMMETRY_ULPS), 0
 
     def _solve(self, problem: UnitProblem) -> Candidate:
-        a = self._represent(problem.operator, problem.b).matrix  # type: ignore[attr-defined]
-        a = (a + a.T) * (0.5 / problem.scale)
-        # Reflect b onto the first axis, which LAPACK's reflectors then leave alone. Bordering A with b would do the
-        # same, but one more row takes n = 32 to LAPACK's blocked code, which is much slower at that size.
-        v, gamma = _mirror(problem.b)
-        q = jnp.sum(a * v, 1)
-        q = 2 * (q - jnp.sum(v * q) * v)
-        reflectors, diag, off, weights = lax.linalg.tridiagonal((a - (v[:, None] * q + q[:, None] * v)).T, lower=True)
-        y = solve_subproblem(diag, jnp.pad(off, (0, 1)), gamma, problem.accuracy, problem.ball)
-        x = _reflect_back(reflectors.T, weights, y.x)
-        x = x - 2 * jnp.sum(v * x) * v
-        x = jnp.where(y.on_boundary, x / tree.norm(x), x)
-        return Candidate(x, y.on_boundary, y.lowest, y.hard_case, y.norm, jnp.zeros((), "int32"), jnp.array(False))
+        """For methods that build on this one. `btrs` and `trs` themselves call `solve_dense`."""
+        operator, scale = self._represent(problem.operator, problem.b), problem.scale
+        operands = operator, scale * problem.b, jnp.ones((), scale.dtype), problem.tol
+        found = _run(_SOLUTION + _BOUNDS, *operands, ball=problem.ball, certify=True, asymmetry_ulps=math.inf)
+        return Candidate(
+            x=found["x"],
+            on_boundary=found["on_boundary"],
+            lowest=found["lowest"] / scale,
+            hard_case=found["hard_case"],
+            norm=found["norm"] / scale,
+            products=jnp.zeros((), "int32"),
+            exhausted=jnp.array(False),
+        )
 
 
-def _mirror(b: Array) -> tuple[Array, Array]:
-    """The unit vector v and the number gamma for which `b - 2 v v'b` is `gamma e_1`."""
-    direction, length = unit_norm(b)
-    sign = jnp.where(b[0] < 0, -1, 1)
-    return unit_norm(direction.at[0].add(sign))[0], -sign * length
+def solve_dense(
+    operator: Operator, b: Array, radius: Array, tol: Array, ball: bool, certify: bool, valid: Array | None
+) -> Solution:
+    """Check, scale, solve and certify. If the caller has checked more than these arguments, `valid` is its verdict."""
+    asymmetry_ulps = float(ASYMMETRY_ULPS)
+    if valid is not None:
+        # A change of norm magnifies the asymmetry of a matrix that has passed.
+        radius, asymmetry_ulps = jnp.where(valid, radius, jnp.nan), math.inf
+    found = _run(_SOLUTION, operator, b, radius, tol, ball=ball, certify=certify, asymmetry_ulps=asymmetry_ulps)
+    return Solution(**found, matvecs=jnp.ones((), "int32"))
 
 
-def _reflect_back(reflectors: Array, weights: Array, y: Array) -> Array:
-    """Apply LAPACK's Householder reflectors, last first. Row k holds one past its implicit 1 in place k + 1."""
-    # Every row, though the last is idle: a slice would cost a batch one more pass over its matrices.
-    places, weights = jnp.arange(len(y)), jnp.pad(weights, (0, 1))
+def _run(
+    names: tuple[str, ...], operator: Any, b: Array, radius: Array, tol: Array, **options: Any
+) -> dict[str, Array]:
+    results = tuple(jax.ShapeDtypeStruct(b.shape if name == "x" else (), _DTYPES.get(name, b.dtype)) for name in names)
+    kernel = Kernel("riemax_solve_subproblems", _solve_in_jax, results, tuple(options.items()))
+    return dict(zip(names, kernel(operator.matrix, b, radius, tol)))
 
-    def reflect(y: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        k, stored, weight = row
-        v = jnp.where(places > k + 1, stored, places == k + 1)
-        return y - weight * jnp.sum(v * y) * v, None
 
-    return lax.scan(reflect, y, (places, reflectors, weights), reverse=True)[0]
+def _size_and_symmetry(a: Array, asymmetry_ulps: float) -> tuple[Array, Array]:
+    size = jnp.max(abs(a))
+    return size, ~jnp.any(abs(a - a.T) > asymmetry_ulps * tree.eps(a) * size)
+
+
+def _solve_in_jax(
+    a: Array, b: Array, radius: Array, tol: Array, *, ball: bool, certify: bool, asymmetry_ulps: float
+) -> list[Array]:
+    """The twin of `_native/subproblem.cc`."""
+    size, symmetric = _size_and_symmetry(a, asymmetry_ulps)
+    units = Units.of(size, b, radius, Checks.of(size, symmetric, b, radius, tol).all())
+    no_key: Any = None
+    problem = UnitProblem(DenseOperator(a), units.scale, units.gradient(b), None, no_key, tol, ball, certify)
+
+    # A is scaled by its own size, so that `vmap` over b or the radius leaves one matrix to decompose.
+    half = jnp.where((size > 0) & (size < jnp.inf), a / size / 2, 0)
+    spectrum = decompose(half + half.T, rounding_ulps(len(b)) / 2 * tree.eps(b)).scaled(size / units.scale)
+    candidate = solve_subproblem(problem.product, spectrum, problem.b, problem.accuracy, ball)
+
+    solution = units.restore(judge(problem, candidate))
+    return [getattr(solution, name) for name in _SOLUTION] + [
+        units.scale * getattr(candidate, name) for name in _BOUNDS
+    ]

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from riemax._core.checks import as_inexact, check_range, is_traced
+from riemax._core.checks import as_inexact, check_range
 from riemax._core.closure import close
 from riemax._linalg.operators import FunctionOperator, Operator, as_operator, is_sparse
 from riemax.subproblem._derivatives import Data
-from riemax.subproblem._pipeline import Checks, Request
+from riemax.subproblem._pipeline import Request
 
 _LARGEST_NORM_MATRIX = 2**13  # A sparse M is factored as a dense one.
 _DEFAULT_KEY: Any = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # Unlike any key that may have drawn the problem.
@@ -95,21 +95,3 @@ def request(A: Any, b: Any, radius: Any, norm: Any, x0: Any, tol: Any, key: Any,
 
 def _default_key() -> Array:
     return jax.random.wrap_key_data(_DEFAULT_KEY, impl="threefry2x32")
-
-
-def raise_if_invalid(checks: Checks, point: str = "x0") -> None:
-    """Raise for wrong values, unless they are traced."""
-    if is_traced(checks):
-        return
-    messages = (
-        "A must be finite, got NaN or infinity",
-        "A must be symmetric to rounding; (A + A.T) / 2 has the same quadratic form",
-        "b must be finite, got NaN or infinity",
-        "radius must be positive and finite in the dtype of A and b",
-        "norm must be symmetric positive definite",
-        f"{point} must be finite, got NaN or infinity",
-        "tol must be positive in the dtype of A and b",
-    )
-    for sound, message in zip(checks, messages):
-        if not np.asarray(sound):
-            raise ValueError(message)

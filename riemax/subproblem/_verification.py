@@ -15,7 +15,7 @@ from riemax._linalg.spectrum import lowest_ritz_pair, raise_bound, unbounded
 from riemax._linalg.tridiagonal import unit_norm
 from riemax.subproblem._api import default_method
 from riemax.subproblem._dense import Dense
-from riemax.subproblem._input import raise_if_invalid, request
+from riemax.subproblem._input import request
 from riemax.subproblem._pipeline import solve
 from riemax.subproblem._problem import Method, UnitProblem
 from riemax.subproblem._result import Solution
@@ -85,8 +85,7 @@ def certify(
         ValueError: If x is not feasible, and where `btrs` does.
     """
     asked = request(A, b, radius, norm, x, tol, key, point="x")
-    solution, checks = solve(_Given(default_method(asked)), asked, ball=bool(ball), certify=True)
-    raise_if_invalid(checks, point="x")
+    solution = solve(_Given(default_method(asked)), asked, bool(ball), certify=True, point="x")
     assert asked.x0 is not None
     moved, length = (unit_norm(v)[1] for v in (solution.x - asked.x0, solution.x))
     feasible = moved <= 2 * tree.eps(moved) ** 0.5 * length

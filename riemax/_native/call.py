@@ -1,0 +1,153 @@
+"""The JAX primitive that runs a kernel on the CPU, and the kernel's twin everywhere else.
+
+`jax.ffi.ffi_call` would not do. The choice must wait until the program is lowered, which is when JAX knows the platform
+and whether it is exporting: an exported program has to run without riemax.
+
+Under `vmap` every operand gains a leading axis, of length 1 if the instances share the operand.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import batching, mlir
+
+from riemax._core.pytree import precise
+from riemax._native.library import INSTRUCTION_SETS, kernels
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """A function of one instance, in two forms. It has no derivative: stop the gradients of its operands.
+
+    Attributes:
+        target: The name of the C++ handler.
+        twin: The same function in plain JAX.
+        results: The shape and dtype of each result. The twin may return more, which are dropped.
+        options: Pairs of a name and a value, for both forms.
+    """
+
+    target: str
+    twin: Callable[..., Sequence[Array]]
+    results: tuple[jax.ShapeDtypeStruct, ...]
+    options: tuple[tuple[str, bool | float], ...]
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        return _bind(*operands, kernel=self, batch_rank=0)
+
+    def __repr__(self) -> str:
+        return self.target
+
+
+_call = Primitive("riemax_kernel")
+_call.multiple_results = True
+_bind = _call.bind
+_compiled_call = jax.jit(
+    lambda *operands, **params: _bind(*operands, **params), static_argnames=("kernel", "batch_rank")
+)
+
+
+@_call.def_impl
+def _evaluate(*operands: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled_call(*operands, **params)
+
+
+@_call.def_abstract_eval
+def _result_types(*operands: Any, kernel: Kernel, batch_rank: int) -> list[Any]:
+    """JAX's own rules tell how a sum over the operands would be spread over a mesh, and the results are spread so."""
+
+    def stand_in(*operands: Array) -> list[Array]:
+        total = functools.reduce(lax.add, [a.sum(range(batch_rank, a.ndim)) for a in operands])
+        return [_append_axes(total, result.shape).astype(result.dtype) for result in kernel.results]
+
+    return jax.make_jaxpr(stand_in)(*operands).out_avals
+
+
+def _append_axes(a: Array, shape: tuple[int, ...]) -> Array:
+    return lax.broadcast_in_dim(a, (*a.shape, *shape), range(a.ndim))
+
+
+def _add_batch_axis(_: Any, operands: Sequence[Array], axes: Sequence[Any], *, kernel: Kernel, batch_rank: int) -> Any:
+    if all(axis is None for axis in axes):
+        return _bind(*operands, kernel=kernel, batch_rank=batch_rank), [None] * len(kernel.results)
+    operands = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(operands, axes)]
+    return _bind(*operands, kernel=kernel, batch_rank=batch_rank + 1), [0] * len(kernel.results)
+
+
+def _map_twin(*operands: Array, kernel: Kernel, batch_rank: int) -> Sequence[Array]:
+    if batch_rank == 0:
+        return precise(kernel.twin)(*operands, **dict(kernel.options))[: len(kernel.results)]
+    (length,) = lax.broadcast_shapes(*(a.shape[:1] for a in operands))
+    axes = [0 if a.shape[0] == length else None for a in operands]
+    operands = tuple(a if axis == 0 else a[0] for a, axis in zip(operands, axes))
+    return jax.vmap(functools.partial(_map_twin, kernel=kernel, batch_rank=batch_rank - 1), axes)(*operands)
+
+
+_lower_twin = mlir.lower_fun(_map_twin, multiple_results=True)
+
+
+def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) -> Any:
+    instruction_set = None if ctx.module_context.lowering_parameters.for_export else kernels().instruction_set
+    if instruction_set is None:
+        return _lower_twin(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
+
+    batch, devices = ctx.avals_out[0].shape[:batch_rank], _devices_to_partition_over(ctx.module_context.axis_context)
+    attributes = {}
+    if devices > 1:
+        operands = tuple(_one_for_each_device(a, batch, devices) for a in operands)
+        ctx = ctx.replace(avals_in=[aval.update(shape=tuple(a.type.shape)) for a, aval in zip(operands, ctx.avals_in)])
+        attributes = {
+            "mhlo.frontend_attributes": ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(batch_rank))}),
+            "sdy.sharding_rule": _sharding_rule(batch, ctx.avals_in, ctx.avals_out),
+        }
+    lower = jax.ffi.ffi_lowering(kernel.target, extra_attributes=attributes)
+    options = dict(kernel.options, instruction_set=np.int32(INSTRUCTION_SETS.index(instruction_set)))
+    return lower(ctx, *operands, **options)
+
+
+def _devices_to_partition_over(axis_context: Any) -> int:
+    """Those of the whole program, or, inside `shard_map`, those along the axes that it leaves to XLA."""
+    if not hasattr(axis_context, "manual_axes"):
+        return getattr(axis_context, "num_devices", 1)
+    return math.prod(size for name, size in axis_context.mesh.shape.items() if name not in axis_context.manual_axes)
+
+
+def _one_for_each_device(operand: Any, batch: tuple[int, ...], devices: int) -> Any:
+    """XLA cuts every operand where it cuts the batch, so a shared one must be long enough to reach each device."""
+    shape = operand.type.shape
+    lengths = [whole if length == whole else min(whole, devices) for length, whole in zip(shape, batch)]
+    repeated = ir.RankedTensorType.get([*lengths, *shape[len(batch) :]], operand.type.element_type)
+    return stablehlo.broadcast_in_dim(repeated, operand, list(range(len(shape))))
+
+
+def _sharding_rule(batch: tuple[int, ...], operands: Sequence[Any], results: Sequence[Any]) -> Any:
+    """Tells Shardy that the batch axes correspond: they share a factor, and every other axis has its own."""
+    sizes = list(batch)
+    name = lambda factor: chr(ord("i") + factor) if factor < 18 else f"z_{factor - 17}"
+
+    def factors(aval: Any) -> str:
+        names = []
+        for axis, length in enumerate(aval.shape):
+            in_batch = axis < len(batch) and length == batch[axis]
+            names.append(name(axis if in_batch else len(sizes)))
+            sizes.extend([] if in_batch else [length])
+        return f"[{', '.join(names)}]"
+
+    inputs, outputs = (", ".join(map(factors, avals)) for avals in (operands, results))
+    lengths = ", ".join(f"{name(factor)}={size}" for factor, size in enumerate(sizes))
+    return ir.Attribute.parse(f"#sdy.op_sharding_rule<({inputs})->({outputs}) {{{lengths}}}, custom>")
+
+
+batching.fancy_primitive_batchers[_call] = _add_batch_axis
+mlir.register_lowering(_call, _lower_twin)
+mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")

@@ -1,0 +1,150 @@
+// Householder's reduction of a symmetric matrix to tridiagonal form, A = Q T Q'.
+//
+// Golub and Van Loan, Matrix Computations, section 8.3.1, taken from the last row up. Each step's
+// update waits for the next step's product, so that the two make one pass over the matrix.
+#pragma once
+
+#include "array.h"
+
+namespace riemax {
+namespace {
+
+// The lower triangle of a symmetric matrix. Each row ends with the chunk that holds its diagonal.
+template <class Real>
+class Triangle {
+ public:
+  explicit Triangle(Index n) : entries_(start(n)) {}
+  Real* row(Index i) const { return entries_.data() + start(i); }
+
+ private:
+  static Index start(std::uint64_t i) {
+    const auto block = i / kEntries<Real>;
+    const auto chunks_above = kEntries<Real> * block * (block + 1) / 2;
+    return kEntries<Real> * (chunks_above + i % kEntries<Real> * (block + 1));
+  }
+  Array<Real> entries_;
+};
+
+template <class Real>
+class Householder {
+ public:
+  explicit Householder(Index n) : a(n), diag(n), off(n), n_(n), tau_(n), w_(n), p_(n) {}
+
+  Triangle<Real> a;  // A before `reduce`. After it, row k holds the vector u of reflector k.
+  Array<Real> diag;
+  Array<Real> off;  // off[k] couples rows k - 1 and k, and off[0] is 0.
+
+  // Step k replaces the leading k-by-k block A by (I - tau u u') A (I - tau u u') = A - u w' - w
+  // u', where p = tau A u and w = p - (tau u'p / 2) u.
+  void reduce() {
+    Real *w = w_.data(), *p = p_.data();
+    for (Index i = 0; i < padded<Real>(n_); ++i) w[i] = p[i] = Real{};
+    const Real* v = w;  // The update A -= v w' + w v' is pending.
+    for (Index k = n_ - 1; k > 0; --k) {
+      Real* u = a.row(k);
+      update_row(u, k, v, w);
+      diag[k] = u[k];
+      make_reflector(u, k);
+      update_and_multiply(k, v, w, u, p);
+      clear_padding(p, k);
+      multiply(p, tau_[k], k);
+      add_multiple(p, -tau_[k] / 2 * dot(u, p, k), u, k);
+      v = u;
+      Real* const spare = w;
+      w = p;
+      p = spare;
+    }
+    diag[0] = a.row(0)[0];  // The last reflector has length 1, so no update is pending.
+  }
+
+  // x becomes Q'x.
+  void to_tridiagonal_basis(Real* x) const {
+    for (Index k = n_ - 1; k > 1; --k) reflect(k, x);
+  }
+
+  // x becomes Q x.
+  void from_tridiagonal_basis(Real* x) const {
+    for (Index k = 2; k < n_; ++k) reflect(k, x);
+  }
+
+ private:
+  // As many rows as the registers can hold the coefficients of.
+  static constexpr int kRowsAtOnce = kVectorBytes == 64 ? 4 : 2;
+  // A sum of squares below this has lost digits to underflow, and its terms are far below rounding.
+  static constexpr auto kNegligible = kTiny<Real> / kEpsilon<Real> / kEpsilon<Real>;
+
+  void reflect(Index k, Real* x) const {
+    const Real* u = a.row(k);
+    add_multiple(x, -tau_[k] * dot(u, x, k), u, k);
+  }
+
+  // Turns the first k entries of row k into the reflector that leaves only the last of them.
+  void make_reflector(Real* u, Index k) {
+    const Real last = u[k - 1];
+    u[k - 1] = Real{};
+    clear_padding(u, k);
+    const Real others = dot(u, u, k - 1);
+    const Real length = sqrt(others + square(last));
+    const Real image = last < 0 ? length : -length;
+    u[k - 1] = last - image;
+    off[k] = others > kNegligible ? image : last;
+    tau_[k] = others > kNegligible ? 1 / (length * (length + abs(last))) : Real{};
+  }
+
+  static void update_row(Real* row, Index i, const Real* v, const Real* w) {
+    const Real v_i = v[i], w_i = w[i];
+    for (Index j = 0; j < count_chunks<Real>(i + 1); ++j) {
+      chunks(row)[j] = chunks(row)[j] - v_i * chunks(w)[j] - w_i * chunks(v)[j];
+    }
+  }
+
+  // A -= v w' + w v' and then p = A u, on the leading k rows. Nearly all the time is spent here.
+  void update_and_multiply(Index k, const Real* v, const Real* w, const Real* u, Real* p) {
+    Index i = 0;
+    for (; i + kRowsAtOnce <= k; i += kRowsAtOnce)
+      update_and_multiply_rows<kRowsAtOnce>(i, v, w, u, p);
+    for (; i < k; ++i) update_and_multiply_rows<1>(i, v, w, u, p);
+  }
+
+  template <int Rows>
+  void update_and_multiply_rows(Index first, const Real* v, const Real* w, const Real* u, Real* p) {
+    Chunk<Real>* rows[Rows];
+    Chunk<Real> products[Rows] = {};
+    Real v_i[Rows], w_i[Rows], u_i[Rows];
+    for (int r = 0; r < Rows; ++r) {
+      rows[r] = chunks(a.row(first + r));
+      v_i[r] = v[first + r];
+      w_i[r] = w[first + r];
+      u_i[r] = u[first + r];
+    }
+    // Updates chunk j of row r, and adds its share to that row's entry of the product.
+    const auto visit = [&](int r, Index j, Chunk<Real> v_j, Chunk<Real> w_j, Chunk<Real> u_j) {
+      const Chunk<Real> entry = rows[r][j] - v_i[r] * w_j - w_i[r] * v_j;
+      rows[r][j] = entry;
+      products[r] += entry * u_j;
+      return entry;
+    };
+    // An entry left of the diagonal stands for its mirror image too, which adds to p[j].
+    const Index diagonal = first / kEntries<Real>;
+    for (Index j = 0; j < diagonal; ++j) {
+      const Chunk<Real> v_j = chunks(v)[j], w_j = chunks(w)[j], u_j = chunks(u)[j];
+      Chunk<Real> p_j = chunks(p)[j];
+      for (int r = 0; r < Rows; ++r) p_j += visit(r, j, v_j, w_j, u_j) * u_i[r];
+      chunks(p)[j] = p_j;
+    }
+    for (int r = 0; r < Rows; ++r) {
+      Index j = diagonal;
+      for (; j < diagonal + r / kEntries<Real>; ++j) {
+        chunks(p)[j] += visit(r, j, chunks(v)[j], chunks(w)[j], chunks(u)[j]) * u_i[r];
+      }
+      visit(r, j, chunks(v)[j], chunks(w)[j], chunks(u)[j]);
+      p[first + r] = sum_of<Real>(products[r]);
+    }
+  }
+
+  Index n_;
+  Array<Real> tau_, w_, p_;
+};
+
+}  // namespace
+}  // namespace riemax

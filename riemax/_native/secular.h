@@ -1,0 +1,223 @@
+// The subproblem for a tridiagonal matrix T and a gradient c, both of size about 1.
+//
+// Write R = (T - mu)^-1 and x = -R c. The multiplier is the largest mu for which T - mu is definite
+// and |x| <= 1; in the ball, it is also at most 0. That covers the easy and the hard case alike.
+// Moré and Sorensen, Computing a Trust Region Step, 1983.
+#pragma once
+
+#include "array.h"
+
+namespace riemax {
+namespace {
+
+// What the certificate takes on trust.
+template <class Real>
+struct Candidate {
+  Mask<Real> on_boundary;
+  Mask<Real> hard_case;
+  Real lowest;  // A lower bound on the eigenvalues.
+  Real norm;    // From 0.57 to 1 times the spectral norm.
+};
+
+template <class Real>
+class Secular {
+ public:
+  explicit Secular(Index n)
+      : diag(n), off(n), c(n), x(n), n_(n), ratios_(n), inverses_(n), w_(n), z_(n) {}
+
+  Array<Real> diag;
+  Array<Real> off;  // off[i] couples rows i - 1 and i, and off[0] is 0.
+  Array<Real> c;
+  Array<Real> x;  // The minimiser, after `solve`.
+
+  Candidate<Real> solve(Real c_norm, Real accuracy, bool ball) {
+    const Extent t = extent();
+    const Real size = t.norm + c_norm == 0 ? splat<Real>(1) : t.norm + c_norm;
+    const Real low = t.below_spectrum - c_norm - size / 64;
+    const Shift shift = find_multiplier(low, t.least_diag, kEpsilon<Real> * size, ball);
+    const Mask<Real> on_boundary = !(shift.mu >= (ball ? 0 : kInfinity<Real>));
+    const Real mu = shift.mu + move_to_sphere(on_boundary, shift.clearance);
+    const Mask<Real> hard_case = !factor(mu + accuracy * size).definite;
+    return {on_boundary, hard_case && on_boundary, shift.mu + shift.clearance, t.norm};
+  }
+
+ private:
+  // No search takes this many steps: each one halves the bracket, or quadruples the retreat.
+  static constexpr int kMostSteps = 2 * std::numeric_limits<Scalar<Real>>::digits;
+
+  struct Extent {
+    Real norm;            // The length of the longest row.
+    Real below_spectrum;  // Gershgorin's bound.
+    Real least_diag;
+  };
+
+  struct Factorization {
+    Mask<Real> definite;
+    Real trace;            // Of R.
+    Real trace_of_square;  // Of R^2.
+  };
+
+  struct Shift {
+    Real mu;
+    Real clearance;  // The spectrum begins at least this far above mu.
+  };
+
+  Extent extent() const {
+    Real longest = {}, lowest = diag[0], least = diag[0];
+    for (Index i = 0; i < n_; ++i) {
+      const Real below = i + 1 < n_ ? off[i + 1] : Real{};
+      longest = max(longest, square(diag[i]) + square(off[i]) + square(below));
+      lowest = min(lowest, diag[i] - abs(off[i]) - abs(below));
+      least = min(least, diag[i]);
+    }
+    return {sqrt(longest), lowest, least};
+  }
+
+  // T - mu = L D L'. The traces are the first two derivatives of -log det(T - mu), which is the sum
+  // of -log(pivot). Their recurrences add positive terms only.
+  Factorization factor(Real mu) {
+    Real inverse = {}, slope = {}, curvature = {}, trace = {}, trace_of_square = {};
+    Mask<Real> definite = Real{} == 0;
+    for (Index i = 0; i < n_; ++i) {
+      const Real coupling = square(off[i]) * inverse;
+      const Real pivot = (diag[i] - mu) - coupling;
+      definite = definite && pivot > 0;
+      ratios_[i] = off[i] * inverse;
+      inverses_[i] = inverse = 1 / pivot;
+      const Real inherited = coupling * (curvature + square(slope));
+      slope = (1 + coupling * slope) * inverse;
+      curvature = inherited * inverse + square(slope);
+      trace += slope;
+      trace_of_square += curvature;
+    }
+    return {definite, trace, trace_of_square};
+  }
+
+  // y = L^-1 v. Returns v'R v.
+  Real substitute_down(const Array<Real>& v, const Array<Real>& y) const {
+    Real entry = {}, form = {};
+    for (Index i = 0; i < n_; ++i) {
+      y[i] = entry = v[i] - ratios_[i] * entry;
+      form += entry * inverses_[i] * entry;
+    }
+    clear_padding(y.data(), n_);
+    return form;
+  }
+
+  // y becomes (D L')^-1 y. Returns its squared norm.
+  Real substitute_up(const Array<Real>& y) const {
+    Real entry = {}, ratio = {}, squares = {};
+    for (Index i = n_ - 1; i >= 0; --i) {
+      y[i] = entry = y[i] * inverses_[i] - ratio * entry;
+      ratio = ratios_[i];
+      squares += square(entry);
+    }
+    return squares;
+  }
+
+  // Closes in on the multiplier from below, where x is feasible. Leaves R c in x, and L^-1 x in w.
+  //
+  // At a feasible mu, the multiplier is mu + t, and t is bounded from both sides:
+  // - above, by Newton's step for 1 / |x| = 1 and by tr R / tr R^2, which reaches the spectrum;
+  // - below, by the step that would be right if all of x'R x came from one eigenvalue at the
+  //   distance (tr R^2)^-1/2, which falls short of the spectrum.
+  // The lower bound converges quadratically, and with order 3/2 in the hard case. Bisection takes
+  // over where it gains more. A lane that is done repeats its trial, so no lane affects another.
+  Shift find_multiplier(Real low, Real high, Real ulp, bool ball) {
+    const Real ceiling = splat<Real>(ball ? 0 : kInfinity<Real>);
+    Real trial = high > ceiling ? ceiling : low;
+    Real bound = low, retreat = ulp, clearance = {};
+    high = min(high, ceiling);
+    Mask<Real> done = !is_finite(ulp);
+    for (int step = 0; step < kMostSteps; ++step) {
+      const Factorization f = factor(trial);
+      substitute_down(c, x);
+      const Real squares = substitute_up(x);
+      const Real form = substitute_down(x, w_);
+      const Mask<Real> feasible = f.definite && squares <= 1;
+
+      clearance = 1 / sqrt(f.trace_of_square);
+      const Real share = form * clearance;
+      const Real least = clearance * (1 - sqrt(share / (1 - squares + share)));
+      const Real most = min(squares * (1 - sqrt(squares)) / form, f.trace / f.trace_of_square);
+      // Only rounding can make the lower bound infeasible.
+      retreat = !feasible && trial <= bound ? 4 * retreat : retreat;
+      bound = feasible ? trial + least : bound;
+      low = feasible ? trial : low;
+      high = feasible ? min(trial + most, high) : trial;
+
+      // `move_to_sphere` covers a distance t with a residual of t^2 / clearance.
+      const Real width = high - low;
+      const Mask<Real> closed = width <= 2 * ulp;
+      done = done || (feasible && (closed || square(width) <= ulp * clearance));
+      if (!any(!done)) break;
+      const Real next = max(min(bound, high) - retreat, low + width / 2);
+      trial = done ? trial : closed ? low : next;
+    }
+    return {trial, clearance};
+  }
+
+  // The smallest tau, in absolute value, for which x + tau direction has norm 1.
+  Real step_to_sphere(const Array<Real>& direction, Real room) const {
+    const Real along = dot(x.data(), direction.data(), n_);
+    const Real root = sqrt(square(along) + room);
+    return root > 0 ? room / (along < 0 ? along - root : along + root) : Real{};
+  }
+
+  // Scales v to norm 1, and returns the norm that it had.
+  Real normalize(const Array<Real>& v) const {
+    const Real length = norm(v.data(), n_);
+    multiply(v.data(), 1 / max(length, splat<Real>(kTiny<Real>)), n_);
+    return length;
+  }
+
+  // z becomes R z, normalised. Returns |(T - mu) z|.
+  Real inverse_iteration() {
+    substitute_down(z_, z_);
+    substitute_up(z_);
+    return 1 / normalize(z_);
+  }
+
+  // Two steps of inverse iteration, into z. Returns |(T - mu) z|.
+  //
+  // The start has the signs of the eigenvector, by the theorem of Perron and Frobenius, and so a
+  // fair share of it. Between the steps the small entries are dropped, which costs at most a
+  // quarter of the squared norm. Where T falls into blocks, the other blocks then get exact zeros.
+  Real lowest_eigenvector() {
+    Real sign = splat<Real>(1);
+    for (Index i = 0; i < n_; ++i) z_[i] = sign = off[i] > 0 ? -sign : sign;
+    inverse_iteration();
+    const Scalar<Real> small = Scalar<Real>(1) / (4 * n_);
+    for (Index i = 0; i < n_; ++i) z_[i] = square(z_[i]) > small ? z_[i] : Real{};
+    return inverse_iteration();
+  }
+
+  // Makes up what x lacks to reach the sphere, and returns how much that raises the multiplier.
+  //
+  // It moves along w = R x, which is how x changes with mu, or, in the hard case, along the lowest
+  // eigenvector z: whichever adds less to the gap.
+  Real move_to_sphere(Mask<Real> on_boundary, Real clearance) {
+    const Real room = max(1 - dot(x.data(), x.data(), n_), Real{});
+    substitute_up(w_);
+    const Real growth = normalize(w_);
+    const Real tau_w = step_to_sphere(w_, room);
+    const Real rise = tau_w / growth;
+    const Real error_w = rise * tau_w + max(rise - clearance, Real{});
+
+    const Real residual_z = lowest_eigenvector();
+    const Real tau_z = step_to_sphere(z_, room);
+    const Mask<Real> along_w = error_w <= abs(tau_z) * residual_z;
+    for (Index i = 0; i < n_; ++i) {
+      const Real extension = along_w ? tau_w * w_[i] : tau_z * z_[i];
+      x[i] = on_boundary ? -(x[i] + extension) : -x[i];
+    }
+    return along_w ? rise : Real{};
+  }
+
+  Index n_;
+  Array<Real> ratios_, inverses_;  // The subdiagonal of L, and the diagonal of D^-1.
+  Array<Real> w_, z_;
+};
+
+}  // namespace
+}  // namespace riemax
