@@ -23,7 +23,7 @@ constexpr int kInstances = sizeof(Real) / sizeof(Scalar<Real>);
 
 template <class Real>
 Index count_chunks(Index entries) {
-  return (entries + kEntries<Real> - 1) / kEntries<Real>;
+  return std::uint64_t(entries + kEntries<Real> - 1) / kEntries<Real>;
 }
 
 // The number of entries, filled up to whole chunks.
@@ -56,51 +56,69 @@ class Array {
   Chunk<Real>* chunks_;
 };
 
+constexpr auto plus = [](auto x, auto y) { return x + y; };
+constexpr auto greater = [](auto x, auto y) { return max(x, y); };
+
+// Over the entries of one chunk.
 template <class Real>
 Real sum_of(Chunk<Real> x) {
-  if constexpr (kIsVector<Real>) {
-    return x;
-  } else {
-    return fold(x, [](auto x, auto y) { return x + y; });
-  }
+  return fold<kEntries<Real>>(x, plus);
 }
 
 template <class Real>
 Real max_of(Chunk<Real> x) {
-  if constexpr (kIsVector<Real>) {
-    return x;
+  return fold<kEntries<Real>>(x, greater);
+}
+
+// Entry i of the result is `sum_of(block[i])`: a transposition that adds the rows as it goes.
+template <class Real, int Count = kEntries<Real>>
+[[gnu::always_inline]] inline Chunk<Real> sums_of(const Chunk<Real>* block) {
+  if constexpr (Count == 1) {
+    return block[0];
   } else {
-    return fold(x, [](auto x, auto y) { return max(x, y); });
+    Chunk<Real> halves[Count / 2];
+#pragma GCC unroll 8
+    for (int i = 0; i < Count / 2; ++i) {
+      const Chunk<Real> upper = block[i], lower = block[i + Count / 2];
+      halves[i] =
+          interleave<Count / 2, false>(upper, lower) + interleave<Count / 2, true>(upper, lower);
+    }
+    return sums_of<Real, Count / 2>(halves);
   }
 }
 
-// The sum of `term(j)` over the chunks of n entries. Four partial sums are faster than one, and
-// round less.
-template <class Real, class Term>
-Real sum(Index n, Term term) {
+// Combines `term(j)` over the chunks of n entries. Four partial results are faster than one, and
+// in a sum they round less.
+template <class Real, class Term, class Combine>
+[[gnu::always_inline]] inline Chunk<Real> accumulate(Index n, Term term, Combine combine) {
   const Index end = count_chunks<Real>(n);
   Chunk<Real> parts[4] = {};
   Index j = 0;
   for (; j + 4 <= end; j += 4) {
-    for (int i = 0; i < 4; ++i) parts[i] += term(j + i);
+    for (int i = 0; i < 4; ++i) parts[i] = combine(term(j + i), parts[i]);
   }
-  for (; j < end; ++j) parts[0] += term(j);
-  return sum_of<Real>((parts[0] + parts[1]) + (parts[2] + parts[3]));
+  for (int i = 0; i < 3; ++i) {
+    if (j + i < end) parts[i] = combine(term(j + i), parts[i]);
+  }
+  return combine(combine(parts[0], parts[1]), combine(parts[2], parts[3]));
+}
+
+template <class Real, class Term>
+[[gnu::always_inline]] inline Real sum(Index n, Term term) {
+  return sum_of<Real>(accumulate<Real>(n, term, plus));
 }
 
 // The functions below take n entries, followed by zeros up to the end of the chunk.
 
 template <class Real>
-Real dot(const Real* x, const Real* y, Index n) {
+[[gnu::always_inline]] inline Real dot(const Real* x, const Real* y, Index n) {
   return sum<Real>(n, [=](Index j) { return chunks(x)[j] * chunks(y)[j]; });
 }
 
 // The largest absolute value. It may miss a NaN.
 template <class Real>
 Real largest(const Real* x, Index n) {
-  Chunk<Real> found = {};
-  for (Index j = 0; j < count_chunks<Real>(n); ++j) found = max(abs(chunks(x)[j]), found);
-  return max_of<Real>(found);
+  return max_of<Real>(accumulate<Real>(n, [=](Index j) { return abs(chunks(x)[j]); }, greater));
 }
 
 // The Euclidean norm, without overflow or underflow in the squares.

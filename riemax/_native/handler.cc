@@ -87,20 +87,22 @@ class Job {
   std::vector<Index> shape_, strides_[4];
 };
 
-// A thread takes enough groups at a time to outweigh the cost of waking it: some tens of
-// microseconds. A group costs about (n + 16)^3 operations.
-Index groups_in_portion(Index n) {
-  constexpr Index kOperations = 1 << 18;
-  return 1 + kOperations / ((n + 16) * (n + 16) * (n + 16));
+// How many groups a thread takes at a time. They must outweigh the cost of waking it, some tens of
+// microseconds. Long portions help the prefetching, and several for each thread balance the load.
+Index groups_in_portion(Index n, Index groups, Index threads) {
+  constexpr Index kLeastOperations = 1 << 18, kPortionsPerThread = 16;
+  const Index operations = (n + 16) * (n + 16) * (n + 16);  // For one group, roughly.
+  return 1 + std::max(kLeastOperations / operations, groups / (kPortionsPerThread * threads));
 }
 
 // The calling thread works too, and never waits for the pool: XLA may be running it there.
 template <class T>
 ffi::Future launch(const Solver<T>& solver, std::shared_ptr<Job<T>> job, ffi::ThreadPool pool) {
   const Batch<T>& batch = job->batch;
-  const Index portion = solver.group_size(batch.n) * groups_in_portion(batch.n);
-  const Index portions = (batch.count + portion - 1) / portion;
-  const Index threads = std::max<Index>(std::min<Index>(portions, pool.num_threads()), 1);
+  const Index group = solver.group_size(batch.n);
+  const Index available = std::max<Index>(pool.num_threads(), 1);
+  const Index portion = group * groups_in_portion(batch.n, batch.count / group, available);
+  const Index threads = std::clamp<Index>((batch.count + portion - 1) / portion, 1, available);
   job->queue.portion = portion;
 
   ffi::CountDownPromise promise(threads);

@@ -28,7 +28,15 @@ class Triangle {
 template <class Real>
 class Householder {
  public:
-  explicit Householder(Index n) : a(n), diag(n), off(n), n_(n), tau_(n), w_(n), p_(n) {}
+  explicit Householder(Index n)
+      : a(n),
+        diag(n),
+        off(n),
+        n_(n),
+        tau_(n),
+        w_(n),
+        p_(n),
+        row_products_(padded<Real>(n) * kEntries<Real>) {}
 
   Triangle<Real> a;  // A before `reduce`. After it, row k holds the vector u of reflector k.
   Array<Real> diag;
@@ -36,18 +44,19 @@ class Householder {
 
   // Step k replaces the leading k-by-k block A by (I - tau u u') A (I - tau u u') = A - u w' - w
   // u', where p = tau A u and w = p - (tau u'p / 2) u.
-  void reduce() {
+  // It calls `meanwhile` once a step.
+  template <class Errand>
+  void reduce(Errand meanwhile) {
     Real *w = w_.data(), *p = p_.data();
-    for (Index i = 0; i < padded<Real>(n_); ++i) w[i] = p[i] = Real{};
+    for (Index i = 0; i < padded<Real>(n_); ++i) w[i] = Real{};
     const Real* v = w;  // The update A -= v w' + w v' is pending.
     for (Index k = n_ - 1; k > 0; --k) {
+      meanwhile();
       Real* u = a.row(k);
       update_row(u, k, v, w);
       diag[k] = u[k];
       make_reflector(u, k);
       update_and_multiply(k, v, w, u, p);
-      clear_padding(p, k);
-      multiply(p, tau_[k], k);
       add_multiple(p, -tau_[k] / 2 * dot(u, p, k), u, k);
       v = u;
       Real* const spare = w;
@@ -98,52 +107,65 @@ class Householder {
     }
   }
 
-  // A -= v w' + w v' and then p = A u, on the leading k rows. Nearly all the time is spent here.
+  // A -= v w' + w v' and then p = tau A u, on the leading k rows. Most of the time is spent here.
   void update_and_multiply(Index k, const Real* v, const Real* w, const Real* u, Real* p) {
+    const Pass pass = {v, w, u, chunks(p), chunks(row_products_.data())};
+    Chunk<Real>* row = chunks(a.row(0));
     Index i = 0;
-    for (; i + kRowsAtOnce <= k; i += kRowsAtOnce)
-      update_and_multiply_rows<kRowsAtOnce>(i, v, w, u, p);
-    for (; i < k; ++i) update_and_multiply_rows<1>(i, v, w, u, p);
+    for (; i + kRowsAtOnce <= k; i += kRowsAtOnce) row = pass.template over<kRowsAtOnce>(row, i);
+    for (; i < k; ++i) row = pass.template over<1>(row, i);
+    const Real tau = tau_[k];
+    for (Index j = 0; j < count_chunks<Real>(k); ++j) {
+      chunks(p)[j] = tau * (chunks(p)[j] + sums_of<Real>(pass.row_products + j * kEntries<Real>));
+    }
+    clear_padding(p, k);
   }
 
-  template <int Rows>
-  void update_and_multiply_rows(Index first, const Real* v, const Real* w, const Real* u, Real* p) {
-    Chunk<Real>* rows[Rows];
-    Chunk<Real> products[Rows] = {};
-    Real v_i[Rows], w_i[Rows], u_i[Rows];
-    for (int r = 0; r < Rows; ++r) {
-      rows[r] = chunks(a.row(first + r));
-      v_i[r] = v[first + r];
-      w_i[r] = w[first + r];
-      u_i[r] = u[first + r];
-    }
-    // Updates chunk j of row r, and adds its share to that row's entry of the product.
-    const auto visit = [&](int r, Index j, Chunk<Real> v_j, Chunk<Real> w_j, Chunk<Real> u_j) {
-      const Chunk<Real> entry = rows[r][j] - v_i[r] * w_j - w_i[r] * v_j;
-      rows[r][j] = entry;
-      products[r] += entry * u_j;
-      return entry;
-    };
-    // An entry left of the diagonal stands for its mirror image too, which adds to p[j].
-    const Index diagonal = first / kEntries<Real>;
-    for (Index j = 0; j < diagonal; ++j) {
-      const Chunk<Real> v_j = chunks(v)[j], w_j = chunks(w)[j], u_j = chunks(u)[j];
-      Chunk<Real> p_j = chunks(p)[j];
-      for (int r = 0; r < Rows; ++r) p_j += visit(r, j, v_j, w_j, u_j) * u_i[r];
-      chunks(p)[j] = p_j;
-    }
-    for (int r = 0; r < Rows; ++r) {
-      Index j = diagonal;
-      for (; j < diagonal + r / kEntries<Real>; ++j) {
-        chunks(p)[j] += visit(r, j, chunks(v)[j], chunks(w)[j], chunks(u)[j]) * u_i[r];
+  // An entry left of the diagonal stands for its mirror image too, so A u comes in two parts.
+  struct Pass {
+    const Real *v, *w, *u;
+    Chunk<Real>* mirror_products;
+    Chunk<Real>* row_products;  // A chunk for each row, whose entries are yet to be summed.
+
+    // Takes `Rows` rows from row i, which begins at `start`. Returns where the next row begins.
+    template <int Rows>
+    [[gnu::always_inline]] Chunk<Real>* over(Chunk<Real>* start, Index i) const {
+      const Index left = count_chunks<Real>(i + 1) - 1;  // Chunks before the first diagonal one.
+      Chunk<Real>*rows[Rows], products[Rows], v_i[Rows], w_i[Rows], u_i[Rows];
+#pragma GCC unroll 4
+      for (int r = 0; r < Rows; ++r) {
+        rows[r] = start;
+        start += left + r / kEntries<Real> + 1;
+        products[r] = Chunk<Real>{};
+        v_i[r] = v[i + r] - Chunk<Real>{};
+        w_i[r] = w[i + r] - Chunk<Real>{};
+        u_i[r] = u[i + r] - Chunk<Real>{};
       }
-      visit(r, j, chunks(v)[j], chunks(w)[j], chunks(u)[j]);
-      p[first + r] = sum_of<Real>(products[r]);
+      // Updates chunk j of the rows from `top` down. Those before `mirrored` have it on the
+      // diagonal.
+      const auto column = [&](Index j, int top, int mirrored) __attribute__((always_inline)) {
+        const Chunk<Real> v_j = chunks(v)[j], w_j = chunks(w)[j], u_j = chunks(u)[j];
+        Chunk<Real> mirror = mirrored > top ? Chunk<Real>{} : mirror_products[j];
+#pragma GCC unroll 4
+        for (int r = top; r < Rows; ++r) {
+          const Chunk<Real> entry = rows[r][j] - v_i[r] * w_j - w_i[r] * v_j;
+          rows[r][j] = entry;
+          products[r] += entry * u_j;
+          if (r >= mirrored) mirror += entry * u_i[r];
+        }
+        mirror_products[j] = mirror;
+      };
+      for (Index j = 0; j < left; ++j) column(j, 0, 0);
+#pragma GCC unroll 4
+      for (int r = 0; r < Rows; r += kEntries<Real>) column(left + r, r, r + kEntries<Real>);
+#pragma GCC unroll 4
+      for (int r = 0; r < Rows; ++r) row_products[i + r] = products[r];
+      return start;
     }
-  }
+  };
 
   Index n_;
-  Array<Real> tau_, w_, p_;
+  Array<Real> tau_, w_, p_, row_products_;
 };
 
 }  // namespace

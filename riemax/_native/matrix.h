@@ -6,6 +6,24 @@
 namespace riemax {
 namespace {
 
+// Has the cache fetch the next group's matrices, a row's worth at each call, while this group is
+// reduced. A prefetch cannot fault, so it is harmless if nothing follows in memory.
+class Prefetch {
+ public:
+  Prefetch(const void* start, Index bytes)
+      : next_(reinterpret_cast<std::uintptr_t>(start)), bytes_(bytes) {}
+
+  void operator()() {
+    for (const auto end = next_ + bytes_; next_ < end; next_ += kCacheLine) {
+      __builtin_prefetch(reinterpret_cast<const void*>(next_), /*for writing=*/0, /*locality=*/2);
+    }
+  }
+
+ private:
+  static constexpr int kCacheLine = 64;
+  std::uintptr_t next_, bytes_;
+};
+
 // Nothing here depends on b or the radius, so instances that share a matrix share this work.
 template <class Real>
 class Matrix {
@@ -25,7 +43,7 @@ class Matrix {
     const Real asymmetry = scale_and_symmetrize();
     const Real allowed = Scalar<Real>(asymmetry_ulps) * kEpsilon<Real> * (size / scale);
     valid = is_finite(asymmetry) && !(asymmetry > allowed);
-    reduction.reduce();
+    reduction.reduce(Prefetch(sources[kInstances<Real> - 1] + n_ * n_, n_ * sizeof(Real)));
   }
 
   // y = A x / scale, from the entries as they were given.

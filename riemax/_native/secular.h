@@ -33,8 +33,7 @@ class Secular {
   Candidate<Real> solve(Real c_norm, Real accuracy, bool ball) {
     const Extent t = extent();
     const Real size = t.norm + c_norm == 0 ? splat<Real>(1) : t.norm + c_norm;
-    const Real low = t.below_spectrum - c_norm - size / 64;
-    const Shift shift = find_multiplier(low, t.least_diag, kEpsilon<Real> * size, ball);
+    const Trial shift = find_multiplier(t, c_norm, size, ball);
     const Mask<Real> on_boundary = !(shift.mu >= (ball ? 0 : kInfinity<Real>));
     const Real mu = shift.mu + move_to_sphere(on_boundary, shift.clearance);
     const Mask<Real> hard_case = !factor(mu + accuracy * size).definite;
@@ -42,8 +41,8 @@ class Secular {
   }
 
  private:
-  // No search takes this many steps: each one halves the bracket, or quadruples the retreat.
-  static constexpr int kMostSteps = 2 * std::numeric_limits<Scalar<Real>>::digits;
+  // Two for each halving of the bounds, and fewer to quadruple the retreat or to bisect at the end.
+  static constexpr int kMostSteps = 4 * std::numeric_limits<Scalar<Real>>::digits;
 
   struct Extent {
     Real norm;            // The length of the longest row.
@@ -57,9 +56,13 @@ class Secular {
     Real trace_of_square;  // Of R^2.
   };
 
-  struct Shift {
+  // What one shift mu tells. The rest means something only if T - mu is definite.
+  struct Trial {
     Real mu;
-    Real clearance;  // The spectrum begins at least this far above mu.
+    Mask<Real> definite;
+    Mask<Real> feasible;  // Whether also |x| <= 1.
+    Real clearance;       // The spectrum begins at least this far above mu.
+    Real lower, upper;    // Bounds on the multiplier. The lower one may be NaN.
   };
 
   Extent extent() const {
@@ -115,46 +118,61 @@ class Secular {
     return squares;
   }
 
-  // Closes in on the multiplier from below, where x is feasible. Leaves R c in x, and L^-1 x in w.
+  // Factors T - mu, and bounds the multiplier. Leaves R c in x, and L^-1 x in w.
   //
-  // At a feasible mu, the multiplier is mu + t, and t is bounded from both sides:
-  // - above, by Newton's step for 1 / |x| = 1 and by tr R / tr R^2, which reaches the spectrum;
-  // - below, by the step that would be right if all of x'R x came from one eigenvalue at the
-  //   distance (tr R^2)^-1/2, which falls short of the spectrum.
-  // The lower bound converges quadratically, and with order 3/2 in the hard case. Bisection takes
-  // over where it gains more. A lane that is done repeats its trial, so no lane affects another.
-  Shift find_multiplier(Real low, Real high, Real ulp, bool ball) {
+  // Write the multiplier as mu + t. Newton's step for 1 / |x| = 1 is at least t, and so is
+  // tr R / tr R^2, which reaches the spectrum. The clearance (tr R^2)^-1/2 falls short of the
+  // spectrum. Had all of x'R x come from one eigenvalue at that distance, |x| would grow fastest,
+  // so the step that would then be right is at most t. Near the multiplier all these are tight.
+  Trial examine(Real mu) {
+    const Factorization f = factor(mu);
+    substitute_down(c, x);
+    const Real squares = substitute_up(x);
+    const Real form = substitute_down(x, w_);
+    const Real clearance = 1 / sqrt(f.trace_of_square);
+    const Real share = form * clearance;
+    const Real least = clearance * (1 - sqrt(share / (1 - squares + share)));
+    const Real most = min(squares * (1 - sqrt(squares)) / form, f.trace / f.trace_of_square);
+    return {mu, f.definite, f.definite && squares <= 1, clearance, mu + least, mu + most};
+  }
+
+  // Returns a feasible trial next to the multiplier, with what `examine` leaves behind for it.
+  //
+  // From a feasible trial the search leaps to the upper bound, or as near to the spectrum as is
+  // safe. From there the lower bound leads back. Each round trip at least halves the distance
+  // between the bounds. A lane that is done repeats its trial, so no lane affects another.
+  Trial find_multiplier(const Extent& t, Real c_norm, Real size, bool ball) {
+    const Real ulp = kEpsilon<Real> * size;
     const Real ceiling = splat<Real>(ball ? 0 : kInfinity<Real>);
-    Real trial = high > ceiling ? ceiling : low;
-    Real bound = low, retreat = ulp, clearance = {};
-    high = min(high, ceiling);
-    Mask<Real> done = !is_finite(ulp);
-    for (int step = 0; step < kMostSteps; ++step) {
-      const Factorization f = factor(trial);
-      substitute_down(c, x);
-      const Real squares = substitute_up(x);
-      const Real form = substitute_down(x, w_);
-      const Mask<Real> feasible = f.definite && squares <= 1;
+    const Real definite = t.below_spectrum - size / 64;
+    Real feasible = definite - c_norm;  // The highest shift that is known to be feasible.
+    Real lower = feasible, upper = min(t.least_diag, ceiling);
+    Real retreat = ulp;  // From a bound, against rounding.
+    Real mu = t.least_diag > ceiling ? ceiling : definite;
+    Mask<Real> done = !is_finite(size);
+    for (int step = 1;; ++step) {
+      const Trial trial = examine(mu);
+      feasible = trial.feasible ? mu : feasible;
+      retreat = !trial.feasible && mu <= lower ? 4 * retreat : retreat;
+      lower = trial.definite ? max(trial.lower, lower) : lower;
+      upper = trial.definite ? min(trial.upper, upper) : upper;
+      upper = trial.feasible ? upper : min(mu, upper);
 
-      clearance = 1 / sqrt(f.trace_of_square);
-      const Real share = form * clearance;
-      const Real least = clearance * (1 - sqrt(share / (1 - squares + share)));
-      const Real most = min(squares * (1 - sqrt(squares)) / form, f.trace / f.trace_of_square);
-      // Only rounding can make the lower bound infeasible.
-      retreat = !feasible && trial <= bound ? 4 * retreat : retreat;
-      bound = feasible ? trial + least : bound;
-      low = feasible ? trial : low;
-      high = feasible ? min(trial + most, high) : trial;
+      // `move_to_sphere` covers a distance d with a residual of d^2 / clearance.
+      const auto is_near = [&](Real shift) {
+        return square(upper - shift) <= ulp * trial.clearance;
+      };
+      const Mask<Real> closed = upper - feasible <= 2 * ulp;
+      done = done || (trial.feasible && (closed || is_near(mu)));
+      if (!any(!done) || step == kMostSteps) return trial;
 
-      // `move_to_sphere` covers a distance t with a residual of t^2 / clearance.
-      const Real width = high - low;
-      const Mask<Real> closed = width <= 2 * ulp;
-      done = done || (feasible && (closed || square(width) <= ulp * clearance));
-      if (!any(!done)) break;
-      const Real next = max(min(bound, high) - retreat, low + width / 2);
-      trial = done ? trial : closed ? low : next;
+      const Real back = min(lower, upper) - retreat;
+      const Real leap = max(min(mu + trial.clearance, upper) - retreat, (lower + upper) / 2);
+      Real next = trial.feasible && !is_near(lower) ? leap : back;
+      next = trial.definite ? next : (back + upper) / 2;
+      next = next > feasible ? next : (feasible + upper) / 2;
+      mu = done ? mu : closed ? feasible : next;
     }
-    return {trial, clearance};
   }
 
   // The smallest tau, in absolute value, for which x + tau direction has norm 1.

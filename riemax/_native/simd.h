@@ -139,28 +139,24 @@ Real power_of_two(Real x) {
   return on_bits(x, splat<Real>(kInfinity<Real>), [](auto x, auto mask) { return x & mask; });
 }
 
-// Lane i of the result is lane `Pick::lane(i)` of x followed by y.
-template <class Pick, class V, int... I>
-V shuffle(V x, V y, std::integer_sequence<int, I...>) {
+template <int Run, bool Odd, class V, int... I>
+V interleave(V x, V y, std::integer_sequence<int, I...>) {
+  // Where lane i comes from, counting the lanes of x and then those of y.
+  constexpr auto source = [](int i) {
+    return (i & ~Run) + (Odd ? Run : 0) + (i & Run ? kLanes<Scalar<V>> : 0);
+  };
 #if defined(__clang__)
-  return __builtin_shufflevector(x, y, Pick::lane(I)...);
+  return __builtin_shufflevector(x, y, source(I)...);
 #else
-  return __builtin_shuffle(x, y, Mask<V>{Pick::lane(I)...});
+  return __builtin_shuffle(x, y, Mask<V>{source(I)...});
 #endif
 }
 
-template <class Pick, class V>
-V shuffle(V x, V y) {
-  return shuffle<Pick>(x, y, std::make_integer_sequence<int, kLanes<Scalar<V>>>{});
-}
-
 // Takes runs of `Run` lanes from x and y in turns: their even runs, or their odd ones.
-template <class V, int Run, bool Odd>
-struct Interleave {
-  static constexpr int lane(int i) {
-    return (i & ~Run) + (Odd ? Run : 0) + (i & Run ? kLanes<Scalar<V>> : 0);
-  }
-};
+template <int Run, bool Odd, class V>
+V interleave(V x, V y) {
+  return interleave<Run, Odd>(x, y, std::make_integer_sequence<int, kLanes<Scalar<V>>>{});
+}
 
 // Transposes a square block of vectors, by swapping ever smaller blocks across its diagonal.
 template <class V, int Run = kLanes<Scalar<V>> / 2>
@@ -169,20 +165,20 @@ template <class V, int Run = kLanes<Scalar<V>> / 2>
   for (int i = 0; i < kLanes<Scalar<V>>; ++i) {
     if (i & Run) continue;
     const V upper = rows[i], lower = rows[i + Run];
-    rows[i] = shuffle<Interleave<V, Run, false>>(upper, lower);
-    rows[i + Run] = shuffle<Interleave<V, Run, true>>(upper, lower);
+    rows[i] = interleave<Run, false>(upper, lower);
+    rows[i + Run] = interleave<Run, true>(upper, lower);
   }
   if constexpr (Run > 1) transpose<V, Run / 2>(rows);
 }
 
-// Combines the lanes of x, as a tree.
-template <class V, class Combine, int Run = kLanes<Scalar<V>> / 2>
-Scalar<V> fold(V x, Combine combine) {
-  x = combine(x, shuffle<Interleave<V, Run, true>>(x, x));
-  if constexpr (Run > 1) {
-    return fold<V, Combine, Run / 2>(x, combine);
+// Combines the first `Count` lanes of x into a number, as a tree. For a count of 1, x stays whole.
+template <int Count, class V, class Combine>
+auto fold(V x, [[maybe_unused]] Combine combine) {
+  if constexpr (Count == 1) {
+    return x;
   } else {
-    return x[0];
+    x = combine(x, interleave<Count / 2, true>(x, x));
+    return lane(fold<Count / 2>(x, combine), 0);
   }
 }
 

@@ -8,12 +8,10 @@
 namespace riemax {
 namespace {
 
-// The largest size that is solved with one instance in each lane. The choice depends on the size
-// alone, so that an instance has the same answer in any batch.
-#ifndef LIMIT
-#define LIMIT 64
-#endif
-constexpr Index kLargestInLanes = LIMIT;
+// The largest size that is solved with one instance in each lane. Beyond it a lone instance, which
+// leaves the other lanes idle, would be slow. The choice must depend on the size alone, so that an
+// instance has the same answer in any batch.
+constexpr Index kLargestInLanes = 80;
 
 // Solves a group of instances side by side. Its memory serves one group after another.
 template <class Real>
