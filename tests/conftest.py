@@ -7,6 +7,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
+from tests.native.support import running_on
+
 # float32 tests pass float32 arrays: with x64 on, any leak of float64 shows in their results.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -21,6 +23,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     return jax.numpy.dtype(request.param)
+
+
+@pytest.fixture(scope="module", params=["kernel", "plain"])
+def dense_path(request):
+    """Dense subproblems run on the C++ kernel, then on plain JAX."""
+    with running_on(request.param):
+        yield request.param
 
 
 @pytest.fixture(scope="session")

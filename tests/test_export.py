@@ -144,3 +144,19 @@ OPTIMIZERS = cases.optimizers({"w": rx.Stiefel(N, N), "b": None})
 def test_optimizer(name):
     opt, params = OPTIMIZERS[name], {"w": MATRIX, "b": VECTOR}
     assert not faults(lambda grads, params: opt.update(grads, opt.init(params), params), params, params)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("shape", [(4096, 8), (4096, 32), (4096, 128), (400,)], ids=str)
+@pytest.mark.parametrize("solve", [rx.btrs, rx.trs])
+def test_dense_subproblems_lower_to_what_a_gpu_batches(solve, shape):
+    """`make gpu-check` counts the launches of the compiled program. This guards their causes, without CUDA."""
+    a, b = (jax.ShapeDtypeStruct(s, "float32") for s in [(*shape, shape[-1]), shape])
+    fn = jax.jit(jax.vmap(solve) if len(shape) > 1 else solve)
+    text = fn.trace(a, b).lower(lowering_platforms=("cuda",)).as_text()
+    assert set(re.findall(r"custom_call @(\w+)", text)) == {"cusolver_syevd_ffi", "cusolver_potrf_ffi"}
+    assert not re.search(r"stablehlo\.(case|if)\b|xf64>", text)
+    # Each loop compares its counter with a constant, and there are few trips in all.
+    counted = r"cond \{\s+(%\w+) = stablehlo.constant dense<(\d+)>.*\s+%\w+ = stablehlo.compare +LT, %iterArg\w*, \1,.*\s+stablehlo.return"
+    trips = [int(count) for _, count in re.findall(counted, text)]
+    assert len(trips) == text.count("stablehlo.while") and sum(trips) <= 20

@@ -19,6 +19,7 @@ from riemax._linalg.tridiagonal import unit_norm
 # step then takes the relative error from e to at most 1.5 e^2.
 _BISECTIONS = 9
 _NEWTON_STEPS = 5
+_REFINEMENTS = 2  # They make up for eigenvectors that are wrong by some hundreds of ulps.
 
 
 class Spectrum(NamedTuple):
@@ -65,17 +66,23 @@ def solve_subproblem(
     least = tree.eps(b) ** 2 * size
     t = _secular_root(c, above, jnp.maximum(least, first) if ball else least)
     y = -c / (above + t)
+    y = jnp.where(t <= tree.eps(b) * size, _complete(y), y)
     on_boundary = jnp.array(True)
     if ball:
         inside = -c / (above + first)
         on_boundary = ~((first > 0) & (tree.dot(inside, inside) <= 1))
         y, t = tree.where(on_boundary, (y, t), (inside, first))
-    y = jnp.where(on_boundary, _complete(y, c, t, size), y)
 
-    x = q @ y
-    residual = product(x) + b - (first - t) * x
-    x = x + q @ _correction(y, residual @ q, above + t, on_boundary, clearance=lowest - (first - t))
-    x = jnp.where(on_boundary, x / tree.norm(x), x)
+    def feasible(x: Array) -> Array:
+        return jnp.where(on_boundary, x / tree.norm(x), x)
+
+    def refine(_: int, x: Array) -> Array:
+        gradient = product(x) + b
+        mu = jnp.where(on_boundary, tree.dot(x, gradient), 0)
+        step = _correction(y, (gradient - mu * x) @ q, above + t, on_boundary, clearance=lowest - mu)
+        return feasible(x + q @ step)
+
+    x = lax.fori_loop(0, _REFINEMENTS, refine, feasible(q @ y))
     hard_case = t <= accuracy * size
     return Candidate(x, on_boundary, lowest, hard_case, norm, jnp.zeros((), "int32"), jnp.array(False))
 
@@ -101,10 +108,10 @@ def _secular_root(c: Array, above: Array, least: Array) -> Array:
     return lax.fori_loop(0, _NEWTON_STEPS, newton, low)
 
 
-def _complete(y: Array, c: Array, t: Array, size: Array) -> Array:
+def _complete(y: Array) -> Array:
     """In the hard case y is too short, and the lowest eigenvector makes up the rest. That adds a residual of t."""
-    rest = jnp.copysign(tree.safe_sqrt(1 - jnp.sum(y[1:] ** 2)), -c[0])
-    return jnp.where((jnp.arange(len(y)) == 0) & (t <= tree.eps(y) * size), rest, y)
+    rest = jnp.copysign(tree.safe_sqrt(1 - jnp.sum(y[1:] ** 2)), y[0])
+    return jnp.where(jnp.arange(len(y)) == 0, rest, y)
 
 
 def _correction(y: Array, residual: Array, curvatures: Array, on_boundary: Array, clearance: Array) -> Array:

@@ -8,7 +8,6 @@ Under `vmap` every operand gains a leading axis, of length 1 if the instances sh
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,12 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 
 from riemax._core.pytree import precise
 from riemax._native.library import INSTRUCTION_SETS, kernels
+from riemax._native.partition import partition_by_batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,51 +99,10 @@ def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) ->
     if instruction_set is None:
         return _lower_twin(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
 
-    batch, devices = ctx.avals_out[0].shape[:batch_rank], _devices_to_partition_over(ctx.module_context.axis_context)
-    attributes = {}
-    if devices > 1:
-        operands = tuple(_one_for_each_device(a, batch, devices) for a in operands)
-        ctx = ctx.replace(avals_in=[aval.update(shape=tuple(a.type.shape)) for a, aval in zip(operands, ctx.avals_in)])
-        attributes = {
-            "mhlo.frontend_attributes": ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(batch_rank))}),
-            "sdy.sharding_rule": _sharding_rule(batch, ctx.avals_in, ctx.avals_out),
-        }
+    ctx, operands, attributes = partition_by_batch(ctx, operands, batch_rank)
     lower = jax.ffi.ffi_lowering(kernel.target, extra_attributes=attributes)
     options = dict(kernel.options, instruction_set=np.int32(INSTRUCTION_SETS.index(instruction_set)))
     return lower(ctx, *operands, **options)
-
-
-def _devices_to_partition_over(axis_context: Any) -> int:
-    """Those of the whole program, or, inside `shard_map`, those along the axes that it leaves to XLA."""
-    if not hasattr(axis_context, "manual_axes"):
-        return getattr(axis_context, "num_devices", 1)
-    return math.prod(size for name, size in axis_context.mesh.shape.items() if name not in axis_context.manual_axes)
-
-
-def _one_for_each_device(operand: Any, batch: tuple[int, ...], devices: int) -> Any:
-    """XLA cuts every operand where it cuts the batch, so a shared one must be long enough to reach each device."""
-    shape = operand.type.shape
-    lengths = [whole if length == whole else min(whole, devices) for length, whole in zip(shape, batch)]
-    repeated = ir.RankedTensorType.get([*lengths, *shape[len(batch) :]], operand.type.element_type)
-    return stablehlo.broadcast_in_dim(repeated, operand, list(range(len(shape))))
-
-
-def _sharding_rule(batch: tuple[int, ...], operands: Sequence[Any], results: Sequence[Any]) -> Any:
-    """Tells Shardy that the batch axes correspond: they share a factor, and every other axis has its own."""
-    sizes = list(batch)
-    name = lambda factor: chr(ord("i") + factor) if factor < 18 else f"z_{factor - 17}"
-
-    def factors(aval: Any) -> str:
-        names = []
-        for axis, length in enumerate(aval.shape):
-            in_batch = axis < len(batch) and length == batch[axis]
-            names.append(name(axis if in_batch else len(sizes)))
-            sizes.extend([] if in_batch else [length])
-        return f"[{', '.join(names)}]"
-
-    inputs, outputs = (", ".join(map(factors, avals)) for avals in (operands, results))
-    lengths = ", ".join(f"{name(factor)}={size}" for factor, size in enumerate(sizes))
-    return ir.Attribute.parse(f"#sdy.op_sharding_rule<({inputs})->({outputs}) {{{lengths}}}, custom>")
 
 
 batching.fancy_primitive_batchers[_call] = _add_batch_axis

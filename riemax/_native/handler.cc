@@ -37,6 +37,13 @@ const Solvers& solvers_for([[maybe_unused]] std::int32_t wanted) {
   return baseline;
 }
 
+// The operands come last. On several devices, partition.py puts a guide for XLA before them.
+constexpr int kOperands = 4;
+
+ffi::AnyBuffer operand_buffer(ffi::RemainingArgs operands, int place) {
+  return operands.get<ffi::AnyBuffer>(operands.size() - kOperands + place).value();
+}
+
 // A batch, and all that its threads need after the handler has returned.
 template <class T>
 class Job {
@@ -67,7 +74,7 @@ class Job {
   // Along an axis where an operand's length is not the batch's, all instances use its first
   // element.
   Operand<T> operand(ffi::RemainingArgs operands, int place, Index element_size) {
-    const ffi::AnyBuffer buffer = operands.get<ffi::AnyBuffer>(place).value();
+    const ffi::AnyBuffer buffer = operand_buffer(operands, place);
     std::vector<Index>& strides = strides_[place];
     strides.resize(std::max<Index>(batch.rank, 1));
     for (Index axis = batch.rank - 1, stride = element_size; axis >= 0; --axis) {
@@ -84,7 +91,7 @@ class Job {
     return static_cast<Element*>(results.get<ffi::AnyBuffer>(place).value()->untyped_data());
   }
 
-  std::vector<Index> shape_, strides_[4];
+  std::vector<Index> shape_, strides_[kOperands];
 };
 
 // How many groups a thread takes at a time. They must outweigh the cost of waking it, some tens of
@@ -127,7 +134,7 @@ ffi::Future solve_subproblems(ffi::ThreadPool pool, ffi::RemainingArgs operands,
                               bool certify, double asymmetry_ulps) {
   const Solvers& solvers = solvers_for(instruction_set);
   const Options options = {ball, certify, asymmetry_ulps};
-  if (operands.get<ffi::AnyBuffer>(0).value().element_type() == ffi::F32) {
+  if (operand_buffer(operands, 0).element_type() == ffi::F32) {
     return launch(solvers.float32, std::make_shared<Job<float>>(operands, results, options), pool);
   }
   return launch(solvers.float64, std::make_shared<Job<double>>(operands, results, options), pool);

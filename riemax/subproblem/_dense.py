@@ -83,7 +83,7 @@ def _run(
 
 
 def _size_and_symmetry(a: Array, asymmetry_ulps: float) -> tuple[Array, Array]:
-    size = jnp.max(abs(a))
+    size = jnp.max(jnp.where(jnp.isnan(a), jnp.inf, abs(a)))  # XLA's maximum of a long array can miss a NaN.
     return size, ~jnp.any(abs(a - a.T) > asymmetry_ulps * tree.eps(a) * size)
 
 

@@ -74,3 +74,44 @@ def awkward(rng, count, n):
 def value_at(a, b, x):
     a, b, x = (np.asarray(v, np.longdouble) for v in (a, b, x))
     return np.einsum("...i,...i", x, np.einsum("...ij,...j->...i", a, x) / 2 + b).astype(float)
+
+
+def assert_solved(sol, a, b, radius, ball, known=None):
+    """Every instance succeeds, is feasible and optimal to the default tolerance, and has a gap that bounds its error."""
+    best, scale = known or optimum(a, b, radius, ball)
+    eps, tol = np.finfo(sol.x.dtype).eps, 1e-12 if sol.x.dtype == "float64" else 1e-5
+    error = value_at(a, b, sol.x) - best
+    length = np.linalg.norm(np.asarray(sol.x, np.longdouble), axis=-1) / radius
+    assert np.all(sol.success), f"unsolved: {np.flatnonzero(~sol.success)}"
+    assert np.all(abs(np.where(sol.on_boundary, length, np.maximum(length, 1)) - 1) <= 8 * eps)
+    assert np.all(error <= tol * scale) and np.all(abs(sol.value - best) <= tol * scale)
+    # The oracle's own eigenvalues are right to a few ulps.
+    assert np.all(sol.gap >= error - 2 * np.finfo(float).eps * scale)
+
+
+def structured(rng, n):
+    """Matrices whose rounding errors do not average out, or whose spectra cluster, each with several gradients."""
+    i, ones, eye = np.arange(n), np.ones((n, n)), np.eye(n)
+    beside = np.eye(n, k=1) + np.eye(n, k=-1)
+    graded = np.logspace(0, -15, n)
+    matrices = [
+        0 * eye,
+        eye,
+        ones / 3,
+        n * eye - ones,
+        2 * eye - beside,
+        np.diag(abs(i - n // 2)) + beside,  # Wilkinson's, with pairs of close eigenvalues.
+        np.diag(i % 3) + 1e-9 * beside,
+        1 / (1 + i + i[:, None]),
+        np.minimum(i, i[:, None]) + 1,
+        graded * graded[:, None] * (ones + eye),
+        np.kron(np.eye(n), ones[:3, :3] - eye[:3, :3])[:n, :n],
+    ]
+    problems = []
+    for a in (sign * a for a in matrices for sign in (1, -1)):
+        w, q = np.linalg.eigh(a)
+        x = rng.normal(size=n)
+        hard = (w[0] * x - a @ x) / np.linalg.norm(x)
+        gradients = [0 * x, x, 1e-10 * x, ones[0], eye[0], q[:, -1], hard, hard / 2, hard + 1e-7 * q[:, 0]]
+        problems += [(a, b, radius) for b in gradients for radius in (1, 1e3)]
+    return tuple(np.array(column, float) for column in zip(*problems))

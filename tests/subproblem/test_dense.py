@@ -1,0 +1,139 @@
+"""The answers of the dense method, on the C++ kernel and in plain JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.io
+
+import riemax as rx
+from tests.native.support import assert_identical, running_on
+from tests.subproblem.oracle import assert_solved, awkward, optimum, planted, structured, value_at, with_spectrum
+
+pytestmark = pytest.mark.usefixtures("dense_path")
+
+BTRS, TRS = jax.jit(jax.vmap(rx.btrs)), jax.jit(jax.vmap(rx.trs))
+MATRICES = ["1138_bus", "494_bus", "bcspwr10", "bcsstk03", "bcsstk13", "dwt_992", "gr_30_30", "plat362"]
+BOTH_LAYOUTS = [7, 83]  # The kernel has an instance in each lane up to n = 80.
+
+
+def assert_both_solved(problems, dtype):
+    a, b, radius = (np.asarray(v, dtype) for v in problems)
+    eigh = np.linalg.eigh(a.astype(float))
+    for solve, ball in ((BTRS, False), (TRS, True)):
+        assert_solved(solve(a, b, radius), a, b, radius, ball, optimum(a, b, radius, ball, eigh))
+
+
+@pytest.mark.parametrize(("n", "count"), [pytest.param(3, 4000, marks=pytest.mark.quick), (16, 1500), (90, 150)])
+def test_awkward_problems(n, count, dtype):
+    assert_both_solved(awkward(np.random.default_rng(n), count, n), dtype)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n", "count"), [(2, 200_000), (3, 300_000), (5, 200_000), (8, 200_000), (16, 70_000), (32, 25_000), (128, 5_000)]
+)
+def test_a_million_awkward_problems(n, count, dtype):
+    assert_both_solved(awkward(np.random.default_rng([n, count]), count, n), dtype)
+
+
+@pytest.mark.parametrize("n", [6, 81, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 21, 80, 200, 400))])
+def test_structured_problems(n, dtype):
+    assert_both_solved(structured(np.random.default_rng(0), n), dtype)
+
+
+@pytest.mark.parametrize("n", [8, 32, 128])
+def test_diagonal_blocks_of_public_matrices(data, n, dtype):
+    rng, blocks = np.random.default_rng(0), []
+    for name in MATRICES:
+        matrix = scipy.io.mmread(data / "matrices" / f"{name}.mtx").tocsr()
+        blocks += [matrix[i : i + n, i : i + n].toarray() for i in range(0, matrix.shape[0] - n + 1, n)]
+    a = np.array(blocks, float)
+    w, x = np.linalg.eigvalsh(a), rng.normal(size=a.shape[:2])
+    hard = (w[:, :1] * x - np.einsum("kij,kj->ki", a, x)) / np.linalg.norm(x, axis=1, keepdims=True)
+    for b, radius in ((x, 10 ** rng.uniform(-4, 4, len(a))), (hard, np.ones(len(a))), (x * w[:, -1:], np.ones(len(a)))):
+        assert_both_solved((a, b, radius), dtype)
+
+
+def test_the_ends_of_the_floating_point_range(dtype):
+    a, b, _ = planted(np.random.default_rng(0), 40, 5)
+    a[20:] += 4 * np.eye(5)
+    best, size = optimum(a, b, ball=True)
+    far = 0.9 * np.finfo(dtype).maxexp
+    for matrix, length in ((far, 0), (-far, 0), (-far / 2, far / 2), (far / 2, -far / 2), (0, far / 2), (0, -far / 2)):
+        scale, radius = 2.0 ** int(matrix), 2.0 ** int(length)
+        sol = TRS(*(np.asarray(v, dtype) for v in (scale * a, scale * radius * b, np.full(40, radius))))
+        assert sol.success.all()
+        error = value_at(a, b, np.asarray(sol.x, float) / radius) - best
+        assert np.all(abs(error) <= 20 * np.finfo(dtype).eps * size)
+
+
+def test_a_small_interior_minimiser_has_all_its_digits(dtype):
+    rng = np.random.default_rng(0)
+    a, b = with_spectrum(rng, np.linspace(1, 3, 6))[0].astype(dtype), rng.normal(size=6).astype(dtype)
+    sol = jax.vmap(rx.trs, (None, None, 0))(a, b, np.array([1e2, 1e10, 1e18], dtype))
+    assert sol.success.all() and not sol.on_boundary.any() and not sol.multiplier.any()
+    assert np.max(abs(sol.x + np.linalg.solve(a.astype(float), b))) <= 20 * np.finfo(dtype).eps
+
+
+def test_the_minimiser_and_the_hard_case_are_the_planted_ones():
+    a, b, x = planted(np.random.default_rng(0), 400, 12, gaps=(1, 1e-3, 1e-8, 0))
+    sol = BTRS(a, b, np.ones(400))
+    np.testing.assert_allclose(sol.x[::4], x[::4], atol=1e-13)
+    np.testing.assert_allclose(sol.x[1::4], x[1::4], atol=1e-10)
+    np.testing.assert_array_equal(sol.hard_case, np.arange(400) % 4 == 3)
+
+
+@pytest.mark.parametrize("n", BOTH_LAYOUTS)
+def test_each_fault_is_reported_and_touches_no_other_instance(n, dtype):
+    a, b, _ = (v.astype(dtype) for v in planted(np.random.default_rng(0), 64, n))
+    radius, tol = np.ones(64, dtype), np.full(64, 1e-5, dtype)
+    solve = jax.jit(jax.vmap(lambda a, b, radius, tol: rx.trs(a, b, radius, tol=tol)))
+    sound = jax.device_get(solve(a, b, radius, tol))
+    a, b, radius, tol = (v.copy() for v in (a, b, radius, tol))
+    a[0, 0, -1], a[2, -1, 0], a[4, -1, -1], a[6] = np.nan, np.nan, np.inf, -np.inf
+    a[8, 1, -1] += 0.01
+    b[10, -1], b[12, 0] = np.nan, np.inf
+    radius[14:22:2] = 0, -1, np.inf, np.nan
+    tol[22:26:2] = 0, np.nan
+    radius[26] = np.finfo(dtype).max  # Valid, but the value overflows.
+    spoilt, bad = jax.device_get(solve(a, b, radius, tol)), np.arange(0, 28, 2)
+    assert spoilt.status[bad].tolist() == [rx.Status.INVALID_INPUT] * 13 + [rx.Status.NON_FINITE]
+    assert np.isnan(spoilt.x[bad[:-1]]).all() and np.all(spoilt.gap[bad[:-1]] == np.inf)
+    assert_identical(*jax.tree.map(lambda field: np.delete(field, bad, 0), (sound, spoilt)))
+
+
+def test_a_tolerance_below_rounding_is_not_met():
+    a, b, _ = planted(np.random.default_rng(0), 1, 5)
+    assert rx.btrs(a[0], b[0], tol=1e-18).status == rx.Status.STALLED
+
+
+def test_a_warm_start_and_a_norm_are_checked_too():
+    a, b, _ = planted(np.random.default_rng(0), 4, 3)
+    x0, norm = np.ones((4, 3)), np.ones((4, 3))
+    x0[0, 1], norm[1, 2], a[2, 0, 1] = np.nan, -1, 5
+    sol = jax.vmap(lambda a, b, x0, norm: rx.btrs(a, b, x0=x0, norm=norm))(a, b, x0, norm)
+    assert sol.status.tolist() == [rx.Status.INVALID_INPUT] * 3 + [rx.Status.CONVERGED]
+
+
+def test_eigenvectors_as_poor_as_those_of_jacobis_method_are_refined(dense_path, monkeypatch):
+    if dense_path == "kernel":
+        pytest.skip("the kernel computes no eigenvectors")
+    exact, rng = jax.lax.linalg.eigh, np.random.default_rng(0)
+
+    def rough(a, **options):
+        vectors, values = exact(a, **options)
+        noise = lambda *shape: np.float32(3e-5 * rng.normal(size=shape))
+        return vectors + noise(64, 64) / 8, jnp.sort(values * (1 + noise(64)))
+
+    monkeypatch.setattr(jax.lax.linalg, "eigh", rough)
+    with running_on("plain"):
+        assert_both_solved((*planted(rng, 40, 64)[:2], np.ones(40)), "float32")
+
+
+def test_an_eigensolver_that_misses_the_lowest_eigenvalue_earns_no_certificate(dense_path, monkeypatch):
+    if dense_path == "kernel":
+        pytest.skip("the kernel computes no eigenvectors")
+    monkeypatch.setattr(jax.lax.linalg, "eigh", lambda a, **_: (jnp.eye(3), jnp.diag(a)))
+    with running_on("plain"):
+        assert not rx.btrs(np.array([[0.0, 0, 0], [0, 1, 3], [0, 3, 1]]), np.zeros(3)).success
