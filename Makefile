@@ -5,13 +5,16 @@ BIN = $(VENV)/bin
 CXX_SOURCES = $(wildcard riemax/_native/*.cc riemax/_native/*.h)
 KERNELS = riemax/_native/kernels.so
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test test-all lint docs notebooks bench gpu-check sanitize
 
 demo: $(VENV)/.has-base $(KERNELS)
 	$(BIN)/python -m riemax
 
 test: $(VENV)/.has-test $(KERNELS)
 	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
+
+test-all: $(VENV)/.has-test $(KERNELS)
+	$(BIN)/python -m pytest -n auto --dist loadfile -m '' $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check . .ci
@@ -28,6 +31,14 @@ notebooks: $(VENV)/.has-test $(VENV)/.has-docs $(KERNELS)
 
 bench: $(VENV)/.has-bench $(KERNELS)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# The CUDA plugin gets an environment of its own: on a machine without a GPU it complains at every start.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-cuda
+	$(VENV)-gpu/bin/python -m benchmarks.gpu_check
+
+sanitize: $(VENV)/.has-test
+	.ci/sanitize $(BIN)/python
 
 # If this fails, for want of a compiler, riemax runs on plain JAX.
 $(KERNELS): $(CXX_SOURCES) riemax/_native/build.py | $(VENV)/.has-base

@@ -10,11 +10,12 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import fresh, minimization, report, subproblems, training
+from benchmarks import batches, fresh, minimization, report, subproblems, training
 from benchmarks.timing import Line
 
 ROWS = {
-    "A": ("A: batch of subproblems", subproblems.row_a),
+    "A": ("A: batch of subproblems", batches.row_a),
+    "paths": ("A, on each path", batches.paths),
     "B": ("B: dense subproblem", subproblems.row_b),
     "C": ("C: sparse subproblem", subproblems.row_c),
     "D": ("D: minimize", minimization.row_d),
@@ -41,12 +42,12 @@ def main():
         title, measure = ROWS[name]
         lines = list(measure(options.quick))
         print(report.table(title, lines), end="\n\n", flush=True)
-        (kept / f"{name}.json").write_text(json.dumps([dataclasses.asdict(line) for line in lines]))
+        (kept / f"{name}.json").write_text(json.dumps(lines, default=dataclasses.asdict))
         jax.clear_caches()
 
     files = {title: kept / f"{name}.json" for name, (title, _) in ROWS.items()}
     if all(file.exists() for file in files.values()):
-        rows = {title: [Line(**line) for line in json.loads(file.read_text())] for title, file in files.items()}
+        rows = {title: json.loads(file.read_text(), object_hook=lambda d: Line(**d)) for title, file in files.items()}
         report.write(rows, kept if options.quick else report.DOCS)
 
 

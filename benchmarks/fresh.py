@@ -50,7 +50,7 @@ def first_calls(quick):
     }
     for name, call in list(calls.items())[: 1 if quick else None]:
         ours = first(SMALL, f"assert {call}.success")
-        yield Line(f"first {name}", ours, ours, "Optimistix BFGS", theirs, 1 / 3)
+        yield Line(f"first {name}", ours, ours, "Optimistix BFGS", theirs)
 
 
 SCALED = {  # Set-up and call for a size, the work done, and two sizes that differ tenfold in the work of a step.

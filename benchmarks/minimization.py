@@ -68,9 +68,9 @@ def row_d(quick):
             notes.append(by_geojax(task))
         limit = int(sol.cost_evals + task.bare_in_hessian * sol.hess_evals) * times["limit"].seconds / 20
         ratios.append((ours.seconds, ours.first, theirs.seconds))
-        yield Line(task.name, ours.seconds, ours.first, f"Pymanopt {best}", theirs.seconds, 2, limit, "; ".join(notes))
+        yield Line(task.name, ours.seconds, ours.first, f"Pymanopt {best}", theirs.seconds, limit, "; ".join(notes))
     seconds, first, theirs = map(statistics.geometric_mean, zip(*ratios))
-    yield Line("geometric mean", seconds, first, "Pymanopt", theirs, 4)
+    yield Line("geometric mean", seconds, first, "Pymanopt", theirs)
 
 
 def row_e(quick):
@@ -95,5 +95,5 @@ def row_e(quick):
     np.testing.assert_allclose(sol.value, np.linalg.eigvalsh(a)[:, :p] @ weights[::-1], rtol=1e-9)
     limit = float(jnp.mean(sol.cost_evals + sol.hess_evals)) * times["limit"].seconds / 20
     yield Line(
-        f"{count} Brockett, {n} by {p}", ours.seconds, ours.first, f"Pymanopt {best}", times[best].seconds, 20, limit
+        f"{count} Brockett, {n} by {p}", ours.seconds, ours.first, f"Pymanopt {best}", times[best].seconds, limit
     )

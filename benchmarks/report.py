@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.timing import installed, show
+from benchmarks.timing import Line, installed, show
 
 DOCS = Path(__file__).parent.parent / "docs"
 PACKAGES = ("jax", "numpy", "scipy", "pymanopt", "galahad", "geoopt", "geojax", "optimistix")
@@ -19,23 +19,21 @@ def times(ratio):
 
 
 def table(title, lines):
-    rows = [
-        f"### {title}",
-        "",
-        "| Work | riemax | First call | Peer | Its time | Speed-up | Target | Over the limit | Notes |",
-        "|" + "---|" * 9,
-    ]
+    """Of `Line`s, or of plain rows under a header."""
+    header, *rows = comparisons(lines) if isinstance(lines[0], Line) else lines
+    text = [f"| {' | '.join(row)} |" for row in (header, *rows)]
+    return "\n".join([f"### {title}", "", text[0], "|" + "---|" * len(header), *text[1:]])
+
+
+def comparisons(lines):
+    yield ["Work", "riemax", "First call", "Peer", "Its time", "Speed-up", "Over the limit", "Notes"]
     previous = None
     for line in lines:
-        ratio = line.peer_seconds and line.peer_seconds / line.seconds
-        target = f"{times(line.target)}{', **missed**' if ratio and ratio < line.target else ''}" if line.target else ""
         ours = ["", "", ""] if line.work == previous else [line.work, show(line.seconds), show(line.first)]
-        theirs = [line.peer, show(line.peer_seconds), times(ratio) if ratio else "", target]
-        rows.append(
-            f"| {' | '.join([*ours, *theirs, times(line.seconds / line.limit) if line.limit else '', line.note])} |"
-        )
+        speed_up = times(line.peer_seconds / line.seconds) if line.peer_seconds else ""
+        over_limit = times(line.seconds / line.limit) if line.limit else ""
+        yield [*ours, line.peer, show(line.peer_seconds), speed_up, over_limit, line.note]
         previous = line.work
-    return "\n".join(rows)
 
 
 def machine():
@@ -55,7 +53,7 @@ def chart(rows, path):
         (f"{title.split(':')[1].strip()}: {line.work}", line)
         for title, lines in rows.items()
         for line in lines
-        if line.limit and line.peer_seconds
+        if isinstance(line, Line) and line.limit and line.peer_seconds
     ]
     figure, axes = plt.subplots(figsize=(9, 0.3 * len(bars) + 1), layout="constrained")
     for place, (_, line) in enumerate(bars):

@@ -1,8 +1,7 @@
-"""Rows A, B and C, and the sparse product."""
+"""Rows B and C, and the sparse product."""
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -12,37 +11,6 @@ from benchmarks import peers, problems
 from benchmarks.timing import Line, installed, race, repeated, show
 
 ACCURACY = 1e-12
-
-
-def row_a(quick):
-    solve = jax.jit(jax.vmap(rx.btrs))
-    for count, n, target, looped in (
-        [(64, 8, 2, 4)] if quick else [(16384, 8, 2, 64), (4096, 32, 3, 64), (512, 128, 3, 16)]
-    ):
-        planted = problems.batch(count, n)
-        few, a, b = planted.first(looped), jnp.asarray(planted.a), jnp.asarray(planted.b)
-        calls = {
-            "riemax": functools.partial(solve, a, b),
-            "NumPy": functools.partial(peers.by_eigh, planted.a, planted.b),
-            "limit": functools.partial(jax.jit(jax.lax.linalg.tridiagonal), a),
-        }
-        times = race(calls, 1 if quick else 5)
-        ours = times["riemax"]
-        assert ours.answer.success.all() and planted.error(ours.answer.x).max() <= ACCURACY
-        assert planted.error(times["NumPy"].answer).max() <= ACCURACY
-        work = f"{count} of n = {n}"
-        yield Line(work, ours.seconds, ours.first, "NumPy", times["NumPy"].seconds, target, times["limit"].seconds)
-
-        loops = {
-            "Pymanopt": lambda a, b: list(map(peers.by_pymanopt, a, b)),
-            "SciPy": lambda a, b: list(map(peers.by_scipy, a, b)),
-        }
-        if installed("galahad"):
-            loops["GALAHAD TRS"] = peers.by_galahad_trs
-        for name, loop in race({k: functools.partial(f, few.a, few.b) for k, f in loops.items()}, 1).items():
-            note = f"timed on {looped}; it misses {np.sum(~(few.error(loop.answer) <= 1e-9))} of them by over 1e-9"
-            target = 100 if name == "Pymanopt" and n <= 32 else None
-            yield Line(work, ours.seconds, ours.first, name, loop.seconds * count / looped, target, note=note)
 
 
 def normalized_product(v, a):
@@ -66,9 +34,9 @@ def row_b(quick):
         times = race(calls, 1 if quick else 5)
         ours, blind, sol = times["riemax"], times["uncertified"], times["riemax"].answer
         assert sol.success and planted.error(sol.x) <= ACCURACY
-        target, limit = 8 if name == "easy" else 2, int(sol.matvecs) * times["limit"].seconds
+        limit = int(sol.matvecs) * times["limit"].seconds
         line = functools.partial(Line, name, ours.seconds, ours.first)
-        yield line("NumPy `eigh`", times["eigh"].seconds, target, limit, f"{sol.matvecs} products")
+        yield line("NumPy `eigh`", times["eigh"].seconds, limit, f"{sol.matvecs} products")
         yield line(
             "Pymanopt", times["Pymanopt"].seconds, note=f"its error: {planted.error(times['Pymanopt'].answer):.0e}"
         )
@@ -91,7 +59,7 @@ def row_c(quick):
         assert not gltr or planted.error(gltr.answer[0]) <= ACCURACY
         note = f"{sol.matvecs} products" + (f", to its {gltr.answer[1]} without a certificate" if gltr else "")
         limit = int(sol.matvecs) * times["limit"].seconds / 20
-        yield Line(f"n = {side**2:,}", ours.seconds, ours.first, "GLTR", gltr and gltr.seconds, 1.5, limit, note)
+        yield Line(f"n = {side**2:,}", ours.seconds, ours.first, "GLTR", gltr and gltr.seconds, limit, note)
 
 
 def sparse_products(quick):
@@ -109,4 +77,4 @@ def sparse_products(quick):
         }
         ours, theirs = race(calls, 1 if quick else 5).values()
         np.testing.assert_allclose(rx.as_operator(matrix) @ v, theirs.answer, atol=1e-12)
-        yield Line(f"{name}, n = {n:,}", ours.seconds / 20, ours.first, "SciPy CSR", theirs.seconds, 1)
+        yield Line(f"{name}, n = {n:,}", ours.seconds / 20, ours.first, "SciPy CSR", theirs.seconds)

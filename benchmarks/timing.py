@@ -28,7 +28,6 @@ class Line:
     first: float
     peer: str
     peer_seconds: float | None
-    target: float | None = None
     limit: float | None = None  # Seconds for the bare products or passes that the work needs.
     note: str = ""
 

@@ -46,7 +46,7 @@ def by_geoopt(x, g, manifold):
 
 
 def row_f(quick):
-    for n, p, target in [(16, 4, 4)] if quick else [(128, 16, 4), (1024, 64, 2)]:
+    for n, p in [(16, 4)] if quick else [(128, 16), (1024, 64)]:
         x = rx.Stiefel(n, p).random_point(jax.random.key(0), "float32")
         g = jax.random.normal(jax.random.key(1), (n, p), "float32")
         # A projection, a retraction and a transport each take one such pair of products.
@@ -55,6 +55,4 @@ def row_f(quick):
         times = race(calls | {name: by_geoopt(x, g, name) for name in names}, 1 if quick else 5)
         ours, theirs = times["riemax"], min((times[name].seconds / STEPS for name in names), default=None)
         np.testing.assert_allclose(ours.answer.T @ ours.answer, np.eye(p), atol=1e-5)
-        yield Line(
-            f"{n} by {p}", ours.seconds / STEPS, ours.first, "Geoopt", theirs, target, 3 * times["limit"].seconds
-        )
+        yield Line(f"{n} by {p}", ours.seconds / STEPS, ours.first, "Geoopt", theirs, 3 * times["limit"].seconds)

@@ -157,6 +157,9 @@ def test_dense_subproblems_lower_to_what_a_gpu_batches(solve, shape):
     assert set(re.findall(r"custom_call @(\w+)", text)) == {"cusolver_syevd_ffi", "cusolver_potrf_ffi"}
     assert not re.search(r"stablehlo\.(case|if)\b|xf64>", text)
     # Each loop compares its counter with a constant, and there are few trips in all.
-    counted = r"cond \{\s+(%\w+) = stablehlo.constant dense<(\d+)>.*\s+%\w+ = stablehlo.compare +LT, %iterArg\w*, \1,.*\s+stablehlo.return"
+    counted = (
+        r"cond \{\s+(%\w+) = stablehlo.constant dense<(\d+)>.*"
+        r"\s+%\w+ = stablehlo.compare +LT, %iterArg\w*, \1,.*\s+stablehlo.return"
+    )
     trips = [int(count) for _, count in re.findall(counted, text)]
     assert len(trips) == text.count("stablehlo.while") and sum(trips) <= 20

@@ -99,10 +99,10 @@ def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) ->
     if instruction_set is None:
         return _lower_twin(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
 
-    ctx, operands, attributes = partition_by_batch(ctx, operands, batch_rank)
+    ctx, arguments, attributes = partition_by_batch(ctx, operands, batch_rank)
     lower = jax.ffi.ffi_lowering(kernel.target, extra_attributes=attributes)
     options = dict(kernel.options, instruction_set=np.int32(INSTRUCTION_SETS.index(instruction_set)))
-    return lower(ctx, *operands, **options)
+    return lower(ctx, *arguments, **options)
 
 
 batching.fancy_primitive_batchers[_call] = _add_batch_axis
