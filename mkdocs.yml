@@ -44,6 +44,7 @@ nav:
       - training.md
       - checkpoints.md
       - scale.md
+      - kernel.md
       - applications.md
       - migrating.md
       - sharp-edges.md

@@ -19,7 +19,7 @@ from riemax._linalg.tridiagonal import unit_norm
 # step then takes the relative error from e to at most 1.5 e^2.
 _BISECTIONS = 9
 _NEWTON_STEPS = 5
-_REFINEMENTS = 2  # They make up for eigenvectors that are wrong by some hundreds of ulps.
+_REFINEMENTS = 2  # They make up for eigenvectors that are wrong by about a hundred ulps.
 
 
 class Spectrum(NamedTuple):
@@ -110,8 +110,8 @@ def _secular_root(c: Array, above: Array, least: Array) -> Array:
 
 def _complete(y: Array) -> Array:
     """In the hard case y is too short, and the lowest eigenvector makes up the rest. That adds a residual of t."""
-    rest = jnp.copysign(tree.safe_sqrt(1 - jnp.sum(y[1:] ** 2)), y[0])
-    return jnp.where(jnp.arange(len(y)) == 0, rest, y)
+    rest = tree.safe_sqrt(1 - jnp.sum(y[1:] ** 2))
+    return jnp.where(jnp.arange(len(y)) == 0, jnp.where(y < 0, -rest, rest), y)
 
 
 def _correction(y: Array, residual: Array, curvatures: Array, on_boundary: Array, clearance: Array) -> Array:

@@ -42,6 +42,12 @@ const Chunk<Real>* chunks(const Real* entries) {
   return reinterpret_cast<const Chunk<Real>*>(entries);
 }
 
+// A chunk whose entries all are x.
+template <class Real>
+Chunk<Real> spread(Real x) {
+  return x - Chunk<Real>{};
+}
+
 // Owns whole chunks, which start as zeros.
 template <class Real>
 class Array {
@@ -156,18 +162,22 @@ void clear_padding([[maybe_unused]] Real* x, [[maybe_unused]] Index n) {
   }
 }
 
-// Copies n numbers of each instance, from `offset` on, into the layout.
+// Copies n numbers of each instance, from `offset` on, into the layout, in reverse order.
+//
+// The reduction begins at the last row. It keeps the small eigenvalues of a graded matrix only if
+// it begins at the large end, and by custom that comes first.
 template <class Real>
 void gather(Real* to, const Scalar<Real>* const* from, Index offset, Index n) {
   constexpr int kWidth = kInstances<Real>;
   if constexpr (!kIsVector<Real>) {
-    std::memcpy(to, from[0] + offset, n * sizeof(Real));
+    const Real* last = from[0] + offset + n - 1;
+    for (Index j = 0; j < n; ++j) to[j] = last[-j];
     clear_padding(to, n);
   } else if (n < kWidth) {
     for (Index j = 0; j < n; ++j) {
       Real entry;
       for (int i = 0; i < kWidth; ++i) entry[i] = from[i][offset + j];
-      to[j] = entry;
+      to[n - 1 - j] = entry;
     }
   } else {
     for (Index j = 0; j < n; j += kWidth) {
@@ -176,17 +186,17 @@ void gather(Real* to, const Scalar<Real>* const* from, Index offset, Index n) {
       for (int i = 0; i < kWidth; ++i)
         std::memcpy(block + i, from[i] + offset + start, sizeof(Real));
       transpose(block);
-      for (int i = 0; i < kWidth; ++i) to[start + i] = block[i];
+      for (int i = 0; i < kWidth; ++i) to[n - 1 - start - i] = block[i];
     }
   }
 }
 
-// Copies n entries of the first `count` instances out of the layout, one instance after another.
+// Undoes `gather` for the first `count` instances, which it writes one after another.
 template <class Real>
 void scatter(Scalar<Real>* to, const Real* from, Index n, int count) {
   const auto* numbers = reinterpret_cast<const Scalar<Real>*>(from);
   for (int i = 0; i < count; ++i) {
-    for (Index j = 0; j < n; ++j) to[i * n + j] = numbers[j * kInstances<Real> + i];
+    for (Index j = 0; j < n; ++j) to[i * n + j] = numbers[(n - 1 - j) * kInstances<Real> + i];
   }
 }
 

@@ -56,7 +56,7 @@ def build(folder: Path) -> str:
         (folder / LIBRARY).unlink(missing_ok=True)
         try:
             shutil.move(_compile(Path(scratch)), folder / LIBRARY)
-        except _BuildError as failure:
+        except (_BuildError, OSError, ValueError) as failure:
             error = str(failure)
             print(f"riemax will use plain JAX in place of its C++ kernels: {error}", file=sys.stderr)
     (folder / RECORD).write_text(json.dumps(_record(error)))

@@ -42,16 +42,18 @@ class Householder {
   Array<Real> diag;
   Array<Real> off;  // off[k] couples rows k - 1 and k, and off[0] is 0.
 
-  // Step k replaces the leading k-by-k block A by (I - tau u u') A (I - tau u u') = A - u w' - w
-  // u', where p = tau A u and w = p - (tau u'p / 2) u.
-  // It calls `meanwhile` once a step.
-  template <class Errand>
-  void reduce(Errand meanwhile) {
+  // Step k replaces the leading k-by-k block A by
+  //
+  //     (I - tau u u') A (I - tau u u') = A - u w' - w u',
+  //
+  // where p = tau A u and w = p - (tau u'p / 2) u. It calls `prefetch` once a step.
+  template <class Prefetch>
+  void reduce(Prefetch prefetch) {
     Real *w = w_.data(), *p = p_.data();
     for (Index i = 0; i < padded<Real>(n_); ++i) w[i] = Real{};
     const Real* v = w;  // The update A -= v w' + w v' is pending.
     for (Index k = n_ - 1; k > 0; --k) {
-      meanwhile();
+      prefetch();
       Real* u = a.row(k);
       update_row(u, k, v, w);
       diag[k] = u[k];
@@ -79,8 +81,6 @@ class Householder {
  private:
   // As many rows as the registers can hold the coefficients of.
   static constexpr int kRowsAtOnce = kVectorBytes == 64 ? 4 : 2;
-  // A sum of squares below this has lost digits to underflow, and its terms are far below rounding.
-  static constexpr auto kNegligible = kTiny<Real> / kEpsilon<Real> / kEpsilon<Real>;
 
   void reflect(Index k, Real* x) const {
     const Real* u = a.row(k);
@@ -96,8 +96,8 @@ class Householder {
     const Real length = sqrt(others + square(last));
     const Real image = last < 0 ? length : -length;
     u[k - 1] = last - image;
-    off[k] = others > kNegligible ? image : last;
-    tau_[k] = others > kNegligible ? 1 / (length * (length + abs(last))) : Real{};
+    off[k] = others > kNegligibleSquare<Real> ? image : last;
+    tau_[k] = others > kNegligibleSquare<Real> ? 1 / (length * (length + abs(last))) : Real{};
   }
 
   static void update_row(Real* row, Index i, const Real* v, const Real* w) {
@@ -128,18 +128,26 @@ class Householder {
     Chunk<Real>* row_products;  // A chunk for each row, whose entries are yet to be summed.
 
     // Takes `Rows` rows from row i, which begins at `start`. Returns where the next row begins.
+    // Their chunks, where x adds to both parts and the diagonal d to the row's alone:
+    //
+    //     an instance in each lane       one instance
+    //     x x x d                        x x x d
+    //     x x x x d                      x x x d
+    //     x x x x x d                    x x x d
+    //     <left>                         <left>
     template <int Rows>
     [[gnu::always_inline]] Chunk<Real>* over(Chunk<Real>* start, Index i) const {
       const Index left = count_chunks<Real>(i + 1) - 1;  // Chunks before the first diagonal one.
-      Chunk<Real>*rows[Rows], products[Rows], v_i[Rows], w_i[Rows], u_i[Rows];
+      Chunk<Real>* rows[Rows];
+      Chunk<Real> products[Rows], v_i[Rows], w_i[Rows], u_i[Rows];
 #pragma GCC unroll 4
       for (int r = 0; r < Rows; ++r) {
         rows[r] = start;
         start += left + r / kEntries<Real> + 1;
         products[r] = Chunk<Real>{};
-        v_i[r] = v[i + r] - Chunk<Real>{};
-        w_i[r] = w[i + r] - Chunk<Real>{};
-        u_i[r] = u[i + r] - Chunk<Real>{};
+        v_i[r] = spread(v[i + r]);
+        w_i[r] = spread(w[i + r]);
+        u_i[r] = spread(u[i + r]);
       }
       // Updates chunk j of the rows from `top` down. Those before `mirrored` have it on the
       // diagonal.

@@ -11,7 +11,7 @@ from riemax._native import build
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 _TARGETS = ("riemax_solve_subproblems",)
-_REBUILD = "Build it with `python -m riemax._native.build`."
+_REBUILD = f"Build it with `python {build.__file__}`."
 
 
 class Kernels(NamedTuple):

@@ -36,7 +36,8 @@ class Matrix {
   Mask<Real> valid = {};  // Whether A is finite and symmetric.
 
   void load(const Scalar<Real>* const* sources, double asymmetry_ulps) {
-    if (std::memcmp(sources, sources_, sizeof sources_) == 0) return;
+    if (std::memcmp(sources, sources_, sizeof sources_) == 0)
+      return;  // Shared with the last group.
     std::memcpy(sources_, sources, sizeof sources_);
     const Real size = copy();
     scale = power_of_two(size);
@@ -69,7 +70,7 @@ class Matrix {
     }
     Real size = {};
     for (Index i = 0; i < n_; ++i) {
-      gather(row(i), sources_, i * n_, n_);
+      gather(row(i), sources_, (n_ - 1 - i) * n_, n_);
       size = max(size, largest(row(i), n_));
     }
     return size;

@@ -23,26 +23,27 @@ template <class Real>
 class Secular {
  public:
   explicit Secular(Index n)
-      : diag(n), off(n), c(n), x(n), n_(n), ratios_(n), inverses_(n), w_(n), z_(n) {}
+      : diag(n), off(n), minus_c(n), x(n), n_(n), ratios_(n), inverses_(n), w_(n), z_(n) {}
 
   Array<Real> diag;
   Array<Real> off;  // off[i] couples rows i - 1 and i, and off[0] is 0.
-  Array<Real> c;
+  Array<Real> minus_c;
   Array<Real> x;  // The minimiser, after `solve`.
 
   Candidate<Real> solve(Real c_norm, Real accuracy, bool ball) {
-    const Extent t = extent();
-    const Real size = t.norm + c_norm == 0 ? splat<Real>(1) : t.norm + c_norm;
-    const Trial shift = find_multiplier(t, c_norm, size, ball);
-    const Mask<Real> on_boundary = !(shift.mu >= (ball ? 0 : kInfinity<Real>));
-    const Real mu = shift.mu + move_to_sphere(on_boundary, shift.clearance);
-    const Mask<Real> hard_case = !factor(mu + accuracy * size).definite;
-    return {on_boundary, hard_case && on_boundary, shift.mu + shift.clearance, t.norm};
+    const Extent extent = measure();
+    const Real size = extent.norm + c_norm == 0 ? splat<Real>(1) : extent.norm + c_norm;
+    const Real ceiling = splat<Real>(ball ? 0 : kInfinity<Real>);
+    const Trial found = find_multiplier(extent, c_norm, size, ceiling);
+    const Mask<Real> on_boundary = found.mu < ceiling;
+    const Real mu = found.mu + move_to_sphere(on_boundary, found.clearance);
+    const Mask<Real> hard_case = on_boundary && !factor(mu + accuracy * size).definite;
+    return {on_boundary, hard_case, found.mu + found.clearance, extent.norm};
   }
 
  private:
-  // Two for each halving of the bounds, and fewer to quadruple the retreat or to bisect at the end.
-  static constexpr int kMostSteps = 4 * std::numeric_limits<Scalar<Real>>::digits;
+  // Two for each halving of the bounds, and fewer to widen the margin or to bisect at the end.
+  static constexpr int kMostSteps = 6 * std::numeric_limits<Scalar<Real>>::digits;
 
   struct Extent {
     Real norm;            // The length of the longest row.
@@ -62,10 +63,10 @@ class Secular {
     Mask<Real> definite;
     Mask<Real> feasible;  // Whether also |x| <= 1.
     Real clearance;       // The spectrum begins at least this far above mu.
-    Real lower, upper;    // Bounds on the multiplier. The lower one may be NaN.
+    Real lower, upper;    // Bounds on the multiplier. The lower one is NaN if there is none.
   };
 
-  Extent extent() const {
+  Extent measure() const {
     Real longest = {}, lowest = diag[0], least = diag[0];
     for (Index i = 0; i < n_; ++i) {
       const Real below = i + 1 < n_ ? off[i + 1] : Real{};
@@ -118,22 +119,27 @@ class Secular {
     return squares;
   }
 
-  // Factors T - mu, and bounds the multiplier. Leaves R c in x, and L^-1 x in w.
+  // Factors T - mu, and bounds the step t from mu to the multiplier. Leaves x, and L^-1 x in w.
   //
-  // Write the multiplier as mu + t. Newton's step for 1 / |x| = 1 is at least t, and so is
-  // tr R / tr R^2, which reaches the spectrum. The clearance (tr R^2)^-1/2 falls short of the
-  // spectrum. Had all of x'R x come from one eigenvalue at that distance, |x| would grow fastest,
-  // so the step that would then be right is at most t. Near the multiplier all these are tight.
+  // From above: tr R / tr R^2 reaches the spectrum, and Newton's step for 1 / |x| = 1, which is
+  // |x|^2 (1 - |x|) / x'R x, overshoots since 1 / |x| is concave.
+  //
+  // From below: the spectrum is at least d = (tr R^2)^-1/2 away. |x| would grow fastest if all of
+  // x'R x came from an eigenvalue right there, holding p = d x'R x of |x|^2. It would reach 1 when
+  // |x|^2 - p + p / (1 - t / d)^2 = 1.
   Trial examine(Real mu) {
     const Factorization f = factor(mu);
-    substitute_down(c, x);
-    const Real squares = substitute_up(x);
-    const Real form = substitute_down(x, w_);
-    const Real clearance = 1 / sqrt(f.trace_of_square);
-    const Real share = form * clearance;
-    const Real least = clearance * (1 - sqrt(share / (1 - squares + share)));
-    const Real most = min(squares * (1 - sqrt(squares)) / form, f.trace / f.trace_of_square);
-    return {mu, f.definite, f.definite && squares <= 1, clearance, mu + least, mu + most};
+    substitute_down(minus_c, x);
+    const Real x_x = substitute_up(x);
+    const Real x_R_x = substitute_down(x, w_);
+
+    const Real to_spectrum = f.trace / f.trace_of_square;
+    const Real newton = x_x * (1 - sqrt(x_x)) / x_R_x;
+    const Real most = x_x > kNegligibleSquare<Real> ? min(newton, to_spectrum) : to_spectrum;
+    const Real d = max(1 / sqrt(f.trace_of_square), Real{});  // 0 if the trace has overflowed.
+    const Real p = d * x_R_x;
+    const Real least = d * (1 - sqrt(p / (1 - x_x + p)));
+    return {mu, f.definite, f.definite && x_x <= 1, d, mu + least, mu + most};
   }
 
   // Returns a feasible trial next to the multiplier, with what `examine` leaves behind for it.
@@ -141,38 +147,46 @@ class Secular {
   // From a feasible trial the search leaps to the upper bound, or as near to the spectrum as is
   // safe. From there the lower bound leads back. Each round trip at least halves the distance
   // between the bounds. A lane that is done repeats its trial, so no lane affects another.
-  Trial find_multiplier(const Extent& t, Real c_norm, Real size, bool ball) {
-    const Real ulp = kEpsilon<Real> * size;
-    const Real ceiling = splat<Real>(ball ? 0 : kInfinity<Real>);
-    const Real definite = t.below_spectrum - size / 64;
-    Real feasible = definite - c_norm;  // The highest shift that is known to be feasible.
-    Real lower = feasible, upper = min(t.least_diag, ceiling);
-    Real retreat = ulp;  // From a bound, against rounding.
-    Real mu = t.least_diag > ceiling ? ceiling : definite;
+  Trial find_multiplier(const Extent& extent, Real c_norm, Real size, Real ceiling) {
+    const Real clear_of_spectrum = extent.below_spectrum - size / 64;  // By far more than rounding.
+    Real best = clear_of_spectrum - c_norm;  // The highest shift that is known to be feasible.
+    Real lower = best, upper = min(extent.least_diag, ceiling);
+    Real mu = extent.least_diag > ceiling ? ceiling : clear_of_spectrum;
+    Real margin_ulps = splat<Real>(1);
     Mask<Real> done = !is_finite(size);
     for (int step = 1;; ++step) {
       const Trial trial = examine(mu);
-      feasible = trial.feasible ? mu : feasible;
-      retreat = !trial.feasible && mu <= lower ? 4 * retreat : retreat;
-      lower = trial.definite ? max(trial.lower, lower) : lower;
-      upper = trial.definite ? min(trial.upper, upper) : upper;
+      // Only rounding can make a shift below the lower bound infeasible.
+      margin_ulps = !trial.feasible && mu <= lower ? 4 * margin_ulps : margin_ulps;
+      best = trial.feasible ? mu : best;
+      lower = trial.definite && trial.lower > lower ? trial.lower : lower;
+      upper = trial.definite && trial.upper < upper ? trial.upper : upper;
       upper = trial.feasible ? upper : min(mu, upper);
 
-      // `move_to_sphere` covers a distance d with a residual of d^2 / clearance.
+      // `move_to_sphere` covers a step t with a residual of t^2 / clearance.
+      const Real ulp = resolution(mu, size);
       const auto is_near = [&](Real shift) {
         return square(upper - shift) <= ulp * trial.clearance;
       };
-      const Mask<Real> closed = upper - feasible <= 2 * ulp;
+      const Mask<Real> closed = upper - best <= 2 * min(margin_ulps * ulp, kEpsilon<Real> * size);
       done = done || (trial.feasible && (closed || is_near(mu)));
       if (!any(!done) || step == kMostSteps) return trial;
 
-      const Real back = min(lower, upper) - retreat;
-      const Real leap = max(min(mu + trial.clearance, upper) - retreat, (lower + upper) / 2);
+      const Real margin = margin_ulps * ulp;
+      const Real back = min(lower, upper) - margin;
+      const Real leap = max(min(mu + trial.clearance, upper) - margin, (lower + upper) / 2);
       Real next = trial.feasible && !is_near(lower) ? leap : back;
-      next = trial.definite ? next : (back + upper) / 2;
-      next = next > feasible ? next : (feasible + upper) / 2;
-      mu = done ? mu : closed ? feasible : next;
+      next = trial.definite ? next : (back + upper) / 2;  // This trial gave no bounds.
+      next = next > best ? next : (best + upper) / 2;     // The margin is wider than the bracket.
+      next = closed ? best : next;                        // The last trial must be feasible.
+      mu = done ? mu : next;
     }
+  }
+
+  // How closely to seek the multiplier: to an ulp of the problem's size, or finer if it is small.
+  // A stiff matrix that is graded or diagonal determines it to far more digits than that ulp.
+  static Real resolution(Real mu, Real size) {
+    return kEpsilon<Real> * min(16 * abs(mu) + sqrt(kEpsilon<Real>) * size, size);
   }
 
   // The smallest tau, in absolute value, for which x + tau direction has norm 1.
@@ -227,7 +241,7 @@ class Secular {
     const Mask<Real> along_w = error_w <= abs(tau_z) * residual_z;
     for (Index i = 0; i < n_; ++i) {
       const Real extension = along_w ? tau_w * w_[i] : tau_z * z_[i];
-      x[i] = on_boundary ? -(x[i] + extension) : -x[i];
+      x[i] = on_boundary ? x[i] + extension : x[i];
     }
     return along_w ? rise : Real{};
   }

@@ -51,6 +51,11 @@ constexpr Scalar<Real> kInfinity = std::numeric_limits<Scalar<Real>>::infinity()
 template <class Real>
 constexpr Scalar<Real> kNaN = std::numeric_limits<Scalar<Real>>::quiet_NaN();
 
+// A sum of squares below this may have lost digits to underflow. Beside 1 its root is far below an
+// ulp.
+template <class Real>
+constexpr Scalar<Real> kNegligibleSquare = kTiny<Real> / kEpsilon<Real> / kEpsilon<Real>;
+
 // The same number in every lane.
 template <class Real>
 Real splat(Scalar<Real> x) {

@@ -89,9 +89,9 @@ class Group {
     for (Index i = 0; i < padded<Real>(n_); ++i) {
       secular_.diag[i] = a_weight_ * a_.reduction.diag[i];
       secular_.off[i] = a_weight_ * a_.reduction.off[i];
-      secular_.c[i] = b_[i];
+      secular_.minus_c[i] = -b_[i];
     }
-    a_.reduction.to_tridiagonal_basis(secular_.c.data());
+    a_.reduction.to_tridiagonal_basis(secular_.minus_c.data());
     const Real accuracy = max(tol_ / 8, splat<Real>(kEpsilon<Real>));
     const Candidate<Real> candidate = secular_.solve(b_norm, accuracy, batch_.options.ball);
     Real* x = secular_.x.data();

@@ -63,13 +63,16 @@ class Dense(Method):
 
 
 def solve_dense(
-    operator: Operator, b: Array, radius: Array, tol: Array, ball: bool, certify: bool, valid: Array | None
+    operator: Operator, b: Array, radius: Array, tol: Array, ball: bool, certify: bool, verdict: Array | None
 ) -> Solution:
-    """Check, scale, solve and certify. If the caller has checked more than these arguments, `valid` is its verdict."""
+    """Check, scale, solve and certify.
+
+    A caller with more to check, such as a norm, passes its `verdict` on the whole input. The symmetry of A is then not
+    checked again: a change of norm magnifies the asymmetry of a matrix that has passed.
+    """
     asymmetry_ulps = float(ASYMMETRY_ULPS)
-    if valid is not None:
-        # A change of norm magnifies the asymmetry of a matrix that has passed.
-        radius, asymmetry_ulps = jnp.where(valid, radius, jnp.nan), math.inf
+    if verdict is not None:
+        radius, asymmetry_ulps = jnp.where(verdict, radius, jnp.nan), math.inf
     found = _run(_SOLUTION, operator, b, radius, tol, ball=ball, certify=certify, asymmetry_ulps=asymmetry_ulps)
     return Solution(**found, matvecs=jnp.ones((), "int32"))
 
@@ -93,8 +96,9 @@ def _solve_in_jax(
     """The twin of `_native/subproblem.cc`."""
     size, symmetric = _size_and_symmetry(a, asymmetry_ulps)
     units = Units.of(size, b, radius, Checks.of(size, symmetric, b, radius, tol).all())
-    no_key: Any = None
-    problem = UnitProblem(DenseOperator(a), units.scale, units.gradient(b), None, no_key, tol, ball, certify)
+    problem = UnitProblem(
+        DenseOperator(a), units.scale, units.gradient(b), x0=None, key=None, tol=tol, ball=ball, certify=certify
+    )
 
     # A is scaled by its own size, so that `vmap` over b or the radius leaves one matrix to decompose.
     half = jnp.where((size > 0) & (size < jnp.inf), a / size / 2, 0)

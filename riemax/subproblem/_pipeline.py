@@ -73,8 +73,8 @@ def _solve(method: Method, request: Request, ball: bool, certify: bool) -> Solut
     units = Units.of(size, b, radius, checks.all())
     if isinstance(method, Dense):
         # It checks and scales A, b, the radius and tol itself, and the compiler then drops that work here.
-        verified = None if factor is None and x0 is None else units.valid
-        solution = solve_dense(operator, b, radius, tol, ball, certify, verified)
+        verdict = None if factor is None and x0 is None else units.valid
+        solution = solve_dense(operator, b, radius, tol, ball, certify, verdict)
     else:
         x0 = None if x0 is None else x0 / radius
         problem = UnitProblem(operator, units.scale, units.gradient(b), x0, request.key, tol, ball, certify)

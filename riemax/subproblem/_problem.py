@@ -26,7 +26,7 @@ class UnitProblem(Pytree):
     scale: Array
     b: Array
     x0: Array | None
-    key: Array
+    key: Any  # `None` will do for a method that draws nothing.
     tol: Array
     ball: bool = static()
     certify: bool = static()

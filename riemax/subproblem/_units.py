@@ -41,5 +41,7 @@ class Units(NamedTuple):
             multiplier=scale * unit.multiplier,
             residual=scale * radius * unit.residual,
             gap=jnp.where(self.valid & (gap >= 0), gap, jnp.inf),
+            hard_case=unit.hard_case & self.valid,
+            on_boundary=unit.on_boundary & self.valid,
             status=status,
         )

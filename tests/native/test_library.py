@@ -55,6 +55,8 @@ def test_without_a_build(load):
     [
         ({"CXX": "no-such-compiler"}, "could not be run"),
         ({"CXX": "false"}, "failed"),
+        ({"CXX": "true"}, "No such file"),
+        ({"CXX": "'g++"}, "quotation"),
         ({"PATH": ""}, "no C++ compiler"),
     ],
 )

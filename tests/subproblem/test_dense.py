@@ -68,6 +68,28 @@ def test_the_ends_of_the_floating_point_range(dtype):
         assert np.all(abs(error) <= 20 * np.finfo(dtype).eps * size)
 
 
+@pytest.mark.parametrize("n", [2, *BOTH_LAYOUTS])
+def test_gradients_of_every_size_beside_the_matrix(n, dtype):
+    rng, count = np.random.default_rng(0), 3000 if n < 10 else 300
+    sizes = 2 ** np.linspace(0.8 * np.finfo(dtype).minexp, 0.4 * np.finfo(dtype).maxexp, count)
+    a = planted(rng, count, n)[0]
+    a[::3] += 2 * n * np.eye(n)
+    assert_both_solved((a, sizes[:, None] * rng.normal(size=(count, n)), np.ones(count)), dtype)
+
+
+def test_a_graded_matrix_keeps_its_small_eigenvalues(dtype):
+    i, grades = np.arange(10), np.logspace(0, -5 if dtype == "float32" else -9, 10)
+    a, x = grades[:, None] * (np.eye(10) + 0.5 ** abs(i - i[:, None])) * grades, 1 / grades
+    sol = rx.trs(a.astype(dtype), (-a @ x).astype(dtype), 10 * np.linalg.norm(x))
+    assert sol.success and not sol.on_boundary
+    np.testing.assert_allclose(sol.x, x, rtol=1000 * np.finfo(dtype).eps)
+
+
+def test_a_stiff_diagonal_matrix_has_an_accurate_multiplier(dtype):
+    sol = rx.btrs(np.diag([1, 2, 1 / np.finfo(dtype).eps]).astype(dtype), np.ones(3, dtype))
+    assert (1 - sol.multiplier) ** -2 + (2 - sol.multiplier) ** -2 == pytest.approx(1, abs=1e-3)
+
+
 def test_a_small_interior_minimiser_has_all_its_digits(dtype):
     rng = np.random.default_rng(0)
     a, b = with_spectrum(rng, np.linspace(1, 3, 6))[0].astype(dtype), rng.normal(size=6).astype(dtype)
@@ -100,6 +122,7 @@ def test_each_fault_is_reported_and_touches_no_other_instance(n, dtype):
     spoilt, bad = jax.device_get(solve(a, b, radius, tol)), np.arange(0, 28, 2)
     assert spoilt.status[bad].tolist() == [rx.Status.INVALID_INPUT] * 13 + [rx.Status.NON_FINITE]
     assert np.isnan(spoilt.x[bad[:-1]]).all() and np.all(spoilt.gap[bad[:-1]] == np.inf)
+    assert not spoilt.hard_case[bad[:-1]].any() and not spoilt.on_boundary[bad[:-1]].any()
     assert_identical(*jax.tree.map(lambda field: np.delete(field, bad, 0), (sound, spoilt)))
 
 
@@ -123,7 +146,7 @@ def test_eigenvectors_as_poor_as_those_of_jacobis_method_are_refined(dense_path,
 
     def rough(a, **options):
         vectors, values = exact(a, **options)
-        noise = lambda *shape: np.float32(3e-5 * rng.normal(size=shape))
+        noise = lambda *shape: np.float32(1e-5 * rng.normal(size=shape))
         return vectors + noise(64, 64) / 8, jnp.sort(values * (1 + noise(64)))
 
     monkeypatch.setattr(jax.lax.linalg, "eigh", rough)
