@@ -29,6 +29,7 @@ class Spectrum(NamedTuple):
     first: Array
     above: Array
     norm: Array
+    rayleigh: Array  # The quotient of the first eigenvector: its error is the square of that vector's.
     lowest: Array  # A lower bound on the eigenvalues.
 
     def scaled(self, factor: Array) -> "Spectrum":
@@ -43,11 +44,11 @@ def decompose(a: Array, rounding: float) -> Spectrum:
     """
     vectors, values = lax.linalg.eigh(a, symmetrize_input=False)
     z, norm = vectors[:, 0], jnp.max(abs(values))
-    estimate = tree.dot(z, a @ z) / tree.dot(z, z)
+    rayleigh = tree.dot(z, a @ z) / tree.dot(z, z)
     slacks = norm * jnp.array([rounding, 4 * rounding, math.sqrt(rounding)], a.dtype)
-    definite = lax.map(lambda slack: _is_definite(a - (estimate - slack) * jnp.eye(len(a), dtype=a.dtype)), slacks)
+    definite = lax.map(lambda slack: _is_definite(a - (rayleigh - slack) * jnp.eye(len(a), dtype=a.dtype)), slacks)
     slack = jnp.min(jnp.where(definite | (norm == 0), slacks, jnp.inf))
-    return Spectrum(vectors, values[0], values - values[0], norm, estimate - (slack - slacks[0]))
+    return Spectrum(vectors, values[0], values - values[0], norm, rayleigh, rayleigh - (slack - slacks[0]))
 
 
 def _is_definite(a: Array) -> Array:
@@ -58,7 +59,7 @@ def solve_subproblem(
     product: Callable[[Array], Array], spectrum: Spectrum, b: Array, accuracy: Array, ball: bool
 ) -> Candidate:
     """Minimise `x'Ax / 2 + b'x` on the unit sphere or ball, for a matrix and gradient of size about 1."""
-    q, first, above, norm, lowest = spectrum
+    q, first, above, norm, rayleigh, lowest = spectrum
     c = b @ q
     size = norm + tree.norm(b)
     size = jnp.where(size == 0, 1, size)
@@ -74,15 +75,19 @@ def solve_subproblem(
         y, t = tree.where(on_boundary, (y, t), (inside, first))
 
     def feasible(x: Array) -> Array:
-        return jnp.where(on_boundary, x / tree.norm(x), x)
+        length = tree.norm(x)
+        return jnp.where(on_boundary | (length > 1), x / length, x)
 
-    def refine(_: int, x: Array) -> Array:
+    def refine(_: int, point: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = point
         gradient = product(x) + b
         mu = jnp.where(on_boundary, tree.dot(x, gradient), 0)
-        step = _correction(y, (gradient - mu * x) @ q, above + t, on_boundary, clearance=lowest - mu)
-        return feasible(x + q @ step)
+        step = _correction(y, (gradient - mu * x) @ q, above + t, on_boundary, clearance=rayleigh - mu)
+        moved = x + q @ step
+        # Along flat directions a step may leave the ball, and scaling it back would add more residual than it removed.
+        return tree.where(on_boundary | (tree.norm(moved) <= 1), (feasible(moved), y + step), point)
 
-    x = lax.fori_loop(0, _REFINEMENTS, refine, feasible(q @ y))
+    x, _ = lax.fori_loop(0, _REFINEMENTS, refine, (feasible(q @ y), y))
     hard_case = t <= accuracy * size
     return Candidate(x, on_boundary, lowest, hard_case, norm, jnp.zeros((), "int32"), jnp.array(False))
 
@@ -118,9 +123,15 @@ def _correction(y: Array, residual: Array, curvatures: Array, on_boundary: Array
     """A Newton step, tangent to the sphere, against the residual that errors in the eigenvectors have left.
 
     The curvatures are raised so that the step is at most sqrt(eps) times y. Its square is then lost in rounding.
-    The step is zero if it would raise the multiplier into the spectrum by more than the residual that it removes.
+    The multiplier may rise by the `clearance` below the spectrum. If that leaves y too short, this is the hard case,
+    and the lowest eigenvector makes up the rest.
     """
     residual_norm = unit_norm(residual)[1]
     weights = 1 / jnp.maximum(curvatures, tree.divide(residual_norm, unit_norm(y)[1]) / math.sqrt(tree.eps(y)))
-    rise = jnp.where(on_boundary, tree.divide(tree.dot(weights * y, residual), tree.dot(weights * y, y)), 0)
-    return jnp.where(rise <= jnp.maximum(clearance, 0) + residual_norm, weights * (rise * y - residual), 0)
+    sensitivity = tree.dot(weights * y, y)
+    wanted = jnp.where(on_boundary, tree.divide(tree.dot(weights * y, residual), sensitivity), 0)
+    allowed = jnp.maximum(clearance, -residual_norm)  # A larger fall would be rounding, and make the step too long.
+    rise = jnp.minimum(wanted, jnp.where(on_boundary, allowed, 0))
+    missing = 2 * (wanted - rise) * sensitivity  # From the square of the length.
+    extension = jnp.where(missing > 0, jnp.copysign(jnp.sqrt(y[0] ** 2 + missing), y[0]) - y[0], 0)
+    return weights * (rise * y - residual) + jnp.where(jnp.arange(len(y)) == 0, extension, 0)
