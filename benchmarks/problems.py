@@ -16,9 +16,9 @@ class Planted(NamedTuple):
         return np.sum(x * (ax / 2 + self.b), -1)
 
     def error(self, x):
-        """Of the objective, relative to the optimum, after putting x on the sphere."""
-        x = np.asarray(x)
-        return abs(self.value(x / np.linalg.norm(x, axis=-1, keepdims=True)) / self.value(self.x) - 1)
+        """Of the objective, with x put on the sphere: relative to the optimum, or to 1 if that is larger."""
+        x, optimum = np.asarray(x), self.value(self.x)
+        return abs(self.value(x / np.linalg.norm(x, axis=-1, keepdims=True)) - optimum) / np.maximum(abs(optimum), 1)
 
     def first(self, count):
         return Planted(*(v[:count] for v in self))
