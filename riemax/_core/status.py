@@ -36,7 +36,8 @@ def first_status(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:
     """The status of the first case whose condition holds."""
     status = jax.numpy.asarray(otherwise, "int32")
     for condition, value in reversed(cases):
-        status = jax.numpy.where(condition, jax.numpy.asarray(value, "int32"), status)
+        # Not `where`: JAX 0.10.0 cannot choose between two constants in a batch on an explicit mesh axis.
+        status += jax.numpy.asarray(condition, "int32") * (jax.numpy.asarray(value, "int32") - status)
     return status
 
 
