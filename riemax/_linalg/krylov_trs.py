@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._linalg.lanczos import Budget, Growth, Krylov, Product, begin, combine, grow
-from riemax._linalg.spectrum import lowest_ritz_pair, raise_bound, unbounded
-from riemax._linalg.tridiagonal import Tridiagonal, multiplier, resolvent, shifted_solver, step_to_sphere, unit_norm
+from riemax._linalg.lanczos import Budget, Growth, Product, begin, clear_of_spectrum, grow, solve_shifted
+from riemax._linalg.spectrum import lowest_ritz_value, raise_bound, ritz_vector, unbounded
+from riemax._linalg.tridiagonal import Tridiagonal, multiplier, resolvent, step_to_sphere, unit_norm
 
 # Well below the spectrum, the gap is of second order in the residual. Then the point's own error sets the pace.
 _POINT_ERROR, _POINT_ERROR_PER_ACCURACY = 1e-9, 1e4
 # Far above rounding, these multiples of the accuracy for the bound and a boundary point's residual give 0.8 of the gap
 # allowed, which is 8 times the accuracy.
 _BOUND_SHARE, _RESIDUAL_SHARE, _ROOMY_ULPS = 2.4, 3.2, 100
+_REPEAT_SLACK = 1.1  # A second pass may leave this multiple of the residual of the first.
 
 
 class Candidate(NamedTuple):
@@ -31,27 +32,6 @@ class Candidate(NamedTuple):
     norm: Array  # A lower bound on the norm of the matrix.
     products: Array
     exhausted: Array  # Whether a budget ran out.
-
-
-class _Stationary(NamedTuple):
-    x: Array
-    direction: Array  # (A - mu)^-1 x, normalised: the way x moves as mu rises.
-    growth: Array  # The norm of that for a unit x.
-    left_over: Array
-    products: Array
-
-
-def _stationary(product: Product, space: Krylov, gamma: Array, mu: Array) -> _Stationary:
-    """x = -(A - mu)^-1 b within the Krylov space of b."""
-    solve = shifted_solver(space.t, mu)
-
-    def iterate(y: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        unit, growth = unit_norm(solve(y))
-        return unit, (unit, growth)
-
-    w, (units, growth) = lax.scan(iterate, jnp.zeros_like(space.t.diag).at[0].set(1), length=2)
-    (x, direction), products = combine(product, space, (-gamma * growth[0] * units[0], -w))
-    return _Stationary(x, unit_norm(direction)[0], growth[1], space.t.left_over(w), products)
 
 
 class _Estimate(NamedTuple):
@@ -132,33 +112,35 @@ def solve_krylov(
     found = Candidate(b, no, zero - jnp.inf, no, norm, space.steps, ~gradient.done)
 
     if random is not None:
-        ritz_value, coordinates = lowest_ritz_pair(random.space.t)
-        ritz_value = jnp.where(random.space.steps > 0, ritz_value, jnp.inf)
+        ritz_value = jnp.where(random.space.steps > 0, lowest_ritz_value(random.space.t), jnp.inf)
         norm = jnp.maximum(norm, random.space.t.norm())
         slack = accuracy * jnp.where(norm + gamma > 0, norm + gamma, 1)
         # A singular matrix leaves an interior solution where it is.
         mu = jnp.where((mu == ceiling) & (ritz_value > -slack), mu, jnp.minimum(mu, ritz_value))
         far = (mu == ceiling) | (ritz_value > well_above(mu, norm + gamma) + slack)
-        (z,), repeated = combine(product, random.space, (coordinates,), skip=far)
+        lowest = ritz_vector(product, random.space, ritz_value, accuracy, skip=far)
         found = found._replace(
             lowest=jnp.maximum(random.finding, floor),
             hard_case=ritz_value - mu <= slack,
             norm=norm,
-            products=found.products + random.space.steps + repeated,
+            products=found.products + random.space.steps + lowest.products,
             exhausted=found.exhausted | ~random.done,
         )
 
-    point = _stationary(product, space, gamma, mu)
+    shift = jnp.where(mu < ceiling, clear_of_spectrum(space, mu), mu)
+    first_pass = resolvent(space.t, shift)
+    target = jnp.fmax(_REPEAT_SLACK * first_pass.left_over / first_pass.norm, accuracy * norm / 2)
+    point = solve_shifted(product, space, shift, target)
+    point = point._replace(x=-gamma * point.x, direction=-point.direction)
     # x falls short of the sphere. Each way to reach it adds a residual: take the way that adds least.
     tau = step_to_sphere(point.x, point.direction)
     extension = tau * point.direction
     if random is not None:
         rise = abs(tau) / (point.growth * jnp.maximum(tree.norm(point.x), tree.eps(b)))
         harm = abs(tau) * (rise + point.left_over) + jnp.maximum(mu + rise - ritz_value, 0)
-        z = unit_norm(z)[0]
-        tau_z = step_to_sphere(point.x, z)
-        harm_z = abs(tau_z) * (ritz_value - mu + random.space.t.left_over(coordinates))
-        extension = jnp.where(~far & ~(harm < harm_z), tau_z * z, extension)
+        tau_z = step_to_sphere(point.x, lowest.direction)
+        harm_z = abs(tau_z) * (ritz_value - mu + lowest.left_over)
+        extension = jnp.where(~far & ~(harm < harm_z), tau_z * lowest.direction, extension)
 
     on_boundary = mu < ceiling
     x = jnp.where(on_boundary, unit_norm(point.x + extension)[0], jnp.where(b_norm > 0, point.x, 0))

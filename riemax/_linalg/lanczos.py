@@ -1,19 +1,21 @@
 """The Lanczos process in bounded memory.
 
 Vectors are not reorthogonalised. The three-term recurrence still holds to rounding, and residuals and bounds rest on
-that alone. The first vectors are stored; a combination that needs later ones runs the recurrence again.
+that alone. The first vectors are stored; a solve that needs later ones runs the recurrence again.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._linalg.tridiagonal import Tridiagonal
+from riemax._linalg.tridiagonal import Tridiagonal, resolvent, shifted_solver, unit_norm
 
 Product = Callable[[Array], Array]
+SHIFT_ULPS = 4  # Of the norm: how far rounding moves an eigenvalue of T.
 
 _STORED_ENTRIES = 2**21  # Past this, filling a buffer costs more than a second pass with a sparse matrix.
 _FEWEST_STORED, _MOST_STORED = 16, 384  # Fewer do not repay a write at every step: keep the start alone.
@@ -57,8 +59,7 @@ def _recur(product: Product, r: _Recurrence, solve: Product | None = None) -> tu
     v, inverse = r.following if r.solved is None else r.solved, tree.divide(1, r.off)
     w = product(v) * inverse - r.off * r.previous
     diag = tree.dot(v, w) * inverse
-    # Depending on `diag` puts this after the last read of `previous`, whose memory it takes. It also keeps XLA from
-    # fusing a second pass, which has no other use for `diag`, otherwise than the first.
+    # Depending on `diag` puts this after the last read of `previous`, whose memory it takes.
     current = r.following * (inverse + 0 * diag)
     return _measured(current, w - diag * current, solve), diag
 
@@ -67,8 +68,7 @@ class Krylov(NamedTuple):
     """A Krylov space: the matrix in its Lanczos basis, and the first and last vectors of that basis."""
 
     t: Tridiagonal
-    stored: Array  # Not normalised.
-    start_norm: Array
+    stored: Array
     recurrence: _Recurrence
 
     @property
@@ -80,8 +80,8 @@ def begin(start: Array, limits: Budget, solve: Product | None = None) -> Krylov:
     """The space before any step. Given `solve`, the inverse of a definite P, T will be that of P^-1/2 A P^-1/2."""
     recurrence = _measured(jnp.zeros_like(start), start, solve)
     rows = jnp.zeros((limits.vectors + 1, len(start)), start.dtype)
-    stored = rows if limits.vectors > 1 else start[None]
-    return Krylov(Tridiagonal.empty(limits.steps, start.dtype), stored, recurrence.off, recurrence)
+    stored = rows if limits.vectors > 1 else tree.divide(start, recurrence.off)[None]
+    return Krylov(Tridiagonal.empty(limits.steps, start.dtype), stored, recurrence)
 
 
 class Growth(NamedTuple):
@@ -102,12 +102,12 @@ def grow(
     """Extend a space until `check(T)`, which returns `(done, finding)`, is content, or no further step is possible."""
 
     def extend(space: Krylov) -> Krylov:
-        (t, stored, start_norm, before), k = space, space.steps
+        (t, stored, before), k = space, space.steps
         recurrence, diag = _recur(product, before, solve)
         if limits.vectors > 1:
             # The row past the last takes the vectors that are not kept.
-            stored = lax.dynamic_update_index_in_dim(stored, before.following, jnp.minimum(k, limits.vectors), 0)
-        return Krylov(t.append(before.off, diag, recurrence.off), stored, start_norm, recurrence)
+            stored = lax.dynamic_update_index_in_dim(stored, recurrence.previous, jnp.minimum(k, limits.vectors), 0)
+        return Krylov(t.append(before.off, diag, recurrence.off), stored, recurrence)
 
     def extend_and_check(growth: Growth) -> Growth:
         k = growth.space.steps
@@ -121,28 +121,101 @@ def grow(
     return lax.while_loop(unfinished, extend_and_check, growth._replace(done=jnp.asarray(growth.done)))
 
 
-class _Sum(NamedTuple):
+class Shifted(NamedTuple):
+    """The solution of `(A - shift) x = q` in the Krylov space of the unit vector q, and how it moves with the shift."""
+
+    x: Array
+    direction: Array  # (A - shift)^-1 x, normalised. Just below the spectrum, it is the lowest eigenvector.
+    growth: Array  # The norm of that for a unit x.
+    left_over: Array  # The residual that `direction` has outside the space.
+    products: Array
+
+
+class _Elimination(NamedTuple):
+    """Gaussian elimination of `T - shift` down to some row, with its back-substitution kept up in the full space."""
+
+    x: Array
+    first: Array  # The coordinate of x along the first Lanczos vector.
+    coupled: Array  # The solution for the last Lanczos vector, times the entry that couples it to the next.
+    right_side: Array  # Of the next row. It is the norm of the residual, up to sign.
+    correction: Array  # Of the next pivot.
+
+
+class _SecondPass(NamedTuple):
     recurrence: _Recurrence
-    totals: tuple[Array, ...]
+    elimination: _Elimination
+    derivative: _Elimination  # In the shift.
+    rows: Array
 
 
-def combine(product: Product, space: Krylov, coordinates: tuple[Array, ...], skip: Any = False) -> tuple[Any, Array]:
-    """The vectors with these coordinates in the Lanczos basis, and the products that this took.
+def _eliminate_stored(space: Krylov, shift: Array, rows: Array) -> tuple[_Elimination, _Elimination, Array]:
+    """The elimination of the first rows, from stored vectors; its derivative in the shift, times a unit; that unit."""
+    t, m = space.t, max(len(space.stored) - 1, 1)
+    leading = t._replace(diag=t.diag[:m], off=t.off[:m], length=rows)
+    solve, index = shifted_solver(leading, shift), jnp.arange(m)
+    coupling = jnp.where(index == rows - 1, leading.off, 0)
 
-    The second pass must repeat the first bit for bit, since the recurrence magnifies any difference. So it is the same
-    computation, inner products included.
+    def iterate(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Any, Array]]:
+        solved = solve(pair)
+        unit = 1 / jnp.maximum(jnp.max(abs(solved[0])), 1)  # Two solves next to an eigenvalue could overflow.
+        return (unit * solved[0], unit * solved[1]), (solved, unit)
+
+    _, ((xs, coupled), units) = lax.scan(iterate, ((index == 0).astype(coupling.dtype), coupling), length=2)
+    vectors = jnp.concatenate([xs, coupled]) @ space.stored[:m]
+    value, derivative = (
+        _Elimination(vectors[i], xs[i, 0], vectors[2 + i], -tree.dot(coupling, xs[i]), tree.dot(coupling, coupled[i]))
+        for i in range(2)
+    )
+    return value._replace(right_side=jnp.where(rows == 0, 1, value.right_side)), derivative, units[0]
+
+
+def clear_of_spectrum(space: Krylov, shift: Array) -> Array:
+    """The shift, lowered by a few ulps if the T of a second pass could have an eigenvalue below it."""
+    margin = SHIFT_ULPS * tree.eps(shift) * space.t.norm()
+    safe = (space.steps < len(space.stored)) | resolvent(space.t, shift + margin).definite
+    return jnp.where(safe, shift, shift - margin)
+
+
+def solve_shifted(product: Product, space: Krylov, shift: Array, target: Array, skip: Any = False) -> Shifted:
+    """Solve for a shift below the spectrum of T. With `skip`, no product is taken and the answer may mean nothing.
+
+    Past the stored vectors the recurrence runs again. It magnifies any difference in rounding, so this second pass
+    may not repeat the first. It therefore uses its own coefficients, and runs until its own residual is at most
+    `target` times the norm of x.
     """
-    m = max(len(space.stored) - 1, 1)
-    norms = jnp.concatenate([space.start_norm[None], space.t.off[:m]])
-    inverses = tree.divide(1, norms)
-    totals = tuple(jnp.pad(y[:m] * inverses[:m], (0, len(space.stored) - m)) @ space.stored for y in coordinates)
+    m, eps = max(len(space.stored) - 1, 1), tree.eps(shift)
+    all_stored = space.steps <= m
+    rows = jnp.where(all_stored, space.steps, m - 1)
+    elimination, derivative, unit = _eliminate_stored(space, shift, rows)
+    least_pivot = eps**2 * jnp.maximum(space.t.norm() + abs(shift), eps)
 
-    def add_next(k: Array, s: _Sum) -> _Sum:
-        recurrence, _ = _recur(product, s.recurrence)
-        weights = (y[k] * tree.divide(1, recurrence.off) for y in coordinates)
-        return _Sum(recurrence, tuple(v + weight * recurrence.following for v, weight in zip(s.totals, weights)))
+    def next_row(s: _SecondPass) -> _SecondPass:
+        recurrence, diag = _recur(product, s.recurrence)
 
-    end = jnp.where(skip, m, jnp.maximum(space.steps, m))
-    previous = space.stored[m - 2] * inverses[m - 2] if m > 1 else jnp.zeros_like(space.stored[0])
-    first = _Sum(_Recurrence(previous, space.stored[m - 1], norms[m - 1]), totals)
-    return lax.fori_loop(jnp.int32(m), end, add_next, first).totals, end - m
+        def eliminate(e: _Elimination, shift: Array) -> _Elimination:
+            pivot = diag - shift - e.correction
+            inverse = 1 / jnp.where(abs(pivot) < least_pivot, least_pivot, pivot)
+            w, off = (recurrence.previous - e.coupled) * inverse, recurrence.off
+            return _Elimination(
+                x=e.x + e.right_side * w,
+                first=e.first + e.right_side**2 * inverse,
+                coupled=off * w,
+                right_side=-off * e.right_side * inverse,
+                correction=off**2 * inverse,
+            )
+
+        elimination, derivative = jax.jvp(eliminate, (s.elimination, shift), (s.derivative, unit))
+        return _SecondPass(recurrence, elimination, derivative, s.rows + 1)
+
+    previous, off = (space.stored[m - 2], space.t.off[m - 2]) if m > 1 else (0 * space.stored[0], jnp.ones_like(shift))
+    first = _SecondPass(_Recurrence(previous, off * space.stored[m - 1], off), elimination, derivative, rows)
+
+    most_rows = jnp.where(skip | all_stored, 0, 2 * space.steps)
+    length = lambda s: jnp.sqrt(s.derivative.first) * lax.rsqrt(unit)  # Of x, since `first` is q'(A - shift)^-1 q.
+    going = lambda s: (s.rows < most_rows) & ~(abs(s.elimination.right_side) <= target * length(s))
+    last = lax.while_loop(going, next_row, first)
+
+    direction, size = unit_norm(last.derivative.x)
+    growth = tree.divide(size, unit * unit_norm(last.elimination.x)[1])
+    left_over = tree.divide(abs(last.derivative.right_side), size)
+    return Shifted(last.elimination.x, direction, growth, left_over, last.rows - rows)

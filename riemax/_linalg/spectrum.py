@@ -1,14 +1,14 @@
 """The low end of a spectrum, from the Krylov space of a standard normal vector."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemax._core import tree
-from riemax._linalg.lanczos import Budget, Growth, Product, begin, grow
-from riemax._linalg.tridiagonal import Tridiagonal, last_true, resolvent, shifted_solver, unit_norm
+from riemax._linalg.lanczos import SHIFT_ULPS, Budget, Growth, Krylov, Product, Shifted, begin, grow, solve_shifted
+from riemax._linalg.tridiagonal import Tridiagonal, last_true, resolvent
 
 FAILURE_PROBABILITY = 1e-6
 
@@ -64,15 +64,14 @@ def is_definite(
     return shown, space.steps
 
 
-class RitzPair(NamedTuple):
-    value: Array
-    coordinates: Array
+def lowest_ritz_value(t: Tridiagonal) -> Array:
+    return last_true(lambda shift: resolvent(t, shift).definite, *t.bracket(0))
 
 
-def lowest_ritz_pair(t: Tridiagonal) -> RitzPair:
-    """By inverse iteration from e_1, which merges the copies of an eigenvalue that lost orthogonality leaves in T."""
-    value = last_true(lambda shift: resolvent(t, shift).definite, *t.bracket(0))
-    # A shift a few ulps away weighs all copies alike.
-    solve = shifted_solver(t, value - 4 * tree.eps(value) * t.norm())
-    e1 = jnp.zeros_like(t.diag).at[0].set(1)
-    return RitzPair(value, lax.fori_loop(0, 2, lambda _, y: unit_norm(solve(y))[0], e1))
+def ritz_vector(product: Product, space: Krylov, value: Array, accuracy: Any, skip: Any) -> Shifted:
+    """Two steps of inverse iteration, whose `direction` is the vector of the lowest Ritz value.
+
+    Lost orthogonality leaves copies of an eigenvalue in T. A shift a few ulps away weighs them all alike.
+    """
+    norm = space.t.norm()
+    return solve_shifted(product, space, value - SHIFT_ULPS * tree.eps(value) * norm, accuracy * norm / 2, skip)

@@ -69,11 +69,6 @@ class Tridiagonal(NamedTuple):
         size = self.extent.disc_size + margin
         return self.extent.disc_low - margin - jnp.where(size > 0, size / 64, tree.eps(size)), self.extent.least_diag
 
-    def left_over(self, y: Array) -> Array:
-        """The residual that the Lanczos vector with coordinates y has outside the Krylov space."""
-        last = self.length - 1
-        return abs(self.off[last] * y[last])
-
 
 def _shift_down(v: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(v[:1]), v[:-1]])

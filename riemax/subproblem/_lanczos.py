@@ -20,7 +20,7 @@ class Lanczos(Method):
 
     Attributes:
         max_vectors: The Lanczos vectors stored for each of the two spaces. Later ones are computed a second time when
-            needed, so this trades memory for products and does not change the answer. By default at most 384, and
+            needed, so this trades memory for products, at the same accuracy. By default at most 384, and
             about two million entries.
         max_steps: The most steps in each space; by default 200 (n + 1), up to the larger of n and 30,000.
     """

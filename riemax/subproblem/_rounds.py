@@ -10,8 +10,7 @@ from riemax._core import tree
 from riemax._core.checks import check_count, check_type
 from riemax._linalg.conjugate_gradients import conjugate_gradients
 from riemax._linalg.krylov_trs import Candidate
-from riemax._linalg.lanczos import combine
-from riemax._linalg.spectrum import is_definite, lowest_ritz_pair, raise_bound, unbounded
+from riemax._linalg.spectrum import is_definite, lowest_ritz_value, raise_bound, ritz_vector, unbounded
 from riemax._linalg.tridiagonal import unit_norm
 from riemax.solvers._solver import Solver
 from riemax.subproblem._certificate import gap_bound
@@ -135,9 +134,9 @@ def _look(
 
     skip = known.settled | (known.lowest >= level)
     low = raise_bound(problem.product, unbounded(noise, limits)._replace(done=skip), limits, mu, problem.accuracy, size)
-    value, coordinates = lowest_ritz_pair(low.space.t)
+    value = lowest_ritz_value(low.space.t)
     settled = low.finding < level
-    (vector,), repeated = combine(problem.product, low.space, (coordinates,), skip=~settled)
+    _, vector, _, _, repeated = ritz_vector(problem.product, low.space, value, problem.accuracy, skip=~settled)
     found = Spectrum(jnp.maximum(known.norm, low.space.t.norm()), low.finding, settled, value, unit_norm(vector)[0])
     return tree.where(skip, known, found), products + low.space.steps + repeated
 

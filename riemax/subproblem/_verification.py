@@ -11,7 +11,7 @@ from riemax._core.checks import is_traced
 from riemax._core.status import Status
 from riemax._linalg.krylov_trs import Candidate
 from riemax._linalg.operators import Operator
-from riemax._linalg.spectrum import lowest_ritz_pair, raise_bound, unbounded
+from riemax._linalg.spectrum import lowest_ritz_value, raise_bound, unbounded
 from riemax._linalg.tridiagonal import unit_norm
 from riemax.subproblem._api import default_method
 from riemax.subproblem._dense import Dense
@@ -50,7 +50,7 @@ class _Given(Method):
             level = mu + jnp.minimum(tree.norm(gradient - mu * x) ** 2 / problem.accuracy, 1)
             low = unbounded(problem.noise(0), limits)
             space, done, lowest = raise_bound(problem.product, low, limits, level, problem.accuracy, unit_norm(b)[1])
-            ritz_value, norm, products = lowest_ritz_pair(space.t).value, space.t.norm(), space.steps
+            ritz_value, norm, products = lowest_ritz_value(space.t), space.t.norm(), space.steps
         hard_case = abs(ritz_value - mu) <= problem.tol * (norm + unit_norm(b)[1])
         return Candidate(x, on_boundary, lowest, hard_case, norm, jnp.int32(products + 1), ~done)
 
