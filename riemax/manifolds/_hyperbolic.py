@@ -1,15 +1,17 @@
 """Hyperbolic space of curvature -1, in two models."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
-from riemax._core.tree import dot, eps
+from riemax._core.tree import dot, eps, norm
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._scalars import real_dtype
 from riemax.manifolds._smooth import asinhc, cosh_sinhc, distance, tanhc
@@ -31,7 +33,7 @@ class PoincareBall(Manifold):
     """Hyperbolic space as vectors of length n and norm below 1, in the metric `4 u'v / (1 - x'x)**2`.
 
     The retraction is the exponential map. Rounding limits the ball to a radius of about 14 in float32 and 34 in
-    float64, and longer steps end there. `Hyperboloid` reaches further.
+    float64, and longer steps end there.
 
     Args:
         n: The length of a point.
@@ -102,6 +104,13 @@ def _lift(space: Array) -> Array:
     return jnp.append(jnp.sqrt(1 + dot(space, space))[None], space)
 
 
+def _lift_multiple(factor: Array, space: Array, longest: Any) -> Array:
+    """The point above `factor * space`, with the factor lowered if that vector would be longer than `longest`."""
+    length = norm(space)
+    beyond = length > longest / factor
+    return _lift(space * jnp.where(beyond, longest / jnp.where(beyond, length, 1), factor))
+
+
 def _lift_tangent(x: Array, space: Array) -> Array:
     return jnp.append(dot(x[1:] / x[0], space)[None], space)
 
@@ -133,6 +142,10 @@ class Hyperboloid(Manifold):
     Far from the origin Minkowski products cancel, so no formula here takes one. For that reason `project` removes the
     part along `x + (1, 0, ..., 0)`, not along x, and `inner` equals the Minkowski product on tangent vectors only.
 
+    Rounding moves a point at distance d from the origin by about `exp(d) / 2` ulps of 1. So `retract` stops at a
+    distance of about 16 in float32 and 36 in float64, and so does every solver and optimizer. `exp` stops before it
+    would overflow, at about 43 and 353.
+
     Args:
         n: The length of a point, one more than the dimension.
         retraction: `"asinh"` for `sqrt(1 + norm(v)**2) x + v`, or `"exp"`.
@@ -159,7 +172,16 @@ class Hyperboloid(Manifold):
         return _from_origin(x, _to_origin(x, v))
 
     def retract(self, x: Array, v: Array) -> Array:
-        return self.exp(x, v) if self.retraction == "exp" else self.nearest(jnp.sqrt(1 + self.inner(x, v, v)) * x + v)
+        longest = jnp.maximum(1 / (2 * eps(x)), lax.stop_gradient(x[0]))
+        if self.retraction == "exp":
+            return self._follow_geodesic(x, v, longest)
+        cosh = jnp.sqrt(1 + self.inner(x, v, v))
+        return _lift_multiple(cosh, (x + v / cosh)[1:], longest)
+
+    def _follow_geodesic(self, x: Array, v: Array, longest: Any) -> Array:
+        square = self.inner(x, v, v)
+        cosh, _ = cosh_sinhc(jnp.minimum(square, math.log(jnp.finfo(x.dtype).max) ** 2))
+        return _lift_multiple(cosh, (x + tanhc(square) * v)[1:], longest)
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         """Parallel transport along the geodesic."""
@@ -178,8 +200,7 @@ class Hyperboloid(Manifold):
         return lambda u, dg: self.egrad_to_rgrad(x, dg) + normal * u
 
     def exp(self, x: Array, v: Array) -> Array:
-        cosh, sinhc = cosh_sinhc(self.inner(x, v, v))
-        return self.nearest(cosh * x + sinhc * v)
+        return self._follow_geodesic(x, v, math.sqrt(jnp.finfo(x.dtype).max) / 8)
 
     def log(self, x: Array, y: Array) -> Array:
         h = _half_chord(x, y)

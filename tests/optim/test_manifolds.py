@@ -2,8 +2,10 @@
 
 import chex
 import jax
+import numpy as np
 import optax
 import pytest
+import scipy.sparse.csgraph
 
 import riemax as rx
 from tests.manifolds.cases import gaussian
@@ -41,3 +43,24 @@ def test_adam_reaches_the_target(name):
 @pytest.mark.parametrize("name", ["fixed-rank-complex", "hyperboloid"])
 def test_lifted_optimizer_reaches_the_target(name):
     train(name, lambda manifold: rx.optim.riemannian(optax.adam(SCHEDULE), manifold))
+
+
+@pytest.mark.delicate
+@pytest.mark.parametrize(
+    ("space", "reach"),
+    [(rx.Hyperboloid(4), 15.9), (rx.Hyperboloid(4, retraction="exp"), 15.9), (rx.PoincareBall(3), 14.3)],
+    ids=["asinh", "exp", "ball"],
+)
+def test_a_tree_too_large_for_float32_stops_at_the_farthest_points(space, reach):
+    children = np.arange(1, 15)
+    edges = scipy.sparse.coo_array((np.full(14, 8.0), (children, (children - 1) // 2)), (15, 15))
+    pairs, table = np.triu_indices(15, 1), rx.Power(space, 15)
+    lengths = scipy.sparse.csgraph.shortest_path(edges.tocsr(), directed=False)[pairs].astype("float32")
+    stress = lambda x: ((jax.vmap(space.dist)(x[pairs[0]], x[pairs[1]]) - lengths) ** 2).mean()
+    start = table.random_point(jax.random.key(0), "float32")
+    fit = lambda rate: descend(rx.optim.adam(rate, manifold=table), stress, start, 2000)[0]
+    for x in jax.jit(jax.vmap(fit))(np.float32([0.03, 3, 300])):
+        assert table.contains(x)
+        x = np.asarray(x, float)
+        depths = np.arccosh(x[:, 0]) if space.n == 4 else 2 * np.arctanh(np.linalg.norm(x, axis=1))
+        assert depths.max() == pytest.approx(reach, abs=0.2)
