@@ -11,7 +11,7 @@ class Status(enum.IntEnum):
     """How a solve ended. Results hold it as an integer array, so compare with `==`.
 
     Attributes:
-        CONVERGED: The tolerance was met. The only status for which `success` is true.
+        CONVERGED: The point is a solution, or meets the tolerance that was given. Only then is `success` true.
         MAX_STEPS: The budget of steps ran out.
         STALLED: No step makes progress, and the tolerance is not met.
         NON_FINITE: The function or its derivative is NaN or infinite.
@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
         NOT_A_ZERO: `find_zero` reached a stationary point of the field's norm where the field does not vanish.
         UNCERTIFIED: A subproblem's stationary point, whose global optimality was not asked for.
         RUNNING: A solver's state between two steps.
+        UNBOUNDED: The cost falls without bound.
     """
 
     # Saved states hold these numbers: never change one.
@@ -30,6 +31,7 @@ class Status(enum.IntEnum):
     NOT_A_ZERO = 5
     UNCERTIFIED = 6
     RUNNING = 7
+    UNBOUNDED = 8
 
 
 def first_status(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:

@@ -65,6 +65,11 @@ def norm(v: Tree) -> Array:
     return safe_sqrt(dot(v, v))
 
 
+def largest(v: Tree) -> Array:
+    """The largest absolute value of an entry."""
+    return functools.reduce(jnp.maximum, (jnp.max(abs(a), initial=0) for a in jax.tree.leaves(v)))
+
+
 def divide(a: ArrayLike, b: ArrayLike) -> Array:
     """a / b, and 0 where b is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
@@ -98,3 +103,14 @@ def scramble(shape: tuple[int, ...], dtype: Any, seed: ArrayLike = 0) -> Array:
         h = h * jnp.uint32(multiplier)
         h = h ^ (h >> 15)
     return (h.astype(jnp.int32).astype(dtype) / 2.0**31).reshape(shape)
+
+
+def scramble_like(v: Tree, seed: ArrayLike = 0) -> Tree:
+    """Such numbers in the structure, shapes and dtypes of v. Each leaf, and each imaginary part, has its own."""
+    leaves, structure = jax.tree.flatten(v)
+
+    def entries(index: int, a: Array) -> Array:
+        part = lambda k: scramble(a.shape, a.real.dtype, 2 * (seed * len(leaves) + index) + k)
+        return jax.lax.complex(part(0), part(1)) if jnp.iscomplexobj(a) else part(0)
+
+    return jax.tree.unflatten(structure, [entries(*leaf) for leaf in enumerate(leaves)])

@@ -1,7 +1,9 @@
 """Small words for dense matrices, real or complex."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 # From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's cores. Slabs of
 # columns stay below it, as long as they are wide enough to be efficient.
@@ -29,6 +31,13 @@ def abs2(a: Array) -> Array:
 
 def eye_like(a: Array) -> Array:
     return jnp.eye(a.shape[0], a.shape[1], dtype=a.dtype)
+
+
+def mixing_matrix(n: int, dtype: DTypeLike, seed: int = 0) -> Array:
+    """A fixed orthogonal or unitary matrix without a pattern: a reflection, which also turns the phase if complex."""
+    normal = np.random.default_rng(seed).uniform(1, 2, n)
+    turn = 1j if jnp.issubdtype(dtype, jnp.complexfloating) else -1
+    return jnp.asarray((np.eye(n) + (turn - 1) * np.outer(normal, normal) / (normal @ normal)).astype(dtype))
 
 
 def cholesky(a: Array) -> Array:

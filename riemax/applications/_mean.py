@@ -23,8 +23,9 @@ class Mean(Outcome):
 def frechet_mean(manifold: rx.Manifold, points: Any, weights: ArrayLike | None = None, **options: Any) -> Mean:
     """The point with the least mean squared distance to the given ones, on any manifold that has `log`.
 
-    The search starts at the first point of greatest weight. Without positive curvature (on `SPD` with its default
-    metric, for one) the minimum is unique. Elsewhere, widely spread points can have several local minima.
+    The search starts at the better of the heaviest point and the mean of the arrays, put on the manifold. Without
+    positive curvature (on `SPD` with its default metric, for one) the minimum is unique. Elsewhere, widely spread
+    points can have several local minima.
 
     Args:
         manifold: Where the points live.
@@ -42,15 +43,42 @@ def frechet_mean(manifold: rx.Manifold, points: Any, weights: ArrayLike | None =
     weights, valid = weights_or_ones(weights, len(first), jnp.finfo(first.dtype).dtype)
     inside = jax.vmap(manifold.contains)(points).all()
     valid &= require(inside, f"points must lie on {manifold}; jax.vmap(manifold.nearest)(points) puts them there")
-    x0 = jax.tree.map(lambda a: a[jnp.argmax(weights)], points)
     args = manifold, points, weights / weights.sum()
-    result = rx.minimize(_variance, manifold, x0, args, **{"solver": rx.LBFGS(), **options})
+    x0 = _start(*jax.lax.stop_gradient(args))
+    result = rx.minimize(_COST, manifold, x0, args, **{"solver": rx.LBFGS(), **options})
     return Mean(result.x, result.value, result.success & valid, result)
 
 
 def _variance(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Array:
     logs = jax.vmap(manifold.log, (None, 0))(x, points)
     return weights @ jax.vmap(manifold.inner, (None, 0, 0))(x, logs, logs)
+
+
+def _gradient(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Any:
+    """The Euclidean gradient that stands for the Riemannian one, which is -2 times the mean of the logarithms."""
+    riemannian = _weighted_sum(jax.vmap(manifold.log, (None, 0))(x, points), -2 * weights)
+    slope = lambda v: manifold.inner(x, riemannian, manifold.project(x, v))
+    return jax.tree.map(jnp.conj, jax.grad(slope)(x))
+
+
+_COST = rx.with_gradient(_variance, _gradient)
+
+
+def _weighted_sum(stack: Any, weights: Array) -> Any:
+    return jax.tree.map(lambda a: jnp.tensordot(weights, a, 1).astype(a.dtype), stack)
+
+
+@jax.jit
+def _start(manifold: rx.Manifold, points: Any, weights: Array) -> Any:
+    heaviest = jax.tree.map(lambda a: a[jnp.argmax(weights)], points)
+    try:
+        central = manifold.nearest(_weighted_sum(points, weights))
+    except NotImplementedError:
+        return heaviest
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), heaviest, central)
+    variances = jax.lax.map(lambda x: _variance(x, manifold, points, weights), both)
+    better = manifold.contains(central) & jnp.isfinite(variances[1]) & ~(variances[0] <= variances[1])
+    return jax.tree.map(lambda pair: jnp.where(better, pair[1], pair[0]), both)
 
 
 def _stacked(manifold: rx.Manifold, points: Any) -> Any:

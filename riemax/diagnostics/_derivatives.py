@@ -23,6 +23,11 @@ def _hessian_product(problem: Problem, x: Tree, v: Tree) -> Tree:
     return problem.hessian(x)(v)
 
 
+@jax.jit
+def _depends_on_representative(problem: Problem, x: Tree) -> Array:
+    return problem.depends_on_representative(*problem.start(x))
+
+
 def _given(walk: Walk, name: str, function: Callable[..., Tree], *arguments: Any) -> Tree:
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}")
@@ -47,6 +52,8 @@ def check_gradient(
 ) -> Report:
     """Test that the gradient is tangent, and that the error of the cost's linear model has slope 2.
 
+    On a quotient manifold or `FixedRank`, test also that the cost depends on the point and not on its representative.
+
     Args:
         cost: `cost(x, *args)`, a real scalar.
         manifold: Where x lives.
@@ -66,7 +73,10 @@ def check_gradient(
     value, slope = _value(problem, walk.x), walk.inner(g, walk.v)
     terms = walk.sample(lambda t, y: (_value(problem, y), value, t * slope))
     floor = _typical_slope(walk, terms) * length(walk.v)
-    return walk.report("Gradient", 2, terms, {"gradient is tangent": mismatch(manifold.project(walk.x, g), g, floor)})
+    defects = {"gradient is tangent": mismatch(manifold.project(walk.x, g), g, floor)}
+    if manifold._another_representative(walk.x) is not None:
+        defects["cost does not depend on the representative"] = float(_depends_on_representative(problem, walk.x))
+    return walk.report("Gradient", 2, terms, defects)
 
 
 def check_hessian(

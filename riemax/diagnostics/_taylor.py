@@ -91,8 +91,10 @@ class Walk:
 
     def lean(self, toward: Tree) -> None:
         """Turn the direction toward a vector, to which a random one is nearly orthogonal in many dimensions."""
-        unit = self._normalize(self.manifold.project(self.x, toward))
-        if np.isfinite(flat(unit)).all():
+        tangent = self.manifold.project(self.x, toward)
+        # The projection of a normal vector is rounding, and no tangent.
+        if self.eps**0.5 * length(toward) < length(tangent) < math.inf:
+            unit = self._normalize(self.manifold.project(self.x, tangent))
             self.v = self._normalize(tree.axpy(math.copysign(1, self.inner(unit, self.v)), unit, self.v))
 
     def ambient(self) -> Tree:

@@ -179,6 +179,24 @@ class Manifold(Pytree, abc.ABC):
         """`contains` for a finite x of the right shape. By default, points are what a zero step leaves in place."""
         return tree.norm(tree.sub(self.retract(x, tree.zeros_like(x)), x)) <= tol * tree.norm(x)
 
+    def _sizes(self, x: Tree, v: Tree) -> Tree:
+        """For each entry of v, the length per dimension of its part.
+
+        Parts are what may have units of their own: the factors of a product, and the entries of a vector space. Scaling
+        each part by a number keeps a vector tangent.
+        """
+        scale = tree.largest(v)
+        size = scale * self.norm(x, tree.scale(tree.divide(1, scale), v)) / max(self.dim, 1) ** 0.5
+        return jax.tree.map(lambda a: jnp.full(a.shape, size, a.real.dtype), v)
+
+    def _another_representative(self, x: Tree) -> Tree | None:
+        """On a quotient, other arrays that stand for the same point. Elsewhere None."""
+        return None
+
+    def _for_solvers(self) -> "Manifold":
+        """The same manifold and metric, with the retraction that solvers follow."""
+        return self
+
     def _as_ambient(self, a: Any) -> Tree:
         """The argument of `nearest`, as arrays shaped like a point."""
         return as_point(self, a, "a")

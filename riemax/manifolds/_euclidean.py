@@ -36,6 +36,9 @@ class _Flat(RealOrComplex, Submanifold):
     def dist(self, x: Array, y: Array) -> Array:
         return distance(dot(y - x, y - x))
 
+    def _sizes(self, x: Array, v: Array) -> Array:
+        return abs(v)
+
     def _contains(self, x: Array, tol: float) -> Array:
         return norm(self.nearest(x) - x) <= tol * norm(x)
 

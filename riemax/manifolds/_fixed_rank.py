@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import as_inexact, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
-from riemax._linalg.matrix import adjoint
+from riemax._linalg.matrix import adjoint, mixing_matrix
 from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._stiefel import is_orthonormal
@@ -133,6 +133,10 @@ class FixedRank(RealOrComplex):
             return _gradient(x, inverse, change)
 
         return hessian
+
+    def _another_representative(self, x: Factors) -> Factors:
+        left, right = (mixing_matrix(self.k, x[1].dtype, seed) for seed in range(2))
+        return x[0] @ left, adjoint(left) @ x[1] @ right, x[2] @ right
 
     def _as_ambient(self, a: Any) -> Any:
         if isinstance(a, tuple):

@@ -132,6 +132,9 @@ class GeneralizedGrassmann(_Whitened):
     def __init__(self, n: int, p: int, B: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
         self._build(Grassmann, n, p, B, retraction, dtype)
 
+    def _another_representative(self, x: Array) -> Array:
+        return self._frames._another_representative(x)
+
     def log(self, x: Array, y: Array) -> Array:
         return self._push(self._frames.log(*self._pull(x, y)))
 

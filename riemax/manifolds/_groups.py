@@ -9,10 +9,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from riemax._core.pytree import static
-from riemax._core.tree import dot
+from riemax._core.tree import Tree, dot
 from riemax._linalg.matrix import abs2, adjoint, skew
 from riemax._linalg.matrix_functions import expm, log_unitary
 from riemax._linalg.orthonormal import polar_factor, q_factor
+from riemax.manifolds._base import Manifold
 from riemax.manifolds._euclidean import Euclidean
 from riemax.manifolds._product import Product
 from riemax.manifolds._smooth import cos_sinc, distance
@@ -138,7 +139,8 @@ class Unitary(_Group):
 class SpecialEuclidean(Product):
     """Rigid motions, each a tuple `(rotation, translation)` of shapes (n, n) and (n,).
 
-    The metric is that of the product, so geodesics turn and shift independently: they are not screw motions.
+    The metric is that of the product, so geodesics turn and shift independently: they are not screw motions. So do the
+    steps of `retract`. Solvers choose steps of their own, which do not depend on the origin of the coordinates.
 
     Args:
         n: The dimension of the space that moves.
@@ -150,3 +152,19 @@ class SpecialEuclidean(Product):
 
     def __repr__(self) -> str:
         return repr(self.manifolds[0]).replace("SpecialOrthogonal", type(self).__name__)
+
+    def _for_solvers(self) -> Manifold:
+        if type(self) is not SpecialEuclidean:  # A subclass may have operations of its own.
+            return self
+        rotations, translations = self.manifolds
+        return Screws((rotations._replace(retraction="cayley"), translations))
+
+
+class Screws(Product):
+    """Rigid motions for solvers, whose steps are screw motions: no origin of the coordinates is special."""
+
+    def retract(self, x: Tree, v: Tree) -> Tree:
+        """By the Cayley transform of the whole motion."""
+        (rotation, translation), (spin, shift) = x, v
+        turned = self.manifolds[0].retract(rotation, spin)
+        return turned, translation + (shift + turned @ (rotation.T @ shift)) / 2

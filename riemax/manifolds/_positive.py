@@ -100,6 +100,9 @@ class Positive(Manifold):
         """a, with entries that are not positive raised to rounding level."""
         return _make_positive(a)
 
+    def _sizes(self, x: Array, v: Array) -> Array:
+        return abs(v / x)
+
     def _contains(self, x: Array, tol: float) -> Array:
         return jnp.all(x > 0)
 

@@ -62,6 +62,9 @@ class _Factorwise(Manifold):
     def nearest(self, a: Tree) -> Tree:
         return self._each("nearest", a)
 
+    def _sizes(self, x: Tree, v: Tree) -> Tree:
+        return self._each("_sizes", x, v)
+
     def _contains(self, x: Tree, tol: float) -> Array:
         return jnp.stack([inside.all() for inside in jax.tree.leaves(self._each("contains", x))]).all()
 
@@ -97,6 +100,15 @@ class Product(_Factorwise):
     def _as_ambient(self, a: Any) -> Tree:
         return self._each("_as_ambient", a)
 
+    def _another_representative(self, x: Tree) -> Tree | None:
+        others = self._each("_another_representative", x)
+        if not jax.tree.leaves(others):
+            return None
+        return self._map(lambda _, part, other: part if other is None else other, x, others)
+
+    def _for_solvers(self) -> Manifold:
+        return self._replace(manifolds=self._map(lambda factor: factor._for_solvers()))
+
     @property
     def dim(self) -> int:
         return sum(factor.dim for factor in self._factors)
@@ -127,6 +139,12 @@ class Power(_Factorwise):
 
     def _each(self, operation: str, *arguments: Tree) -> Tree:
         return jax.vmap(getattr(self.manifold, operation))(*arguments)
+
+    def _another_representative(self, x: Tree) -> Tree | None:
+        return self._each("_another_representative", x)
+
+    def _for_solvers(self) -> Manifold:
+        return self._replace(manifold=self.manifold._for_solvers())
 
     @property
     def dim(self) -> int:

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, eps
-from riemax._linalg.matrix import adjoint, eye_like, skew
+from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew
 from riemax._linalg.matrix_functions import solve_lyapunov
 from riemax._linalg.orthonormal import polar_factor
 from riemax.manifolds._base import Submanifold
@@ -49,6 +49,9 @@ class _Factor(RealOrComplex, Submanifold):
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         return self.nearest(self._normal(key, (self.n, self.k), dtype))
+
+    def _another_representative(self, x: Array) -> Array:
+        return x @ mixing_matrix(self.k, x.dtype)
 
 
 class FixedRankPSD(_Factor):

@@ -183,6 +183,9 @@ class Projective(_Vectors):
     def project(self, x: Array, v: Array) -> Array:
         return v - jnp.vdot(x, v) * x
 
+    def _another_representative(self, x: Array) -> Array:
+        return 1j * x if jnp.iscomplexobj(x) else -x
+
     def log(self, x: Array, y: Array) -> Array:
         return super().log(x, _align(x, y))
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
-from riemax._linalg.matrix import adjoint, eye_like, skew, sym
+from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew, sym
 from riemax._linalg.matrix_functions import expm
 from riemax._linalg.orthonormal import polar_factor, q_factor
 from riemax.manifolds._base import Submanifold
@@ -162,6 +162,9 @@ class Grassmann(_Tall):
 
     def project(self, x: Array, v: Array) -> Array:
         return v - x @ (adjoint(x) @ v)
+
+    def _another_representative(self, x: Array) -> Array:
+        return x @ mixing_matrix(self.p, x.dtype)
 
     def exp(self, x: Array, v: Array) -> Array:
         return q_factor(_rotate(x, jnp.zeros((self.p, self.p), x.dtype), v))

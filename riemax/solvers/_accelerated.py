@@ -74,8 +74,7 @@ class AcceleratedLineSearch(LineSearchSolver):
         new = tree.where(search.found, problem.iterate(plane.sample), current(state))
         last = manifold.transport(x, new.x, _combine(jnp.where(search.found, plane.point, 0), basis))
         memory = _Memory(last, search.pace(line))
-        decrease = jnp.where(search.found, state.grad_norm * plane.point[0], 0)
-        return Move(new, memory, search.evals + plane.evals, status=stalled_if(~search.found), decrease=decrease)
+        return Move(new, memory, search.evals + plane.evals, status=stalled_if(~search.found))
 
     def _minimize_in_plane(self, problem: Problem, state: State, basis: Tree, t: Array, sample: Sample) -> _Plane:
         manifold = problem.manifold
@@ -89,7 +88,7 @@ class AcceleratedLineSearch(LineSearchSolver):
             slopes = jax.vmap(lambda v: tree.dot(sample.egrad, manifold.project(y, v)))(velocities).astype(t.dtype)
 
             first, last = matmul(p.slopes, p.step), matmul(slopes, p.step)
-            change = cost_change(state._replace(value=p.sample.value), sample.value, first, last)
+            change = cost_change(problem, state._replace(x=p.sample.x, value=p.sample.value), sample.value, first, last)
             # The first step is the line search's own, taken again for its slope across the line.
             accept = (change < 0) | (p.evals == 0)
             shear = jnp.eye(2, dtype=t.dtype) - jnp.outer(p.step, slopes - p.slopes) / (last - first)
@@ -103,7 +102,7 @@ class AcceleratedLineSearch(LineSearchSolver):
         going = lambda p: (tree.norm(p.slopes) > target) & (p.evals < self.max_inner_steps)
         zero = jnp.zeros_like(t)
         slopes = jnp.stack([-state.grad_norm, zero])
-        origin = sample._replace(value=state.value)
+        origin = sample._replace(x=state.x, value=state.value)
         first = _Plane(0 * slopes, origin, slopes, t * jnp.eye(2, dtype=t.dtype), -t * slopes, jnp.zeros((), "int32"))
         return lax.while_loop(going, improve, first)
 

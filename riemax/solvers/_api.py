@@ -12,6 +12,7 @@ from riemax.manifolds._base import Manifold, as_point
 from riemax.solvers._implicit import differentiable_run
 from riemax.solvers._least_squares import LevenbergMarquardt
 from riemax.solvers._newton import DampedNewton
+from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
 from riemax.solvers._solver import Solver, State
 from riemax.solvers._stopping import Stopping
@@ -102,7 +103,7 @@ def least_squares(
     history: bool = False,
     progress: bool = False,
 ) -> Result:
-    """Find a local minimum of `|residual(x, *args)|^2 / 2`, without forming the Jacobian.
+    """Find a local minimum of `|residual(x, *args)|^2 / 2`.
 
     The residual is an array or a pytree of arrays, real or complex. The other arguments are those of `minimize`.
     The solver is `LevenbergMarquardt()` by default, or `GaussNewton()`.
@@ -142,12 +143,18 @@ def _solve(
     )
     # The loop has checked the start, and taken no step from a bad one: a check of its own would be a second program.
     if not is_traced(result.status) and int(result.status) == Status.INVALID_INPUT:
-        raise ValueError(_complaint(manifold, x))
+        raise ValueError(_complaint(problem, type(manifold).__name__, x))
     return result
 
 
-def _complaint(manifold: Manifold, x: Tree) -> str:
-    name, shown = type(manifold).__name__, jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", x)
-    if manifold.contains(x):
-        return f"field(x0) is not tangent to this {name}; manifold.project(x, v) gives the tangent part of v"
-    return f"x0 ({shown}) is not a point of this {name} to rounding; manifold.nearest(x0) gives one"
+def _complaint(problem: Problem, name: str, x: Tree) -> str:
+    shown = jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", x)
+    if not problem.manifold.contains(x):
+        return f"x0 ({shown}) is not a point of this {name} to rounding; manifold.nearest(x0) gives one"
+    if problem.depends_on_representative(*problem.start(x)):
+        return (
+            f"the function depends on the representative: it changes between two arrays that stand for the same point "
+            f"of this {name}. On a quotient such as Grassmann it must be the same at x and at x @ q for every "
+            "orthogonal q, or else use Stiefel. On FixedRank it must depend on U @ S @ V.T alone, and S is not diagonal"
+        )
+    return f"field(x0) is not tangent to this {name}; manifold.project(x, v) gives the tangent part of v"

@@ -46,8 +46,9 @@ class FixedStep(StepRule):
         check_range("size", self.size)
 
     def _search(self, line: Line) -> Search:
+        zero = jnp.zeros_like(line.slope)
         # Without its slope, the trial compiles to no derivative of the retraction.
-        trial = line.at(jnp.asarray(self.size))._replace(slope=jnp.zeros_like(line.slope))
+        trial = line.at(jnp.asarray(self.size))._replace(slope=zero, change=zero)
         return Search(trial, jnp.array(True), jnp.ones((), "int32"))
 
 
@@ -95,7 +96,7 @@ class Backtracking(StepRule):
         check_count("max_evals", self.max_evals)
 
     def _search(self, line: Line) -> Search:
-        shrink = lambda trial: shrinkage(trial.t * line.slope, line.change(trial))
+        shrink = lambda trial: shrinkage(trial.t * line.slope, trial.change)
         return _backtrack(line, line.pace.guess, shrink, self.sufficient_decrease, self.max_evals, line.pace.slack)
 
 
@@ -121,4 +122,4 @@ class BarzilaiBorwein(Backtracking):
 
     def _search(self, line: Line) -> Search:
         search = super()._search(line)
-        return search._replace(slack=self.averaging * (line.pace.slack - line.change(search.trial)))
+        return search._replace(slack=self.averaging * (line.pace.slack - search.trial.change))

@@ -98,4 +98,4 @@ class ConjugateGradient(LineSearchSolver, Preconditioned):
 
         status = stalled_if(~search.found & memory.restarted)
         memory = _Memory(direction, jnp.where(keep, slope, -p.gz), p.gz, search.pace(line), ~keep)
-        return Move(new, memory, search.evals, status=status, decrease=search.decrease(line))
+        return Move(new, memory, search.evals, status=status)

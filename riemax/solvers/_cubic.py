@@ -12,14 +12,13 @@ from riemax._core.tree import Tree
 from riemax.solvers._line_search import step_change
 from riemax.solvers._linear import Linear, TangentSpace
 from riemax.solvers._problem import Iterate, Problem, extent
-from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if, unpenalize
+from riemax.solvers._solver import Move, Solver, State, current, inner_target, stalled_if
 from riemax.solvers._trust_regions import first_radius
 
 # Bounds on the ratio of the actual to the predicted decrease, and the weight's factors beyond them.
 _ACCEPT, _GOOD = 0.1, 0.9
 _STIFFEN, _RELAX = 4.0, 0.2
 _MOST_ROOT_STEPS = 60  # Enough for bisection alone.
-_SWEEPS = 2
 
 
 class _Root(NamedTuple):
@@ -123,17 +122,16 @@ class CubicRegularization(Solver):
 
     def _step(self, problem: Problem, state: State, tol: Array) -> Move:
         space, weight = TangentSpace(problem.manifold, state.x), state.memory.weight
-        budget = self.max_inner_steps or space.budget(_SWEEPS)
+        budget = self.max_inner_steps or space.budget()
         model = _minimize_model(space, state.grad, problem.hessian(state.x), weight, inner_target(state, tol), budget)
         new = problem.evaluate(problem.manifold.retract(state.x, model.step))
-        _, change = step_change(problem.manifold, state, model.step, new)
+        _, change = step_change(problem, state, model.step, new)
         ratio = change / model.change
         accept = (ratio > _ACCEPT) & (change < 0)
 
         # After a rejection, skip the weights too small to shorten the step.
         stiffer = _STIFFEN * jnp.fmax(weight, tree.divide(-model.change, space.norm(model.step) ** 3))
         floor = tree.eps(weight) * state.grad_norm / extent(*space) ** 2
-        decrease, relief = unpenalize(state, new, tol, model.change)
-        weight = jnp.where(accept, jnp.maximum(jnp.where(ratio > _GOOD, _RELAX, 1) * relief * weight, floor), stiffer)
+        weight = jnp.where(accept, jnp.maximum(jnp.where(ratio > _GOOD, _RELAX, 1) * weight, floor), stiffer)
         status = stalled_if(~jnp.isfinite(weight))
-        return Move(tree.where(accept, new, current(state)), _Memory(weight), 1, model.products, status, decrease)
+        return Move(tree.where(accept, new, current(state)), _Memory(weight), 1, model.products, status)

@@ -49,4 +49,4 @@ class GradientDescent(LineSearchSolver):
         line = steepest_line(problem, state, state.memory.pace)
         search = self.line_search._search(line)
         memory, status = _Memory(search.pace(line)), stalled_if(~search.found)
-        return Move(search.end(line), memory, search.evals, status=status, decrease=search.decrease(line))
+        return Move(search.end(line), memory, search.evals, status=status)

@@ -4,12 +4,17 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
+from riemax.solvers._coordinates import largest_sizes
+from riemax.solvers._linear import TangentSpace
 from riemax.solvers._problem import Iterate, Problem, Rounding, close_over
+from riemax.solvers._rounding import MARGIN, ULPS, nudged
+from riemax.solvers._solver import State
 
 # A field is not tangent if its normal part is more than this share of it, and this many times its rounding error.
 _MOST_NORMAL_SHARE, _MOST_NORMAL_NOISE = 0.01, 1000
@@ -30,12 +35,23 @@ class FieldProblem(Problem):
     def evaluate(self, x: Tree) -> Iterate:
         field, aux = self._field(x)
         square = self.manifold.inner(x, field, field)
-        return Iterate(x, square / 2, field, tree.safe_sqrt(square), aux)
+        return Iterate(x, square / 2, field, TangentSpace(self.manifold, x).safe_norm(field), aux)
 
     def hessian(self, x: Tree) -> Callable[[Tree], Tree]:
         """The covariant derivative of the field."""
         field, derivative = jax.linearize(lambda y: self._field(y)[0], x)
         return lambda u: self.manifold.connection(x, u, field, derivative(u))
+
+    def vanishes(self, state: State, rtol: float, stalled: Array) -> Array:
+        """Whether each part of the field is smaller than its change when each entry of x changes by the share `rtol`.
+
+        If no step makes progress, entries near 0 count as known to a few ulps of 1: terms may cancel there.
+        """
+        space, eps = TangentSpace(self.manifold, state.x), tree.eps(state.x)
+        floor = stalled.astype(state.grad_norm.dtype) * (MARGIN * ULPS * eps / rtol)
+        change = lambda seed: tree.sub(self._field(nudged(state.x, rtol / eps, seed, floor))[0], state.grad)
+        within = jax.tree.map(jnp.less_equal, space.sizes(state.grad), largest_sizes(space, change))
+        return jnp.stack([part.all() for part in jax.tree.leaves(within)]).all()
 
     def admits(self, here: Iterate, rounding: Rounding) -> Array:
         normal = tree.norm(tree.sub(here.grad, self.manifold.project(here.x, here.grad)))
@@ -52,4 +68,4 @@ def zero_finding(field: Callable[..., Any], manifold: Manifold, x: Tree, args: A
     for out, leaf in zip(jax.tree.leaves(function.out_shape), jax.tree.leaves(x)):
         if out.dtype.kind == "c" and leaf.dtype.kind != "c":
             raise TypeError(f"field must be real where x is, got {out.dtype}")
-    return FieldProblem(function, manifold)
+    return FieldProblem(function, manifold._for_solvers())

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -17,15 +16,11 @@ from riemax._core import tree
 from riemax._core.pytree import precise
 from riemax._core.tree import Tree
 from riemax.solvers._driver import run
-from riemax.solvers._linear import SMALL_SIZE, Linear, TangentSpace, fit, real_size, solve_directly, solve_self_adjoint
+from riemax.solvers._inverse import divide
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
 from riemax.solvers._solver import Solver
 from riemax.solvers._stopping import Stopping
-
-# A linear solve aims at the first power of the machine epsilon as its relative residual, and fails above the second.
-_TARGET_POWER, _FAILURE_POWER = 0.8, 0.42
-_SWEEPS = 20
 
 
 @functools.partial(jax.jit, static_argnames=("history_steps", "progress"))
@@ -79,7 +74,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
         return y, varied.evaluate(y).grad
 
     drift, defect = partial_jvp(condition, (problem,), (tangent,))
-    return x, tree.sub(drift, _divide(problem, x, defect))
+    return x, tree.sub(drift, divide(problem, x, defect))
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
@@ -94,41 +89,3 @@ def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @functools.partial(_aux.defjvp, symbolic_zeros=True)
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return _aux(*primals), partial_jvp(lambda problem, x: problem.function(x)[1], primals[1:], tangents[1:])
-
-
-def _divide(problem: Problem, x: Tree, b: Tree) -> Tree:
-    """The tangent v with `hessian(v) = project(b)`, as a linear function of b that JAX can transpose."""
-    space, hessian = TangentSpace(problem.manifold, x), problem.hessian(x)
-    adjoint = hessian if problem.self_adjoint else space.adjoint(hessian)
-
-    def extended(apply: Linear, v: Tree) -> Tree:
-        # The identity on the normal space makes the map invertible, also as that space turns with x.
-        tangent = space.project(v)
-        return tree.add(apply(tangent), tree.sub(v, tangent))
-
-    def solve(_: Linear, b: Tree) -> Tree:
-        return extended(lambda tangent: _solve(space, hessian, adjoint, tangent), b)
-
-    def solve_transposed(_: Linear, cotangent: Tree) -> Tree:
-        v = _solve(space, adjoint, hessian, space.vector(cotangent))
-        pairing = lambda u: space.inner(u, v) - tree.dot(tree.conj(cotangent), u)
-        return tree.add(cotangent, space.covector(pairing))
-
-    v = lax.custom_linear_solve(functools.partial(extended, hessian), space.project(b), solve, solve_transposed)
-    return space.project(v)
-
-
-def _solve(space: TangentSpace, apply: Linear, adjoint: Linear, b: Tree) -> Tree:
-    """The solution of `apply(v) = b`, or NaN if none is found."""
-    b, eps = space.project(b), tree.eps(b)
-    size = space.norm(b)
-    unit = tree.scale(tree.divide(1, size), b)
-    target, budget = jnp.asarray(eps**_TARGET_POWER, size.dtype), space.budget(_SWEEPS)
-    if apply is adjoint:
-        v = solve_self_adjoint(space, apply, unit, target, budget)
-    elif real_size(b) <= SMALL_SIZE:
-        v = solve_directly(space, apply, unit)
-    else:
-        v = fit(space, apply, adjoint, unit, space.inner, budget=budget, residual_target=target).solution
-    solved = space.norm(tree.sub(apply(v), unit)) <= eps**_FAILURE_POWER
-    return tree.where(size == 0, b, tree.scale(jnp.where(solved, size, jnp.nan), v))

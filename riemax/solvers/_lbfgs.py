@@ -119,4 +119,4 @@ class LBFGS(LineSearchSolver, Preconditioned):
             slack=pace.slack,
         )
         status = stalled_if(~search.found & (memory.count == 0))
-        return Move(new, updated, search.evals, status=status, decrease=search.decrease(line))
+        return Move(new, updated, search.evals, status=status)

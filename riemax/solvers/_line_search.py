@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
+from riemax._core.control import when
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
-from riemax.manifolds._base import Manifold
-from riemax.solvers._problem import Iterate, Problem, Sample, value_noise
+from riemax.solvers._problem import Iterate, Problem, Sample
 from riemax.solvers._solver import State, current
 
 _MOST_GROWTH = 1e3  # Of a guess over the last step: a nearly straight line says little about its minimum.
@@ -34,6 +34,7 @@ class Trial(NamedTuple):
     t: Array
     sample: Sample
     slope: Array
+    change: Array  # Of the cost; NaN unless cost and slope are finite.
 
 
 class Line(NamedTuple):
@@ -48,35 +49,39 @@ class Line(NamedTuple):
     def origin(self) -> Trial:
         """The start, as the first carry of a search, so that the cost is evaluated at one site. It has no gradient."""
         x, value, aux = self.state.x, self.state.value, self.state.aux
-        return Trial(jnp.zeros_like(self.slope), Sample(x, value, tree.zeros_like(x), aux), self.slope)
+        zero = jnp.zeros_like(self.slope)
+        return Trial(zero, Sample(x, value, tree.zeros_like(x), aux), self.slope, zero)
 
     def at(self, t: Array) -> Trial:
         t = jnp.asarray(t, self.slope.dtype)
         sample, slope = self.problem.along(self.state.x, self.direction, t)
-        return Trial(t, sample, slope.astype(t.dtype))
-
-    def change(self, trial: Trial) -> Array:
-        """The change of cost up to a trial; NaN unless cost and slope are finite there."""
-        return cost_change(self.state, trial.sample.value, trial.t * self.slope, trial.t * trial.slope)
+        slope = slope.astype(t.dtype)
+        return Trial(t, sample, slope, cost_change(self.problem, self.state, sample.value, t * self.slope, t * slope))
 
     def decreases(self, trial: Trial, fraction: Any, slack: Any = 0) -> Array:
         """Armijo's condition: the cost falls by this fraction of what the first slope promises."""
-        return (trial.t > 0) & (self.change(trial) <= slack + fraction * trial.t * self.slope)
+        return (trial.t > 0) & (trial.change <= slack + fraction * trial.t * self.slope)
 
 
-def cost_change(state: State, value: Array, first_slope: Array, last_slope: Array) -> Array:
-    """`value - state.value`, or, where rounding hides that, the trapezoid rule on the slopes at both ends."""
-    change, by_slopes = value - state.value, (first_slope + last_slope) / 2
-    noise = value_noise(state.value, state.rounding)
-    change = jnp.where(abs(change) <= noise, by_slopes, change)
+def cost_change(problem: Problem, state: State, value: Array, first_slope: Array, last_slope: Array) -> Array:
+    """`value - state.value`, or, where rounding hides that, the trapezoid rule on the slopes at both ends.
+
+    The rounding error is measured only if the two disagree on whether the step is any good.
+    """
+    by_values, by_slopes = value - state.value, (first_slope + last_slope) / 2
+    disagree = jnp.where(by_slopes < 0, by_values > by_slopes / 2, by_values < 0)
+    noise = problem.least_noise(state)
+    noise = when(disagree & (abs(by_values) > noise), lambda _: problem.noise(state).bound, noise)
+    change = jnp.where(abs(by_values) <= noise, by_slopes, by_values)
     return jnp.where(jnp.isfinite(value) & jnp.isfinite(last_slope), change, jnp.nan).astype(first_slope.dtype)
 
 
-def step_change(manifold: Manifold, state: State, step: Tree, new: Iterate) -> tuple[Array, Array]:
+def step_change(problem: Problem, state: State, step: Tree, new: Iterate) -> tuple[Array, Array]:
     """The first slope of a step that led to `new`, and its change of cost; NaN if that is not finite."""
+    manifold = problem.manifold
     first_slope = manifold.inner(state.x, state.grad, step)
     last_slope = manifold.inner(new.x, new.grad, manifold.transport(state.x, new.x, step))
-    return first_slope, cost_change(state, new.value, first_slope, last_slope)
+    return first_slope, cost_change(problem, state, new.value, first_slope, last_slope)
 
 
 class Search(NamedTuple):
@@ -90,10 +95,6 @@ class Search(NamedTuple):
     def end(self, line: Line) -> Iterate:
         """The iterate to move to."""
         return tree.where(self.found, line.problem.iterate(self.trial.sample), current(line.state))
-
-    def decrease(self, line: Line) -> Array:
-        """That of the cost, by its slope: a difference of values may be all rounding."""
-        return jnp.where(self.found, -self.trial.t * line.slope, 0)
 
     def pace(self, line: Line) -> Pace:
         """Guess the step at which the slope, taken as linear, vanishes on this line."""

@@ -17,6 +17,7 @@ Linear = Callable[[Tree], Tree]
 # In real numbers per point. Up to the first, factorising is the default; at the second the matrix takes 800 MB.
 SMALL_SIZE, LARGEST_DIRECT_SIZE = 2048, 10_000
 _MOST_ITERATIONS = 100_000
+THOROUGH_SWEEPS = 10  # Through the dimension, for a Krylov method whose answer no later step improves.
 
 
 class TangentSpace(NamedTuple):
@@ -30,6 +31,17 @@ class TangentSpace(NamedTuple):
 
     def norm(self, v: Tree) -> Array:
         return self.manifold.norm(self.x, v)
+
+    def safe_norm(self, v: Tree) -> Array:
+        """The norm, also where its square would overflow or underflow."""
+        plain = self.norm(v)
+        limits = jnp.finfo(plain.dtype)
+        shift = jnp.asarray(2.0 ** (3 * limits.maxexp // 4), plain.dtype)
+        factor = jnp.where(plain < limits.tiny**0.5 / limits.eps, shift, jnp.where(plain < jnp.inf, 1, 1 / shift))
+        return self.norm(tree.scale(factor, v)) / factor
+
+    def sizes(self, v: Tree) -> Tree:
+        return self.manifold._sizes(self.x, v)
 
     def project(self, v: Tree) -> Tree:
         return self.manifold.project(self.x, v)
@@ -46,7 +58,7 @@ class TangentSpace(NamedTuple):
         """The adjoint, in the metric, of a linear map of this space."""
         return lambda w: self.vector(self.covector(lambda u: self.inner(apply(u), w)))
 
-    def budget(self, sweeps: int) -> int:
+    def budget(self, sweeps: int = 2) -> int:
         """A bound on Krylov iterations. Without rounding, one sweep through the dimension would do."""
         return min(sweeps * (self.manifold.dim + 10), _MOST_ITERATIONS)
 
@@ -125,7 +137,7 @@ def fit(
     *,
     budget: int,
     residual_target: Any = 0,
-    gradient_target: Any = 0,
+    gradient_reduction: Any = 0,
     damping: Any = 0,
 ) -> Fit:
     """Minimise `|apply(v) - b|^2 / 2 + damping |v|^2 / 2` by CGLS, until either target is met.
@@ -156,6 +168,6 @@ def fit(
 
     descent = space.project(adjoint(b))
     square = space.inner(descent, descent)
-    least_square = jnp.maximum(gradient_target**2, tree.eps(descent) ** 2 * square)
+    least_square = jnp.maximum(gradient_reduction, tree.eps(descent)) ** 2 * square
     first = Fit(tree.zeros_like(descent), b, descent, square, square, jnp.zeros_like(square), jnp.int32(0))
     return lax.while_loop(going, iterate, first)

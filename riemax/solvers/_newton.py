@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.checks import check_choice, check_count, check_range
+from riemax._core.control import when
 from riemax._core.pytree import static
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
@@ -162,9 +163,12 @@ class DampedNewton(_NewtonSolver):
         direction = tree.where(use_newton, d.newton, tree.scale(length, down))
         slope = space.inner(d.merit_gradient, direction)
 
+        # The rounding of one part of the field must not keep the other parts from converging.
+        slack = when(use_newton & (state.grad_norm <= tol), lambda _: problem.noise(state).bound, 0 * state.value)
+
         def halve(s: _Search) -> _Search:
             to = problem.evaluate(problem.manifold.retract(state.x, tree.scale(s.t, direction)))
-            found = to.value - state.value < self.sufficient_decrease * s.t * slope
+            found = to.value - state.value < slack + self.sufficient_decrease * s.t * slope
             return _Search(to, s.t / 2, found, s.evals + 1)
 
         going = lambda s: ~s.found & (s.t >= self.min_step) & (s.t > 0) & (slope < 0)

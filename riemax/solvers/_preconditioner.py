@@ -11,6 +11,10 @@ from riemax._core.closure import Closure, close
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
+from riemax.manifolds._groups import Screws
+from riemax.solvers._linear import Linear, TangentSpace
+from riemax.solvers._pivot import Pivoted, centre
+from riemax.solvers._problem import Problem
 from riemax.solvers._solver import Solver
 
 
@@ -49,6 +53,15 @@ class Preconditioned(Solver):
         if got != expected:
             raise ValueError(f"preconditioner must return a tangent vector of shape {expected}, got {got}")
         return self._replace(preconditioner=_Traced(closure))
+
+    def _adapt(self, problem: Problem, x: Tree) -> tuple[Solver, Problem]:
+        if self._function is not None or not isinstance(problem.manifold, Screws):
+            return self, problem
+        pivoted = Pivoted(problem.manifold.manifolds, centre(problem, x))
+        return self._replace(preconditioner=Partial(Pivoted.precondition, pivoted)), problem._replace(manifold=pivoted)
+
+    def _preconditioner_at(self, space: TangentSpace) -> Linear | None:
+        return None if self._function is None else functools.partial(self._precondition, *space)
 
     def _precondition(self, manifold: Manifold, x: Tree, v: Tree) -> Tree:
         if self._function is None:

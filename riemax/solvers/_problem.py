@@ -13,6 +13,9 @@ from riemax._core.pytree import Pytree, precise
 from riemax._core.tree import Tree
 from riemax._linalg.operators import as_operator, is_sparse
 from riemax.manifolds._base import Manifold
+from riemax.solvers._differences import directional_difference
+from riemax.solvers._linear import Linear, TangentSpace
+from riemax.solvers._rounding import MARGIN, ULPS, Noise, least_noise, measure_noise, nudged
 
 
 class Sample(NamedTuple):
@@ -35,16 +38,13 @@ class Iterate(NamedTuple):
 
 
 class Rounding(NamedTuple):
-    """How far rounding alone moves the cost and its gradient."""
+    """Estimates, from the start, of how far rounding moves the cost and its gradient. Neither decides on success."""
 
     value: Array
     grad: Array
 
 
-# A cost is a sum of many rounded terms: differences below this many ulps of it carry no information.
-_VALUE_ULPS = 100
-# The probe moves each entry by up to this many ulps, so its effect lies safely above what rounding allows.
-_PROBE_ULPS = 32
+_PROBE_ULPS = MARGIN * ULPS  # The probe's effect lies safely above what rounding allows.
 
 
 class Problem(Pytree):
@@ -64,7 +64,7 @@ class Problem(Pytree):
 
     def iterate(self, sample: Sample) -> Iterate:
         grad = self.manifold.egrad_to_rgrad(sample.x, sample.egrad)
-        return Iterate(sample.x, sample.value, grad, self.manifold.norm(sample.x, grad), sample.aux)
+        return Iterate(sample.x, sample.value, grad, TangentSpace(self.manifold, sample.x).safe_norm(grad), sample.aux)
 
     def evaluate(self, x: Tree) -> Iterate:
         return self.iterate(self.sample(x))
@@ -83,6 +83,21 @@ class Problem(Pytree):
         convert = precise(precise(self.manifold.hessian_at)(x, g))
         return self.iterate(sample), lambda u: convert(u, derivative(u))
 
+    def second_order(self, here: Iterate) -> tuple[Tree, Linear]:
+        """The gradient and the Hessian, for any solver: by differences if the cost has no second derivative.
+
+        This takes reverse mode twice, which JAX refuses while tracing. Forward mode can fail as late as compilation.
+        """
+        gradient = lambda y: self.sample(y).egrad
+        try:
+            g, transposed = jax.vjp(gradient, here.x)
+            jax.eval_shape(transposed, g)
+            derivative = lambda u: tree.conj(transposed(tree.conj(u))[0])
+        except (NotImplementedError, TypeError, ValueError):
+            g, derivative = gradient(here.x), lambda u: directional_difference(gradient, here.x, u)
+        convert = precise(precise(self.manifold.hessian_at)(here.x, g))
+        return here.grad, lambda u: convert(u, derivative(u))
+
     def along(self, x: Tree, direction: Tree, t: Array) -> tuple[Sample, Array]:
         """The sample at `retract(x, t direction)`, and the derivative of its value in t."""
         curve = lambda t: self.manifold.retract(x, tree.scale(t, direction))
@@ -97,26 +112,38 @@ class Problem(Pytree):
         # A loop, so that the cost is compiled once for both.
         both = jax.lax.map(self.evaluate, jax.tree.map(lambda a, d: jnp.stack([a, a + d]), x, nudge))
         here, nearby = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
-        grad = self.manifold.norm(x, tree.sub(nearby.grad, here.grad))
+        grad = TangentSpace(self.manifold, x).safe_norm(tree.sub(nearby.grad, here.grad))
         # Curvature times the squared size of x, in ulps: the size of the terms that cancel in a cost near 0.
         value = grad * self.manifold.norm(x, nudge) / (_PROBE_ULPS * tree.eps(x))
         return here, Rounding(*(jnp.where(jnp.isfinite(a), a, 0) for a in (value, grad)))
 
-    def sensitivity(self, here: Iterate) -> tuple[Array, Array]:
-        """How far the gradient moves within a few ulps of x, and within x's own size, which counts as at least 1."""
-        nearby = self.evaluate(tree.add(here.x, _nudge(here.x, floor=tree.size(here.x) ** -0.5)))
-        noise = self.manifold.norm(here.x, tree.sub(nearby.grad, here.grad))
-        return noise, noise / (_PROBE_ULPS * tree.eps(here.x))
+    def least_noise(self, state: Any) -> Array:
+        """A rounding error that the cost is known to have, without measuring."""
+        return least_noise(state.value)
+
+    def noise(self, state: Any) -> Noise:
+        """The rounding error of the cost at a solver's state."""
+        return measure_noise(self.cost, state.x, state.value, state.rounding.value, ULPS)
 
     def admits(self, here: Iterate, rounding: Rounding) -> Array:
         """Whether a solve may start here."""
-        return self.manifold.contains(here.x)
+        return self.manifold.contains(here.x) & ~self.depends_on_representative(here, rounding)
+
+    def depends_on_representative(self, here: Iterate, rounding: Rounding) -> Array:
+        """Whether the cost differs between two representatives of x by more than rounding could explain."""
+        other = precise(self.manifold._another_representative)(here.x)
+        if other is None:
+            return jnp.array(False)
+        pair = jax.tree.map(lambda *both: jnp.stack(both), other, nudged(other, _PROBE_ULPS))
+        there, nearby = jax.lax.map(self.cost, pair)
+        noise = least_noise(here.value) + rounding.value + abs(nearby - there)
+        return abs(there - here.value) > _PROBE_ULPS * noise
 
 
-def _nudge(x: Tree, floor: float = 0) -> Tree:
+def _nudge(x: Tree) -> Tree:
     def entries(a: Array) -> Array:
         noise = tree.scramble(a.shape, a.real.dtype)
-        return ((abs(a) + floor) * (_PROBE_ULPS * tree.eps(a) / 2) * (noise + jnp.sign(noise))).astype(a.dtype)
+        return (abs(a) * (_PROBE_ULPS * tree.eps(a) / 2) * (noise + jnp.sign(noise))).astype(a.dtype)
 
     return jax.tree.map(entries, x)
 
@@ -129,11 +156,6 @@ def typical_curvature(x: Tree, rounding: Rounding) -> Array:
 def extent(manifold: Manifold, x: Tree) -> Array:
     """A length that is large for a step from x: its own, and at least 1."""
     return jnp.fmax(manifold.norm(x, manifold.project(x, x)), 1)
-
-
-def value_noise(value: Array, rounding: Rounding) -> Array:
-    """The difference of two costs near `value` below which steps must be judged by slopes."""
-    return _VALUE_ULPS * jnp.finfo(value.dtype).eps * abs(value) + rounding.value
 
 
 def close_over(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: bool) -> Any:

@@ -10,10 +10,19 @@ from riemax._core.tree import Tree
 from riemax.solvers._solver import State
 
 _ADVICE = {
-    Status.MAX_STEPS: "raise max_steps, or pass result.state as x0 to continue.",
-    Status.STALLED: "no step makes progress. Loosen atol or rtol, use float64, or run rx.check_gradient.",
+    Status.MAX_STEPS: (
+        "raise max_steps, or pass result.state as x0 to continue. If the problem is ill-conditioned, rescale the "
+        "variables, or use a second-order solver such as rx.TrustRegions() or a preconditioner."
+    ),
+    Status.UNBOUNDED: "the cost falls without bound. Check its sign, or add a constraint or a penalty.",
+    Status.STALLED: (
+        "no step makes progress. Use float64, rescale the variables, loosen atol or rtol, or run rx.check_gradient."
+    ),
     Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
-    Status.INVALID_INPUT: "x0 is off the manifold (see its `nearest`), a field is not tangent, or a tolerance is < 0.",
+    Status.INVALID_INPUT: (
+        "x0 is off the manifold (see its `nearest`), the cost depends on which representative of a point it is given, "
+        "a field is not tangent, or a tolerance is < 0."
+    ),
     Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
 }
 
@@ -54,7 +63,7 @@ class Result(Pytree):
 
     @property
     def success(self) -> Array:
-        """Whether the tolerance was met."""
+        """Whether x is a solution, or meets the tolerance that was given."""
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:

@@ -13,12 +13,11 @@ from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
+from riemax.solvers._linear import Linear, TangentSpace
 from riemax.solvers._problem import Iterate, Problem, Rounding, minimization
+from riemax.solvers._rounding import MARGIN, ULPS
 
-# An inner solve reduces the residual by at least this factor, and by no more than rounding lets it.
-_LEAST_REDUCTION, _MOST_REDUCTION_ULPS = 0.1, 100
-_DEEP_REDUCTION = 0.01
-_TINY_SIZE = 32  # Up to here a full inner solve is cheap.
+_LEAST_REDUCTION = 0.1  # Of its residual, by an inner solve.
 
 
 class State(NamedTuple):
@@ -33,9 +32,9 @@ class State(NamedTuple):
         grad_norm: Its norm.
         aux: The cost's second output, with `has_aux=True`.
         initial_norm: `grad_norm` at the start, which `rtol` refers to.
-        scale: What the default `rtol` refers to: the largest `grad_norm`, unless that proved unfit for the end.
-        rounding: How far rounding moves the cost and the gradient.
-        decrease: How much the cost may still fall, to judge by the last step or the next.
+        scale: The largest `grad_norm` so far.
+        rounding: How far rounding moved the cost and the gradient at the start.
+        decrease: How much the cost may still fall, to judge by the last step; infinite if that is unknown.
         steps: Steps so far, rejected ones included.
         cost_evals: Evaluations of the cost, each with its gradient.
         hess_evals: Products with the Hessian or the Jacobian.
@@ -67,7 +66,7 @@ class Move(NamedTuple):
     cost_evals: Any = 1
     hess_evals: Any = 0
     status: Any = Status.RUNNING
-    decrease: Any = 0
+    decrease: Any = jnp.inf
 
 
 def current(state: State) -> Iterate:
@@ -78,30 +77,19 @@ def stalled_if(condition: Array) -> Array:
     return first_status((condition, Status.STALLED), otherwise=Status.RUNNING)
 
 
-def inner_target(state: State, tol: Array, order: float = 1.5) -> Array:
-    """The residual at which an inner solve stops: convergence of this order, no further than `tol` needs.
+def forcing_term(state: State, order: float = 1.5) -> Array:
+    """The factor by which an inner solve reduces its residual, for convergence of this order.
 
     Always aiming at order 2 saves a step, but takes four times the products on max-cut, whose Hessian is singular.
     """
-    floor = _MOST_REDUCTION_ULPS * tree.eps(state.x)
-    reduction = jnp.clip(tree.divide(state.grad_norm, state.scale) ** (order - 1), floor, _LEAST_REDUCTION)
-    # Below `tol` the question is whether the cost can still fall, so the solve must reach the flatter directions.
-    deep = floor if tree.size(state.x) <= _TINY_SIZE else _DEEP_REDUCTION
-    return jnp.where(state.grad_norm > tol, jnp.maximum(reduction * state.grad_norm, tol / 2), deep * state.grad_norm)
+    floor = MARGIN * ULPS * tree.eps(state.x)
+    return jnp.clip(tree.divide(state.grad_norm, state.scale) ** (order - 1), floor, _LEAST_REDUCTION)
 
 
-def arrives(state: State, new: Iterate, tol: Array) -> Array:
-    """Whether a step to `new` is the first to meet the tolerance on the gradient."""
-    return (state.grad_norm > tol) & (new.grad_norm <= tol)
-
-
-def unpenalize(state: State, new: Iterate, tol: Array, change: Array) -> tuple[Array, Array]:
-    """For a model with a penalty on the step: `Move.decrease`, and a factor for the penalty of the next step.
-
-    The penalty may hide how far the cost can still fall, so one more step is taken with hardly any.
-    """
-    last = arrives(state, new, tol)
-    return jnp.where(last, jnp.inf, -change), jnp.where(last, tree.eps(state.x) ** 0.5, 1)
+def inner_target(state: State, tol: Array, order: float = 1.5) -> Array:
+    """The residual at which an inner solve stops: no lower than `tol` needs, while that is not met."""
+    enough = jnp.where(state.grad_norm > tol, tol / 2, 0)
+    return jnp.maximum(forcing_term(state, order) * state.grad_norm, enough)
 
 
 def _is_finite(iterate: Iterate) -> Array:
@@ -122,7 +110,7 @@ class Solver(Pytree, abc.ABC):
     _max_steps: ClassVar[int] = 10_000
     # Steps that lower neither the cost nor the gradient norm before a solve counts as stalled.
     _patience: ClassVar[int] = 200
-    _monotone: ClassVar[bool] = True  # Whether the last point is also the best.
+    _monotone: ClassVar[bool] = True  # Whether every step lowers the cost, to rounding.
     _default_rtol: ClassVar[tuple[float, float]] = (1e-10, 1e-5)  # In float64 and float32: well above rounding.
     _confirms: ClassVar[bool] = False  # Whether a small gradient is not enough, until a step says `CONVERGED`.
 
@@ -156,8 +144,19 @@ class Solver(Pytree, abc.ABC):
         """This solver for points like x, with the arrays that its functions close over as leaves."""
         return self
 
+    def _adapt(self, problem: Problem, x: Tree) -> tuple["Solver", Problem]:
+        """This solver and the problem, with what can be learnt at the start of a solve."""
+        return self, problem
+
+    def _is_close(self, state: State, tol: Array) -> Array:
+        """Whether it is time for the stopping test, if the user gave no tolerance."""
+        return state.grad_norm <= tol
+
+    def _preconditioner_at(self, space: TangentSpace) -> Linear | None:
+        return None
+
     def _problem(self, cost: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool) -> Problem:
-        return minimization(cost, manifold, x, args, has_aux)
+        return minimization(cost, manifold._for_solvers(), x, args, has_aux)
 
     @abc.abstractmethod
     def _init(self, problem: Any, here: Iterate) -> Any:
@@ -178,20 +177,23 @@ def start(solver: Solver, problem: Problem, x0: Tree) -> State:
     )
     memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), solver._init(problem, here))
     zero = jnp.zeros((), "int32")
-    unknown = jnp.where((here.grad_norm > 0) & (solver._entry != "find_zero"), jnp.inf, jnp.zeros_like(here.grad_norm))
+    unknown = jnp.full_like(here.grad_norm, jnp.inf)
     return State(*here, here.grad_norm, here.grad_norm, rounding, unknown, zero, zero + 2, zero, status, memory)
 
 
 @jax.jit
 def advance(solver: Solver, problem: Problem, state: State, tol: Array) -> State:
-    move = solver._step(problem, state, tol)
+    return apply_move(state, solver._step(problem, state, tol))
+
+
+def apply_move(state: State, move: Move) -> State:
     finite = _is_finite(move.to)
     to = tree.where(finite, move.to, current(state))
     moved = state._replace(
         **to._asdict(),
         # The gradient at a start near a saddle says nothing of the problem's scale.
         scale=jnp.maximum(state.scale, to.grad_norm),
-        decrease=jnp.where(finite, move.decrease, 0),
+        decrease=move.decrease,
         steps=state.steps + 1,
         cost_evals=state.cost_evals + move.cost_evals,
         hess_evals=state.hess_evals + move.hess_evals,

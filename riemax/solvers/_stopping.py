@@ -1,4 +1,9 @@
-"""When a solve has converged, and when it has stalled."""
+"""When a solve ends, and with which status.
+
+A solver runs until the gradient is small or no step makes progress. A tolerance that the user gave settles the matter
+there. Otherwise a small gradient only starts the real test, which no choice of units can pass: `review` for a cost,
+and `FieldProblem.vanishes` for a field.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,17 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.status import Status, first_status
-from riemax.solvers._problem import Problem, Rounding, extent, value_noise
-from riemax.solvers._solver import Solver, State, current
-
-# Tolerances from the start stand unless they are this much looser than those that the end point calls for.
-_LEEWAY = 4
-# A cost has stopped falling at a few ulps. For a cost near 0 the floor is this share of `tol^2 / curvature`, which in
-# float32 is what moving x by a few ulps changes.
-_DECREASE_ULPS, _LEAST_DECREASE = 4, 1e-3
-# A decrease that slopes promise is rounding if the values have not borne it out after this many steps.
-_MOST_EMPTY_PROMISES = 10
+from riemax._core.control import when
+from riemax._core.status import Status
+from riemax.solvers._coordinates import FEW_UNKNOWNS
+from riemax.solvers._linear import TangentSpace, real_size
+from riemax.solvers._problem import Problem
+from riemax.solvers._rounding import least_noise
+from riemax.solvers._solver import Solver, State
 
 
 class Stopping(NamedTuple):
@@ -27,82 +28,84 @@ class Stopping(NamedTuple):
     max_steps: Any
 
     def tolerance(self, solver: Solver, state: State) -> Array:
-        """`atol + rtol * initial_norm`. The default atol is rounding level, so a start at a solution converges too."""
-        tol = state.rounding.grad if self.atol is None else self.atol
-        if self.rtol is not None:
-            tol = tol + self.rtol * state.initial_norm
-        elif self.atol is None:
-            tol = tol + _default_rtol(solver, state) * state.scale
-        return jnp.asarray(tol, state.grad_norm.dtype)
+        """The gradient norm that a solver aims at."""
+        if self.atol is not None:
+            return self.given_tolerance(state)
+        relative = default_rtol(solver, state) * state.scale if self.rtol is None else self.given_tolerance(state)
+        return jnp.asarray(state.rounding.grad + relative, state.grad_norm.dtype)
 
-    def judge(self, solver: Solver, problem: Problem, state: State, record: "Record") -> State:
-        """The state with its status, in place of the one that its last step reported."""
-        tol = self.tolerance(solver, state)
-        sound = (state.status != Status.INVALID_INPUT) & jnp.isfinite(state.value) & jnp.isfinite(state.grad_norm)
-        confirmed = state.status == Status.CONVERGED
-        going = confirmed | (state.status == Status.RUNNING)
-        flat = sound & (state.grad_norm <= tol)
-        falling = going & flat & (record.steps_without_low <= _MOST_EMPTY_PROMISES)
-        falling &= self.atol is None and self.rtol is None and _may_fall(solver, problem, state, tol)
-        status = first_status(
-            (sound & ~(tol >= 0), Status.INVALID_INPUT),
-            (falling, Status.RUNNING),
-            (flat & (confirmed if solver._confirms else True), Status.CONVERGED),
-            (going & (record.idle_steps > solver._patience), Status.STALLED),
-            (going, Status.RUNNING),
-            otherwise=state.status,
-        )
-        return state._replace(status=status)
+    def given_tolerance(self, state: State) -> Array:
+        """`atol + rtol * initial_norm`, with 0 for what the user left out."""
+        atol, rtol = (0 if given is None else given for given in (self.atol, self.rtol))
+        return jnp.asarray(atol + rtol * state.initial_norm, state.grad_norm.dtype)
+
+    def is_met(self, solver: Solver, state: State) -> Array:
+        """Whether the user's own tolerance is met."""
+        given = self.atol is not None or self.rtol is not None
+        return given & _is_sound(solver, state) & (state.grad_norm <= self.given_tolerance(state))
+
+    def is_close(self, solver: Solver, state: State) -> Array:
+        """Whether the solver has done its part."""
+        if self.atol is not None:
+            return self.is_met(solver, state)
+        close = _is_sound(solver, state) & solver._is_close(state, self.tolerance(solver, state))
+        return close | self.is_met(solver, state)
+
+    def is_slow(self, solver: Solver, state: State) -> Array:
+        """Whether a minimiser has spent a tenth of its usual steps on few unknowns. Newton's method then goes on."""
+        automatic = self.atol is None and self.rtol is None and solver._entry == "minimize" and not solver._confirms
+        few = real_size(state.x) <= FEW_UNKNOWNS
+        return (automatic and few) & (state.status == Status.RUNNING) & (state.steps >= solver._max_steps // 10)
+
+
+def default_rtol(solver: Solver, state: State) -> float:
+    single_precision = tree.eps((state.x, state.value)) > jnp.finfo("float64").eps
+    return solver._default_rtol[bool(single_precision)]
+
+
+def _is_sound(solver: Solver, state: State) -> Array:
+    """Whether the gradient at this state may count towards success."""
+    finite = jnp.isfinite(state.value) & jnp.isfinite(state.grad_norm)
+    return finite & (state.status == Status.CONVERGED if solver._confirms else state.status != Status.INVALID_INPUT)
 
 
 class Record(NamedTuple):
-    """The best figures of one call, and their age in steps."""
+    """The lowest cost and gradient norm of one call, and the steps since either fell."""
 
-    value: Array  # Lowered only by more than its worst rounding.
+    value: Array
     grad_norm: Array
     idle_steps: Array
-    low: Array  # The value, lowered by as little as a few ulps.
-    steps_without_low: Array
 
     @classmethod
     def at(cls, state: State) -> "Record":
-        zero = jnp.zeros_like(state.steps)
-        return cls(state.value, state.grad_norm, zero, state.value, zero)
+        return cls(state.value, state.grad_norm, jnp.zeros_like(state.steps))
 
-    def after(self, state: State, tol: Array) -> "Record":
-        lower = state.value < self.value - value_noise(state.value, state.rounding)
-        new_low = state.value < self.low - _resolution(state)
+    def after(self, value: Array, grad_norm: Array) -> "Record":
+        lower = value < self.value - least_noise(value)
         # Norms from before the cost last fell, near a saddle for one, are no yardstick.
-        better = lower | (state.grad_norm < self.grad_norm)
+        progress = lower | (grad_norm < self.grad_norm)
         return Record(
-            value=jnp.where(lower, state.value, self.value),
-            grad_norm=jnp.where(better, state.grad_norm, self.grad_norm),
-            idle_steps=jnp.where(better | (new_low & (state.grad_norm <= tol)), 0, self.idle_steps + 1),
-            low=jnp.where(new_low, state.value, self.low),
-            steps_without_low=jnp.where(new_low, 0, self.steps_without_low + 1),
+            value=jnp.where(lower, value, self.value),
+            grad_norm=jnp.where(progress, grad_norm, self.grad_norm),
+            idle_steps=jnp.where(progress, 0, self.idle_steps + 1),
         )
 
 
-def _default_rtol(solver: Solver, state: State) -> float:
-    return solver._default_rtol[bool(tree.eps((state.x, state.value)) > jnp.finfo("float64").eps)]
+def is_unbounded(problem: Problem, first: State, state: State) -> Array:
+    """Whether the cost keeps falling as it, or x, grows so large that the start is lost in rounding."""
+    eps = tree.eps((state.x, state.value))
+    huge = jnp.maximum(jnp.finfo(state.value.dtype).max ** 0.5, abs(first.value) / eps)
+    overflows = (state.value < -huge) & (state.grad_norm >= state.scale)
 
+    # Infinity may also lie at an edge of the manifold, as 0 does on `Positive`. The metric then grows without bound.
+    metric = lambda s: tree.divide(s.grad_norm, tree.largest(s.grad))
+    far_out = tree.largest(state.x) * eps**2 > jnp.maximum(tree.largest(first.x), 1)
+    far_out |= metric(state) * eps**2 > jnp.maximum(metric(first), 1)
+    fall = first.value - state.value
 
-def _resolution(state: State) -> Array:
-    return _DECREASE_ULPS * tree.eps((state.x, state.value)) * abs(state.value)
+    def keeps_falling(_: Array) -> Array:
+        """Whether a change of each part of x by its own size would add to the fall."""
+        space = TangentSpace(problem.manifold, state.x)
+        return tree.dot(space.sizes(state.grad), space.sizes(space.project(state.x))) > eps**0.5 * fall
 
-
-def _may_fall(solver: Solver, problem: Problem, state: State, tol: Array) -> Array:
-    """In a narrow valley the gradient is small beside that on its walls, while the floor still falls a long way."""
-    floor = _LEAST_DECREASE * _default_rtol(solver, state) * tol * extent(problem.manifold, state.x)
-    return state.decrease > _resolution(state) + floor
-
-
-def tighten(problem: Problem, state: State) -> State:
-    """Fit the default tolerances to the current point: beside a huge gradient at the start, anything looks like 0."""
-    noise, scale = (_LEEWAY * a for a in problem.sensitivity(current(state)))
-    share = jnp.where(noise < state.rounding.grad, noise / state.rounding.grad, 1)
-    return state._replace(
-        scale=jnp.fmin(state.scale, scale),
-        rounding=Rounding(*(share * a for a in state.rounding)),
-        cost_evals=state.cost_evals + 1,
-    )
+    return overflows | when(far_out & (fall > 0), keeps_falling, jnp.zeros_like(far_out))

@@ -1,5 +1,6 @@
 """Particle swarm optimization, which reads only values of the cost."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
@@ -10,14 +11,16 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_range
-from riemax._core.pytree import static
+from riemax._core.pytree import precise, static
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
+from riemax.solvers._differences import directional_difference, gradient_by_differences
+from riemax.solvers._linear import Linear
 from riemax.solvers._problem import Iterate, Problem, Rounding, extent, minimization
+from riemax.solvers._rounding import MARGIN, Noise, measure_noise
 from riemax.solvers._solver import Move, Solver, State, cast_like
 
-_VALUE_ULPS = 8  # The best of many values is likely to owe this much to rounding.
 _PROBES = 8  # Directions of central differences.
 _LEAST_STEPS = 50  # The swarm explores for this long, even if it starts at a local minimum.
 # The scouts' radius after they find a better point and after they fail.
@@ -49,7 +52,7 @@ def _survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
 
 def _resolution(here: Iterate, curvature: Array) -> Array:
     """The gradient norm at points whose values rounding confuses with a minimum's."""
-    return jnp.sqrt(2 * _VALUE_ULPS * tree.eps(here.value) * abs(here.value)) * jnp.sqrt(jnp.fmax(curvature, 0))
+    return jnp.sqrt(2 * MARGIN * tree.eps(here.value) * abs(here.value)) * jnp.sqrt(jnp.fmax(curvature, 0))
 
 
 class _ValuesOnly(Problem):
@@ -58,11 +61,20 @@ class _ValuesOnly(Problem):
 
     def start(self, x: Tree) -> tuple[Iterate, Rounding]:
         here, curvature = _survey(self, x)
-        return here, Rounding(jnp.zeros_like(here.value), _resolution(here, curvature))
+        terms = MARGIN * jnp.fmax(abs(curvature), 0) * extent(self.manifold, x) ** 2
+        return here, Rounding(terms * tree.eps(x), _resolution(here, curvature))
 
-    def sensitivity(self, here: Iterate) -> tuple[Array, Array]:
-        curvature = _survey(self, here.x)[1]
-        return _resolution(here, curvature), curvature * extent(self.manifold, here.x)
+    def noise(self, state: State) -> Noise:
+        """Values locate a minimum to half the digits of x, so nothing closer counts."""
+        return measure_noise(self.cost, state.x, state.value, state.rounding.value, tree.eps(state.x) ** -0.5)
+
+    def second_order(self, here: Iterate) -> tuple[Tree, Linear]:
+        gradient = functools.partial(gradient_by_differences, self.cost)
+        g = gradient(here.x)
+        convert = precise(precise(self.manifold.hessian_at)(here.x, g))
+        return self.manifold.egrad_to_rgrad(here.x, g), lambda u: convert(
+            u, directional_difference(gradient, here.x, u)
+        )
 
 
 class _Memory(NamedTuple):

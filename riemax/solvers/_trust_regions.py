@@ -1,7 +1,6 @@
 """The Riemannian trust-region method."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -17,16 +16,15 @@ from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.solvers._global_step import global_step
 from riemax.solvers._line_search import step_change
-from riemax.solvers._linear import Linear, TangentSpace
+from riemax.solvers._linear import THOROUGH_SWEEPS, Linear, TangentSpace
 from riemax.solvers._preconditioner import Preconditioned
 from riemax.solvers._problem import Iterate, Problem, typical_curvature
-from riemax.solvers._solver import Move, State, arrives, current, inner_target
+from riemax.solvers._solver import Move, Solver, State, current, inner_target
 from riemax.solvers._truncated_cg import ModelStep, truncated_cg
 
 # Bounds on the ratio of the actual to the predicted decrease.
 _ACCEPT, _POOR, _GOOD = 0.1, 0.25, 0.75
 _SHRINK = 0.25  # Of the radius after a poor step, and of a rejected step.
-_SWEEPS, _GLOBAL_SWEEPS = 2, 10
 
 
 class _Memory(NamedTuple):
@@ -79,6 +77,13 @@ class TrustRegions(Preconditioned):
     def _confirms(self) -> bool:  # type: ignore[override]
         return self.subproblem == "global"
 
+    def _adapt(self, problem: Problem, x: Tree) -> tuple[Solver, Problem]:
+        # A preconditioner would change the norm of a radius that the user chose.
+        if self.initial_radius is not None or self.max_radius is not None or self.subproblem == "global":
+            return self, problem
+        solver, problem = super()._adapt(problem, x)
+        return self if solver is self else solver._replace(initial_radius=first_radius(problem.manifold)), problem
+
     def _init(self, problem: Problem, here: Iterate) -> _Memory:
         space = TangentSpace(problem.manifold, here.x)
         default = first_radius(problem.manifold) if self.initial_radius is None else self.initial_radius
@@ -109,11 +114,11 @@ class TrustRegions(Preconditioned):
         flat = state.grad_norm <= tol
         if self.subproblem == "global":
             noise = tree.normal_like(jax.random.key(state.steps), state.x)
-            budget = self.max_inner_steps or space.budget(_GLOBAL_SWEEPS)
+            budget = self.max_inner_steps or space.budget(THOROUGH_SWEEPS)
             model, products, convex = global_step(space, state.grad, hessian, radius, noise, budget, skip)
             return model, products, convex & flat & ~skip
-        precondition = None if self.preconditioner is None else functools.partial(self._precondition, *space)
-        most = jnp.where(skip, 0, self.max_inner_steps or space.budget(_SWEEPS))
+        precondition = self._preconditioner_at(space)
+        most = jnp.where(skip, 0, self.max_inner_steps or space.budget())
         targets = inner_target(state, tol), inner_target(state, tol, order=3)
         return *truncated_cg(*space, state.grad, hessian, radius, *targets, most, precondition), False
 
@@ -123,7 +128,7 @@ class TrustRegions(Preconditioned):
         plan = tree.where(plan.length > 0, plan, self._gradient_step(space, state, tol))
         stay = plan.length == 0
         new, hessian = problem.linearize(tree.where(stay, state.x, problem.manifold.retract(state.x, plan.step)))
-        slope, change = step_change(problem.manifold, state, plan.step, new)
+        slope, change = step_change(problem, state, plan.step, new)
         ratio = jnp.where(change < 0, change / plan.change, 0)
         accept = stay | (ratio > _ACCEPT)
 
@@ -131,15 +136,14 @@ class TrustRegions(Preconditioned):
         radius = jnp.where(~from_hessian | (ratio >= _POOR), grown, _SHRINK * jnp.fmin(plan.length, radius))
         there = TangentSpace(problem.manifold, new.x), state._replace(**new._asdict())
         # The step that meets the tolerance is likely the last, so a plan for the next would be wasted.
-        arrived = arrives(state, new, tol) & (not self._confirms)
+        arrived = (state.grad_norm > tol) & (new.grad_norm <= tol) & (not self._confirms)
         model, products, critical = self._minimize_model(*there, hessian, radius, tol, skip=~accept | arrived)
         plan = tree.where(accept, model, _shortened(plan, slope))
         memory = _Memory(radius, plan, (accept | from_hessian) & (plan.length > 0))
-        decrease = jnp.where(plan.length > 0, -plan.change, jnp.where(stay, 0, jnp.inf))
         status = first_status(
             (critical, Status.CONVERGED), (~(radius**2 > 0), Status.STALLED), otherwise=Status.RUNNING
         )
-        return Move(tree.where(accept, new, current(state)), memory, 1, products, status, decrease)
+        return Move(tree.where(accept, new, current(state)), memory, 1, products, status)
 
 
 def _shortened(plan: ModelStep, slope: Array) -> ModelStep:

@@ -87,7 +87,7 @@ class ExactLineSearch(StepRule):
 def _bracket_search(line: Line, sufficient_decrease: Any, curvature: Any, max_evals: int) -> Search:
     def refine(bracket: _Bracket) -> _Bracket:
         trial = line.at(bracket.t)
-        end = _End(trial.t, line.change(trial), trial.slope)
+        end = _End(trial.t, trial.change, trial.slope)
         enough = line.decreases(trial, sufficient_decrease)
         flat = enough & (abs(trial.slope) <= -curvature * line.slope)
         short = enough & (trial.slope < 0)

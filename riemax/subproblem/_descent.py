@@ -19,7 +19,8 @@ from riemax.manifolds._sphere import Sphere
 from riemax.solvers._conjugate_gradient import ConjugateGradient
 from riemax.solvers._descent import GradientDescent
 from riemax.solvers._lbfgs import LBFGS
-from riemax.solvers._problem import Iterate, Problem, Rounding, Sample, value_noise
+from riemax.solvers._problem import Iterate, Problem, Rounding, Sample
+from riemax.solvers._rounding import Noise, least_noise
 from riemax.solvers._solver import Solver, State, advance, start
 from riemax.subproblem._metric import Scheme
 from riemax.subproblem._problem import UnitProblem
@@ -114,6 +115,12 @@ class _Quadratic(Problem):
         ulp = tree.eps(x) * self.size
         return self.evaluate(x), Rounding(_VALUE_ULPS * ulp, ulp)
 
+    def least_noise(self, state: State) -> Array:
+        return least_noise(state.value) + state.rounding.value
+
+    def noise(self, state: State) -> Noise:
+        return Noise(self.least_noise(state), self.least_noise(state))
+
 
 class Descent(NamedTuple):
     """Where a solver ended."""
@@ -156,7 +163,7 @@ def descend(
     def step(loop: _Steps) -> _Steps:
         state = loop.state
         state = advance(solver, quadratic, state, target * tree.divide(state.grad_norm, state.aux))
-        lower = state.value < loop.lowest_value - value_noise(state.value, state.rounding)
+        lower = state.value < loop.lowest_value - quadratic.least_noise(state)
         progress = lower | (state.aux < loop.lowest_residual)
         return tree.where(
             progress,

@@ -13,6 +13,7 @@ def cut_weight(w, sides):
     return (w.sum() - sides @ (w @ sides)) / 4
 
 
+@pytest.mark.delicate
 def test_a_float32_batch_against_enumeration():
     ring = np.roll(np.eye(9), 1, axis=0)
     signed = np.triu(np.random.default_rng(0).standard_normal((9, 9)))

@@ -48,6 +48,7 @@ def test_right_derivatives_pass_and_wrong_ones_fail(dtype, scale):
     assert wrong.slope == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.delicate
 def test_faults_that_leave_the_slope_alone():
     problem = rayleigh, SPHERE, X, (A,)
     assert rx.check_gradient(*problem, gradient=lambda x, a: 2 * a @ x).failures == ["gradient is tangent"]

@@ -130,5 +130,7 @@ def test_value_needs_no_linear_solve_and_no_derivative_stores_the_steps():
         return jax.jit(jax.grad(solve)).lower(np.eye(N)).as_text()
 
     of_value, of_x = program(lambda r: r.value, 12345), program(lambda r: r.x[0], 12345)
-    assert of_value.count("stablehlo.while") == of_x.count("stablehlo.while") - 1
+    solve = lambda a: rx.minimize(rayleigh, SPHERE, unit(0), (a,), solver=rx.LBFGS(), max_steps=12345).x
+    loops = jax.jit(solve).lower(np.eye(N)).as_text().count("stablehlo.while")
+    assert of_value.count("stablehlo.while") == loops < of_x.count("stablehlo.while")
     assert "12345x" not in of_x

@@ -114,16 +114,17 @@ def test_a_preconditioner_saves_most_of_the_work(kind):
     assert (4 * work[1:] < work[0]).all(), work
 
 
-def test_global_subproblems_leave_exact_saddles():
+@pytest.mark.parametrize("name", ["trust-regions", "global"])
+def test_trust_regions_leave_exact_saddles(name):
     a, starts = np.diag(np.arange(N) - 3.0), np.eye(N)
-    assert rx.minimize(rayleigh, SPHERE, starts[5], (a,)).steps == 0
+    assert rx.minimize(rayleigh, SPHERE, starts[5], (a,), atol=1e-8).steps == 0
     for x0 in starts:
-        result = rx.minimize(rayleigh, SPHERE, x0, (a,), solver=MINIMIZERS["global"])
+        result = rx.minimize(rayleigh, SPHERE, x0, (a,), solver=MINIMIZERS[name])
         assert result.success
         np.testing.assert_allclose(result.value, -3, rtol=2e-15)
     # Minima that are not isolated.
     for flat in (0 * a, np.maximum(a, 0)):
-        result = rx.minimize(rayleigh, SPHERE, X0, (flat,), solver=MINIMIZERS["global"])
+        result = rx.minimize(rayleigh, SPHERE, X0, (flat,), solver=MINIMIZERS[name])
         assert result.success
         assert result.value < 2e-15
 

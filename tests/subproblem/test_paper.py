@@ -75,11 +75,13 @@ def counted(a):
     "method",
     [
         DoubleStart(),
+        pytest.param(Reflection(), marks=pytest.mark.slow),
+        pytest.param(Reflection(rx.CubicRegularization()), marks=pytest.mark.slow),
         Reflection(rx.LBFGS(), diagonal(np.diag(trap()[0]))),
         Reflection(rx.TrustRegions(), diagonal(np.diag(trap()[0]))),
         Lanczos(max_vectors=4),
     ],
-    ids=["double-start", "lbfgs", "trust-regions", "lanczos"],
+    ids=["double-start", "cg", "cubic", "lbfgs", "trust-regions", "lanczos"],
 )
 def test_methods_leave_the_trap_and_count_their_products(method):
     a, b, u = trap()
@@ -90,10 +92,13 @@ def test_methods_leave_the_trap_and_count_their_products(method):
     assert sol.matvecs == len(calls)
 
 
-def test_one_product_a_step():
+@pytest.mark.parametrize(
+    "solver", [pytest.param(rx.GradientDescent(rx.Armijo(100.0)), marks=pytest.mark.slow), rx.ConjugateGradient()]
+)
+def test_one_product_a_step(solver):
     w = np.logspace(0, 4, 300)
     product, calls = counted(np.diag(w))
-    sol = rx.btrs(product, np.ones(300), method=Reflection(max_steps=100), certify=False)
+    sol = rx.btrs(product, np.ones(300), method=Reflection(solver, max_steps=100), certify=False)
     assert sol.status == rx.Status.MAX_STEPS
     jax.effects_barrier()
     assert 100 < len(calls) <= 110
@@ -142,10 +147,11 @@ def test_theorem_6_1_bounds_the_hessian():
     np.testing.assert_allclose(found.x, sol.x, atol=1e-8)
 
 
-def test_a_sketch_pays_five_times_over():
+@pytest.mark.parametrize("n", [500, pytest.param(2000, marks=pytest.mark.slow)])
+def test_a_sketch_pays_five_times_over(n):
     rng = np.random.default_rng(0)
-    w = np.r_[np.logspace(2, 7, 45), rng.uniform(-1, 1, 455)]
-    x = rng.normal(size=500)
+    w = np.r_[np.logspace(2, 7, 45), rng.uniform(-1, 1, n - 45)]
+    x = rng.normal(size=n)
     x /= np.linalg.norm(x)
     b, product = -(w + 2) * x, lambda v: w * v
     seed = sketch(product, 50, jax.random.key(0), like=b)
@@ -156,7 +162,8 @@ def test_a_sketch_pays_five_times_over():
     assert rx.btrs(product, b, method=Reflection(max_steps=allowed), certify=False).status == rx.Status.MAX_STEPS
 
 
-def test_a_users_shifted_solve():
+@pytest.mark.parametrize("ball", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_a_users_shifted_solve(ball):
     """A ring's Laplacian plus a potential, preconditioned by the Laplacian through the Fourier transform."""
     n, rng = 400, np.random.default_rng(0)
     potential, b = rng.uniform(-1, 1, n), rng.normal(size=n)
@@ -164,7 +171,7 @@ def test_a_users_shifted_solve():
     symbol = n**2 * (2 - 2 * np.cos(2 * np.pi * np.fft.rfftfreq(n)))
     seed = shifted_solve(laplacian, lambda shift, v: jnp.fft.irfft(jnp.fft.rfft(v) / (symbol + shift)), lowest=0)
     product, method = lambda v: laplacian(v) + potential * v, Reflection(preconditioner=seed)
-    sol = rx.trs(product, b, method=Augmented(method))
-    best, scale = optimum(jax.vmap(product)(np.eye(n)), b, ball=True)
+    sol = rx.trs(product, b, method=Augmented(method)) if ball else rx.btrs(product, b, method=method)
+    best, scale = optimum(jax.vmap(product)(np.eye(n)), b, ball=ball)
     assert sol.success and abs(sol.value - best) <= 1e-12 * scale
     assert sol.matvecs < n / 4

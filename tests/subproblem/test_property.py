@@ -12,6 +12,7 @@ from tests.subproblem.oracle import awkward, optimum, value_at
 
 N = 10
 TOL = {"float32": 1e-5, "float64": 1e-12}
+SLOW = pytest.mark.slow
 
 
 def sketched(a):
@@ -26,17 +27,23 @@ def case(name, solve, method, dtype, count, solved, n=N, marks=()):
 CASES = [
     *(case("dense", f, Dense(), d, 1000, 1) for f in (rx.btrs, rx.trs) for d in TOL),
     case("lanczos", rx.btrs, Lanczos(), "float32", 400, 1),
+    case("lanczos", rx.btrs, Lanczos(), "float64", 400, 1, marks=SLOW),
+    case("lanczos", rx.trs, Lanczos(), "float32", 400, 1, marks=SLOW),
     case("lanczos", rx.trs, Lanczos(), "float64", 400, 1),
     case("dense", rx.trs, Dense(), "float64", 200, 1, n=1),
     case("dense", rx.btrs, Dense(), "float32", 200, 1, n=2, marks=pytest.mark.quick),
     case("lanczos", rx.trs, Lanczos(), "float32", 200, 1, n=1, marks=pytest.mark.quick),
+    case("lanczos", rx.btrs, Lanczos(), "float64", 200, 1, n=1, marks=SLOW),
+    case("lanczos", rx.trs, Lanczos(), "float32", 200, 1, n=2, marks=SLOW),
     case("one-vector", rx.btrs, Lanczos(max_vectors=1), "float64", 100, 1, n=30),
     case("short", rx.btrs, Lanczos(max_steps=6), "float64", 100, 0.05),
+    case("double-start", rx.btrs, DoubleStart(max_steps=300), "float64", 100, 0.5, marks=SLOW),
     case("double-start", rx.trs, DoubleStart(max_steps=300), "float32", 100, 0.5),
     case("reflection", rx.btrs, Reflection(max_steps=1000), "float32", 150, 0.95, marks=pytest.mark.quick),
     case("reflection", rx.trs, Reflection(max_steps=1000), "float64", 150, 0.9),
     case("sketched", rx.btrs, sketched, "float64", 100, 0.8),
-    case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.97),
+    case("sketched", rx.trs, sketched, "float32", 100, 0.8, marks=SLOW),
+    case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.99),
     case("augmented", rx.trs, Augmented(Lanczos()), "float32", 200, 0.95),
     case(
         "false-promise", rx.trs, Augmented(DoubleStart(max_steps=300), positive_semidefinite=True), "float64", 60, 0.3
@@ -60,3 +67,20 @@ def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, sol
     # The oracle's own eigenvalues are right to a few ulps.
     assert np.all(sol.gap >= error - 2 * np.finfo(float).eps * scale)
     assert success.mean() >= solved
+
+
+@pytest.mark.delicate
+@pytest.mark.parametrize("vectors", [1, 4])
+def test_the_second_lanczos_pass_need_not_repeat_the_first(vectors, dtype):
+    """A batch of hard cases, with repeated eigenvalues, whose recurrences break down at different steps."""
+    rng, n, count = np.random.default_rng(0), 20, 120
+    spectra = np.r_[rng.normal(size=(count // 2, n)), rng.integers(-2, 2, (count // 2, n))]
+    q = np.linalg.qr(rng.normal(size=(count, n, n)))[0]
+    a = q * spectra[:, None] @ q.mT
+    a = ((a + a.mT) / 2).astype(dtype)
+    solve = jax.jit(jax.vmap(lambda a, b: rx.btrs(lambda v: (a * v).sum(1), b, method=Lanczos(max_vectors=vectors))))
+    for size in (0, 10 * np.finfo(dtype).eps):
+        b = (size * rng.normal(size=(count, n))).astype(dtype)
+        sol, (best, scale) = solve(a, b), optimum(a, b, np.ones(count))
+        assert sol.success.all()
+        assert np.all(value_at(a, b, sol.x) - best <= TOL[dtype.name] * scale)
