@@ -37,8 +37,10 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `cost(x, *args)` on a manifold, in one compiled loop.
 
-    The solve ends when the norm of the Riemannian gradient is at most `atol + rtol * initial_norm`. The result's
-    `x`, `value` and `aux` can be differentiated in `args` and in the arrays that the cost and the manifold hold.
+    By default, success means that neither Newton's step nor a direction of negative curvature lowers the cost by more
+    than its rounding error. With a tolerance, it means that the norm of the Riemannian gradient is at most
+    `atol + rtol * initial_norm`. The result's `x`, `value` and `aux` can be differentiated in `args` and in the arrays
+    that the cost and the manifold hold.
 
     Args:
         cost: A JAX function that returns a real scalar. It may close over arrays, traced ones too.
@@ -46,16 +48,16 @@ def minimize(
         x0: A point of the manifold, or the `state` of an earlier result, to continue it.
         args: More arguments of the cost. New arrays or floats of the same shapes do not compile again.
         solver: `TrustRegions()` by default.
-        atol: By default the gradient's rounding error, as measured.
-        rtol: By default 1e-10 in float64 and 1e-5 in float32, or 0 if `atol` is given. With neither, both tighten if
-            the start proves far steeper than the end, and the solve goes on while the cost still falls.
+        atol: A gradient norm that is small enough.
+        rtol: The same, as a share of the gradient norm at the start.
         max_steps: The most steps that this call takes. By default 1,000 for second-order solvers, else 10,000.
         has_aux: Whether the cost returns `(value, aux)`.
         history: Whether to record the value and gradient norm of every step.
         progress: Whether to show a progress bar. Needs tqdm.
 
     Raises:
-        ValueError: If x0 is off the manifold. Under `jit` or `vmap` the status is `INVALID_INPUT` instead.
+        ValueError: If x0 is off the manifold, or the cost differs between two representatives of it. Under `jit` or
+            `vmap` the status is `INVALID_INPUT` instead.
     """
     stopping = Stopping(atol, rtol, max_steps)
     return _solve("minimize", cost, manifold, x0, args, solver, stopping, has_aux, history, progress)

@@ -47,7 +47,7 @@ def _diagonalize(problem: Problem, space: TangentSpace, scales: Tree) -> tuple[_
     """
     grad = problem.evaluate(space.x).grad
 
-    def improve(carry: Any, last: Array) -> tuple[Any, tuple[_DualBases, Array]]:
+    def improve(carry: Any, last: Array) -> tuple[Any, Any]:
         bases, nearby = carry
         left, right = Basis(space, bases.left), Basis(space, bases.right)
         hessian = problem.hessian(tree.where(last, nearby, space.x))
@@ -60,7 +60,8 @@ def _diagonalize(problem: Problem, space: TangentSpace, scales: Tree) -> tuple[_
         return (_DualBases(left.rows, right.rows), nearby), (bases, drift)
 
     rows = coordinate_basis(space).scaled(scales).rows
-    _, (bases, drifts) = lax.scan(improve, (_DualBases(rows, rows), space.x), jnp.arange(3) == 2)
+    rounds: Any = lax.scan(improve, (_DualBases(rows, rows), space.x), jnp.arange(3) == 2)[1]
+    bases, drifts = rounds
     return _DualBases(bases.left[-1], bases.right[-1]), drifts[-1] <= _MOST_DRIFT
 
 

@@ -13,6 +13,7 @@ from tests.subproblem.oracle import awkward, optimum, value_at
 N = 10
 TOL = {"float32": 1e-5, "float64": 1e-12}
 SLOW = pytest.mark.slow
+pytestmark = pytest.mark.delicate
 
 
 def sketched(a):
@@ -69,7 +70,6 @@ def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, sol
     assert success.mean() >= solved
 
 
-@pytest.mark.delicate
 @pytest.mark.parametrize("vectors", [1, 4])
 def test_the_second_lanczos_pass_need_not_repeat_the_first(vectors, dtype):
     """A batch of hard cases, with repeated eigenvalues, whose recurrences break down at different steps."""
