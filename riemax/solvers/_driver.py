@@ -58,8 +58,9 @@ class _Driver(NamedTuple):
     def is_due(self, state: State) -> Array:
         return self.stopping.is_close(self.solver, state) | self.stopping.is_slow(self.solver, state)
 
-    def step(self, loop: _Loop) -> _Loop:
-        tol = self.stopping.tolerance(self.solver, loop.state)
+    def step(self, loop: _Loop, active: Array) -> _Loop:
+        """In a batch, instances that are not active step too, and drop the step. Their inner solves end at once."""
+        tol = jnp.where(active, self.stopping.tolerance(self.solver, loop.state), jnp.inf)
         return self.arrive(loop, advance(self.solver, self.problem, loop.state, tol))
 
     def judge(self, loop: _Loop) -> _Loop:
@@ -100,8 +101,8 @@ class _Driver(NamedTuple):
         if not self.solver._monotone:
             loop = self.return_to_best(loop)
             state = loop.state
-        rise, least = state.value - loop.best.value, least_noise(state.value)
-        noise = when(always_measure | (rise > least), lambda _: self.problem.noise(state), Noise(least, least))
+        rise = state.value - loop.best.value
+        noise = self.problem.noise_if(always_measure | (rise > least_noise(state.value)), state)
         is_best = ~(rise > noise.bound)
         return loop._replace(best=tree.where(is_best, current(state), loop.best)), noise, is_best
 
@@ -110,7 +111,7 @@ class _Driver(NamedTuple):
         state = loop.state
         settled = self.is_due(state) & self.has_steps(state, self.stopping.max_steps)
         suspect = settled & (state.value > loop.best.value + least_noise(state.value))
-        higher = when(suspect, lambda _: state.value > loop.best.value + self.problem.noise(state).bound, suspect)
+        higher = suspect & (state.value > loop.best.value + self.problem.noise_if(suspect, state).bound)
         fresh = state._replace(**loop.best._asdict(), memory=self.solver._init(self.problem, loop.best))
         return loop._replace(state=tree.where(higher, cast_like(fresh, state), state))
 
@@ -124,13 +125,14 @@ class _Driver(NamedTuple):
         unfinished = lambda loop: running(loop, max_steps) | loop.paused
 
         def report(loop: _Loop, active: Array) -> _Loop:
-            # In a batch, instances that are not active take this step too, and then drop it.
             if reporter is None:
                 return loop
             return loop._replace(state=reporter.show(loop.state, self.first.steps, max_steps, active, unfinished(loop)))
 
         def step_and_judge(before: _Loop) -> _Loop:
-            loop = lax.while_loop(stepping, lambda loop: report(self.step(loop), stepping(loop)), before)
+            loop = lax.while_loop(
+                stepping, lambda loop: report(self.step(loop, stepping(loop)), stepping(loop)), before
+            )
             return report(when(judging(loop), self.judge, loop), unfinished(before))
 
         return lax.while_loop(lambda loop: stepping(loop) | judging(loop), step_and_judge, loop)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.control import when
+from riemax._core.control import compute_if
 from riemax._core.pytree import precise
 from riemax._core.tree import Tree
 from riemax.solvers._coordinates import FEW_UNKNOWNS, Basis, balance_operator, coordinate_basis, reciprocal, rescale
@@ -120,11 +120,11 @@ def divide(problem: Problem, x: Tree, b: Tree) -> Tree:
 
     def solve_tangent(b: Tree, transposed: bool) -> Tree:
         maps = (adjoint, hessian) if transposed else (hessian, adjoint)
-        by_residual = lambda _: _solve_by_residual(space, *maps, scales, b)
+        by_residual = lambda b: _solve_by_residual(space, *maps, scales, b)
         if bases is None:
-            return by_residual(None)
+            return by_residual(b)
         left, right = (Basis(space, rows) for rows in (bases[::-1] if transposed else bases))
-        return when(jnp.logical_not(regular), by_residual, right.vector(left.products(b)))
+        return compute_if(jnp.logical_not(regular), by_residual, b, right.vector(left.products(b)))
 
     def solve(b: Tree) -> Tree:
         tangent = space.project(b)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.control import when
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
 from riemax.solvers._problem import Iterate, Problem, Sample
@@ -66,12 +65,13 @@ class Line(NamedTuple):
 def cost_change(problem: Problem, state: State, value: Array, first_slope: Array, last_slope: Array) -> Array:
     """`value - state.value`, or, where rounding hides that, the trapezoid rule on the slopes at both ends.
 
-    The rounding error is measured only if the two disagree on whether the step is any good.
+    The rounding error is measured only if the two disagree on whether the step is any good, and the change is small.
     """
     by_values, by_slopes = value - state.value, (first_slope + last_slope) / 2
     disagree = jnp.where(by_slopes < 0, by_values > by_slopes / 2, by_values < 0)
-    noise = problem.least_noise(state)
-    noise = when(disagree & (abs(by_values) > noise), lambda _: problem.noise(state).bound, noise)
+    terms = abs(state.value) + state.scale * tree.largest(state.x)
+    small = abs(by_values) <= tree.eps(state.x) ** 0.5 * terms + state.rounding.value
+    noise = problem.noise_if(disagree & small & (abs(by_values) > problem.least_noise(state)), state).bound
     change = jnp.where(abs(by_values) <= noise, by_slopes, by_values)
     return jnp.where(jnp.isfinite(value) & jnp.isfinite(last_slope), change, jnp.nan).astype(first_slope.dtype)
 

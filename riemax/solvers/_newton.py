@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.checks import check_choice, check_count, check_range
-from riemax._core.control import when
 from riemax._core.pytree import static
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
@@ -164,7 +163,8 @@ class DampedNewton(_NewtonSolver):
         slope = space.inner(d.merit_gradient, direction)
 
         # The rounding of one part of the field must not keep the other parts from converging.
-        slack = when(use_newton & (state.grad_norm <= tol), lambda _: problem.noise(state).bound, 0 * state.value)
+        close = use_newton & (state.grad_norm <= tol)
+        slack = jnp.where(close, problem.noise_if(close, state).bound, 0)
 
         def halve(s: _Search) -> _Search:
             to = problem.evaluate(problem.manifold.retract(state.x, tree.scale(s.t, direction)))

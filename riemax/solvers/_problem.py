@@ -9,6 +9,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.closure import close
+from riemax._core.control import compute_if
 from riemax._core.pytree import Pytree, precise
 from riemax._core.tree import Tree
 from riemax._linalg.operators import as_operator, is_sparse
@@ -124,6 +125,11 @@ class Problem(Pytree):
     def noise(self, state: Any) -> Noise:
         """The rounding error of the cost at a solver's state."""
         return measure_noise(self.cost, state.x, state.value, state.rounding.value, ULPS)
+
+    def noise_if(self, condition: Array, state: Any) -> Noise:
+        """The same, measured only if the condition holds. Otherwise the least that it can be."""
+        least = self.least_noise(state)
+        return compute_if(condition, lambda x: self.noise(state._replace(x=x)), state.x, Noise(least, least))
 
     def admits(self, here: Iterate, rounding: Rounding) -> Array:
         """Whether a solve may start here."""

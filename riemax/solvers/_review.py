@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.control import when
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._curvature import QuadraticModel, quadratic_model
@@ -108,7 +107,7 @@ def review(solver: Solver, problem: Problem, state: State, noise: Noise, small_g
     newton, escape, leap = (jax.tree.map(lambda a, i=i: a[i], searches) for i in range(3))
     # A leap may land where rounding is far worse, and the cost is lower by chance.
     landing = state._replace(x=leap.x, value=state.value - leap.decrease)
-    leapt = when(leap.fell, lambda _: leap.decrease > ULPS * problem.noise(landing).typical, leap.fell)
+    leapt = leap.fell & (leap.decrease > ULPS * problem.noise_if(leap.fell, landing).typical)
     fell = newton.fell | escape.fell | leapt
     new = problem.evaluate(tree.where(leapt, leap.x, tree.where(escape.fell, escape.x, newton.x)))
 

@@ -88,7 +88,7 @@ def forcing_term(state: State, order: float = 1.5) -> Array:
 
 def inner_target(state: State, tol: Array, order: float = 1.5) -> Array:
     """The residual at which an inner solve stops: no lower than `tol` needs, while that is not met."""
-    enough = jnp.where(state.grad_norm > tol, tol / 2, 0)
+    enough = jnp.where((state.grad_norm > tol) | jnp.isinf(tol), tol / 2, 0)
     return jnp.maximum(forcing_term(state, order) * state.grad_norm, enough)
 
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.control import when
+from riemax._core.control import compute_if
 from riemax._core.status import Status
+from riemax._core.tree import Tree
 from riemax.solvers._coordinates import FEW_UNKNOWNS
 from riemax.solvers._linear import TangentSpace, real_size
 from riemax.solvers._problem import Problem
@@ -103,9 +104,9 @@ def is_unbounded(problem: Problem, first: State, state: State) -> Array:
     far_out |= metric(state) * eps**2 > jnp.maximum(metric(first), 1)
     fall = first.value - state.value
 
-    def keeps_falling(_: Array) -> Array:
+    def keeps_falling(x: Tree) -> Array:
         """Whether a change of each part of x by its own size would add to the fall."""
-        space = TangentSpace(problem.manifold, state.x)
-        return tree.dot(space.sizes(state.grad), space.sizes(space.project(state.x))) > eps**0.5 * fall
+        space = TangentSpace(problem.manifold, x)
+        return tree.dot(space.sizes(state.grad), space.sizes(space.project(x))) > eps**0.5 * fall
 
-    return overflows | when(far_out & (fall > 0), keeps_falling, jnp.zeros_like(far_out))
+    return overflows | compute_if(far_out & (fall > 0), keeps_falling, state.x, jnp.zeros_like(far_out))
