@@ -14,7 +14,7 @@ test: $(VENV)/.has-test $(KERNELS)
 	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
 
 test-all: $(VENV)/.has-test $(KERNELS)
-	RIEMAX_OPTIMIZE=1 RIEMAX_CROSS=all $(BIN)/python -m pytest -n auto --dist loadfile -m '' $(ARGS)
+	RIEMAX_OPTIMIZE=1 RIEMAX_CROSS=all $(BIN)/python -m pytest -n auto --dist worksteal -m '' $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check . .ci
