@@ -38,6 +38,9 @@ nav:
   - Guides:
       - manifolds.md
       - solvers.md
+      - watching.md
+      - costs.md
+      - own-solver.md
       - subproblems.md
       - derivatives.md
       - diagnostics.md

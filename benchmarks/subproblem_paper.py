@@ -20,9 +20,9 @@ trail = []  # The time and the point of every step of the current solve.
 
 
 class Watched:
-    def _step(self, problem, state, tol):
+    def move(self, problem, state, tol):
         jax.debug.callback(lambda x: trail.append((time.perf_counter(), np.array(x))), state.x.x)
-        return super()._step(problem, state, tol)
+        return super().move(problem, state, tol)
 
 
 class Steepest(Watched, rx.GradientDescent):

@@ -52,6 +52,7 @@ from riemax.manifolds import (
 )
 from riemax.parallel import batched, best_of
 from riemax.solvers import (
+    BFGS,
     LBFGS,
     AcceleratedLineSearch,
     Armijo,
@@ -65,14 +66,19 @@ from riemax.solvers import (
     GaussNewton,
     GradientDescent,
     LevenbergMarquardt,
+    Line,
+    Move,
     Newton,
     ParticleSwarm,
     Result,
+    Search,
     Solver,
     State,
+    StepRule,
     TrustRegions,
     Wolfe,
     find_zero,
+    from_numpy,
     least_squares,
     minimize,
     with_gradient,
@@ -80,6 +86,7 @@ from riemax.solvers import (
 from riemax.subproblem._api import btrs, trs
 
 __all__ = [
+    "BFGS",
     "LBFGS",
     "SPD",
     "AcceleratedLineSearch",
@@ -105,8 +112,10 @@ __all__ = [
     "Hyperboloid",
     "LevelSet",
     "LevenbergMarquardt",
+    "Line",
     "Manifold",
     "MetricSphere",
+    "Move",
     "Newton",
     "Oblique",
     "Operator",
@@ -118,6 +127,7 @@ __all__ = [
     "Product",
     "Projective",
     "Result",
+    "Search",
     "Simplex",
     "SkewSymmetric",
     "Solver",
@@ -126,6 +136,7 @@ __all__ = [
     "Sphere",
     "State",
     "Status",
+    "StepRule",
     "Stiefel",
     "Submanifold",
     "SubspaceSphere",
@@ -142,6 +153,7 @@ __all__ = [
     "check_manifold",
     "check_retraction",
     "find_zero",
+    "from_numpy",
     "grad",
     "hessian_spectrum",
     "hvp",
@@ -162,7 +174,8 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        # On first use, since it is written on this module and imports JAX's sparse matrices, which load slowly.
+        # On first use, since it is written on this module and imports JAX's sparse matrices, which
+        # load slowly.
         if name == "applications":
             return _importlib.import_module("riemax.applications")
         raise AttributeError(f"module 'riemax' has no attribute {name!r}")

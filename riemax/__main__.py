@@ -23,7 +23,9 @@ def _symmetric(*shape: int) -> np.ndarray:
 def _minimize() -> float:
     """Minimise: the 5 lowest eigenvalues of a 300-by-300 matrix, against NumPy's eigvalsh"""
     a, manifold = _symmetric(300), rx.Grassmann(300, 5)
-    sol = rx.minimize(lambda x, a: jnp.sum(x * (a @ x)), manifold, manifold.random_point(jax.random.key(0)), (a,))
+    sol = rx.minimize(
+        lambda x, a: jnp.sum(x * (a @ x)), manifold, manifold.random_point(jax.random.key(0)), (a,)
+    )
     return abs(float(sol.value) / np.linalg.eigvalsh(a)[:5].sum() - 1) if sol.success else np.inf
 
 
@@ -34,19 +36,28 @@ def _subproblems() -> float:
     ax, mu = np.einsum("kij,kj->ki", a, x), np.linalg.eigvalsh(a)[:, 0] - np.arange(2000) % 2
     b = mu[:, None] * x - ax
     sols = jax.jit(jax.vmap(rx.btrs))(a, b)
-    return np.max(abs(sols.value / np.sum(x * (ax / 2 + b), axis=1) - 1)) if sols.success.all() else np.inf
+    return (
+        np.max(abs(sols.value / np.sum(x * (ax / 2 + b), axis=1) - 1))
+        if sols.success.all()
+        else np.inf
+    )
 
 
 def _train() -> float:
-    """Train: an orthonormal 64-by-8 layer and its bias with Adam, against the Procrustes solution"""
+    """Train: an orthonormal 64-by-8 layer and a bias with Adam, against Procrustes's solution"""
     x, noise = np.random.default_rng(2).normal(size=(2, 256, 64))
-    x = 16 * np.linalg.qr(x - x.mean(axis=0))[0]  # With white inputs the best layer has a closed form.
+    # With white inputs the best layer has a closed form.
+    x = 16 * np.linalg.qr(x - x.mean(axis=0))[0]
     y, stiefel, steps = x[:, :8] + noise[:, :8] + 1, rx.Stiefel(64, 8), 1000
-    opt = rx.optim.adam(optax.exponential_decay(0.1, steps, 0.01), manifold={"w": stiefel, "b": None})
+    opt = rx.optim.adam(
+        optax.exponential_decay(0.1, steps, 0.01), manifold={"w": stiefel, "b": None}
+    )
     params = {"w": stiefel.random_point(jax.random.key(0)), "b": jnp.zeros(8)}
 
     @jax.jit
-    def step(params: dict[str, Array], state: optax.OptState) -> tuple[optax.Params, optax.OptState]:
+    def step(
+        params: dict[str, Array], state: optax.OptState
+    ) -> tuple[optax.Params, optax.OptState]:
         grads = jax.grad(lambda p: jnp.mean((x @ p["w"] + p["b"] - y) ** 2))(params)
         updates, state = opt.update(grads, state, params)
         return optax.apply_updates(params, updates), state
@@ -62,13 +73,20 @@ def _dense_path(device: Any) -> str:
     if device.platform != "cpu":
         return "plain JAX. The C++ kernel serves the CPU only."
     instruction_set, reason = kernels()
-    return f"the C++ kernel, for {instruction_set}. {reason}" if instruction_set else f"plain JAX. {reason}"
+    return (
+        f"the C++ kernel, for {instruction_set}. {reason}"
+        if instruction_set
+        else f"plain JAX. {reason}"
+    )
 
 
 def _main() -> int:
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0]
-    print(f"riemax {rx.__version__} with JAX {jax.__version__}, in float64 on {device.device_kind} ({device})")
+    print(
+        f"riemax {rx.__version__} with JAX {jax.__version__}, "
+        f"in float64 on {device.device_kind} ({device})"
+    )
     print(f"Dense subproblems run on {_dense_path(device)}")
     jobs: dict[Callable[[], float], float] = {_minimize: 1e-12, _subproblems: 1e-12, _train: 1e-6}
     failures = 0
@@ -76,7 +94,10 @@ def _main() -> int:
         print(f"\n{job.__doc__}", flush=True)
         start, error = time.perf_counter(), job()
         verdict = "ok" if error <= tolerance else "FAILED"
-        print(f"  {verdict}: error {error:.0e}, in {time.perf_counter() - start:.1f} s with compilation")
+        print(
+            f"  {verdict}: error {error:.0e}, "
+            f"in {time.perf_counter() - start:.1f} s with compilation"
+        )
         failures += verdict != "ok"
     return failures
 

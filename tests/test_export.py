@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 
 import riemax as rx
-from riemax.subproblem._problem import Method
+from riemax.subproblem._methods.base import Method
 from tests.fixtures import cases
 from tests.manifolds.cases import RETRACTIONS
 from tests.optim.support import MANIFOLDS, equations, single

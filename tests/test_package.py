@@ -28,6 +28,10 @@ LAYERS = [
     "diagnostics",
     "applications",
 ]
+PARTS = {
+    "solvers": "_interface _steps _loop _methods _api _pickles __init__".split(),
+    "subproblem": "_result _input _norm _problem _certificate _derivatives _descent _methods _api _certify __init__".split(),
+}
 
 
 def signature(fn):
@@ -57,7 +61,7 @@ def public_api():
     for module in (rx, rx.subproblem, rx.optim, rx.applications):
         for name in sorted(module.__all__):
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
-    for base in (rx.Manifold, rx.Operator, rx.TrustRegions):
+    for base in (rx.Manifold, rx.Operator, rx.TrustRegions, rx.Solver, rx.StepRule, rx.Line):
         for name, method in inspect.getmembers(base, callable):
             if not name.startswith("_"):
                 yield f"{base.__name__}.{name}{signature(method)}"
@@ -81,13 +85,38 @@ def imports(path):
 def test_imports_point_one_way():
     assert {folder.name for folder in SOURCE.iterdir() if (folder / "__init__.py").exists()} == set(LAYERS)
     for index, layer in enumerate(LAYERS):
-        for path in (SOURCE / layer).glob("*.py"):
+        for path in (SOURCE / layer).rglob("*.py"):
             for name in (name for name in imports(path) if name.partition(".")[0] == "riemax"):
                 if layer == "applications":
                     assert name.startswith("riemax.applications.") or "._" not in name, f"{path} imports {name}"
                 else:
                     allowed = ["_core", "manifolds", "optim"] if layer == "optim" else LAYERS[: index + 1]
                     assert re.match(rf"riemax\.({'|'.join(allowed)})\.", name), f"{path} imports {name}"
+
+
+@pytest.mark.parametrize(("package", "parts"), PARTS.items())
+def test_imports_point_one_way_within(package, parts):
+    for path in (SOURCE / package).rglob("*.py"):
+        part = path.relative_to(SOURCE / package).parts[0].removesuffix(".py")
+        for name in imports(path):
+            if name.startswith(f"riemax.{package}."):
+                assert name.split(".")[2] in parts[: parts.index(part) + 1], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("package", PARTS)
+def test_no_method_reads_the_insides_of_another(package):
+    for path in (SOURCE / package / "_methods").glob("*.py"):
+        for name in imports(path):
+            if name.startswith(f"riemax.{package}._methods.") and ".base." not in name:
+                assert (path.stem, name.split(".")[-1]) == ("augmented", "Lanczos"), "only as its default"
+
+
+def test_bfgs_needs_only_the_public_interface():
+    path = SOURCE / "solvers" / "_methods" / "bfgs.py"
+    used = {name.split(".")[-1] for name in imports(path) if name.startswith("riemax.solvers.")}
+    assert used - {*rx.__all__} == {"Problem", "Iterate"}  # For annotations.
+    attributes = [node.attr for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
+    assert not [name for name in attributes if name.startswith("_")]
 
 
 @pytest.mark.quick

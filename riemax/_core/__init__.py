@@ -1,1 +1,7 @@
-"""What every layer shares: the pytree base, tree arithmetic, statuses and input checks."""
+"""What every layer shares.
+
+- `pytree`, `tree`: the base of manifolds and solvers, and arithmetic on pytrees of arrays.
+- `status`, `checks`, `progress`: how a solve ended, errors for bad input, and the progress bar.
+- `control`, `derivatives`: control flow and derivative rules that JAX does not offer.
+- `closure`: a user's function as a pytree.
+"""

@@ -27,30 +27,53 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
-def check_range(name: str, value: Any, low: float = 0, high: float = math.inf, *, closed: bool = False) -> None:
-    """Check that a number, or each of a batch, lies between the bounds. `None` and traced values pass."""
+def check_range(
+    name: str, value: Any, low: float = 0, high: float = math.inf, *, closed: bool = False
+) -> None:
+    """Check that a number, or each of a batch, lies between the bounds.
+
+    `None` and traced values pass.
+    """
     if value is None or is_traced(value):
         return
     number = np.asarray(value)
     if number.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a real number, got {value!r}")
-    if not np.all((low <= number) & (number <= high) if closed else (low < number) & (number < high)):
+    if not np.all(
+        (low <= number) & (number <= high) if closed else (low < number) & (number < high)
+    ):
         interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
         raise ValueError(f"{name} must lie in {interval}, got {value}")
 
 
 def check_type(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
-        hint = "; call the class to make one" if isinstance(value, type) and issubclass(value, kind) else ""
+        hint = (
+            "; call the class to make one"
+            if isinstance(value, type) and issubclass(value, kind)
+            else ""
+        )
         raise TypeError(f"{name} must be {example}, got {value!r}{hint}")
 
 
+def check_function(name: str, value: Any, example: str = "") -> None:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function{example and ' ' + example}, got {type(value).__name__}"
+        )
+
+
 def as_inexact(name: str, value: Any) -> Array:
-    """A floating or complex JAX array. Lists, integers and booleans take JAX's default float type."""
+    """A floating or complex JAX array.
+
+    Lists, integers and booleans take JAX's default float type.
+    """
     try:
         array = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}") from error
+        raise TypeError(
+            f"{name} must be an array of numbers, got {type(value).__name__}"
+        ) from error
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
     return array.astype(array.dtype) if array.weak_type else array

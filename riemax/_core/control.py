@@ -14,7 +14,8 @@ T = TypeVar("T")
 def when(condition: Any, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if the condition holds, else `value`.
 
-    It is a loop that runs at most once. A batched `cond` would run `update` even if no instance needs it.
+    It is a loop that runs at most once. A batched `cond` would run `update` even if no instance
+    needs it.
     """
     once = lambda loop: (loop[0] & False, update(loop[1]))
     return lax.while_loop(lambda loop: loop[0], once, (jnp.asarray(condition), value))[1]
@@ -23,8 +24,8 @@ def when(condition: Any, update: Callable[[T], T], value: T) -> T:
 def compute_if(condition: Any, function: Callable[[Any], T], operand: Any, otherwise: T) -> T:
     """`function(operand)` if the condition holds, else `otherwise`, likewise.
 
-    XLA hoists out of a loop whatever does not depend on its carry, and would then always compute it. So the operand
-    is made to depend on the carry.
+    XLA hoists out of a loop whatever does not depend on its carry, and would then always compute
+    it. So the operand is made to depend on the carry.
     """
 
     def once(loop: tuple[Any, T]) -> tuple[Any, T]:

@@ -16,44 +16,42 @@ _NEVER_TRACED = (int, str, bool, "int", "str", "bool")
 def static(default: Any = dataclasses.MISSING, *, kw_only: Any = dataclasses.MISSING) -> Any:
     """Declare a field that is part of the compiled program: a size, a choice or a function.
 
-    Other fields are pytree leaves, which JAX may trace and batch. A field annotated `int`, `str` or `bool` is
-    static even without this.
+    Other fields are pytree leaves, which JAX may trace and batch. A field annotated `int`, `str` or
+    `bool` is static even without this.
     """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def omissible() -> Any:
+    """Declare a field that is no part of the pytree once `_omit_if_none` has removed it.
+
+    So a class can gain a field, and its old checkpoints still fit.
+    """
+    return dataclasses.field(default=None, metadata={"omissible": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 class Pytree:
     """Makes each subclass a frozen dataclass and a pytree.
 
-    `__post_init__` runs on construction only: JAX rebuilds pytrees around tracers and placeholders that no
-    validation would accept.
+    `__post_init__` runs on construction only: JAX rebuilds pytrees around tracers and placeholders
+    that no validation would accept.
     """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         own_repr = not dataclasses.is_dataclass(cls) or hasattr(cls.__repr__, "__wrapped__")
-        fields = dataclasses.fields(cast(Any, dataclasses.dataclass(frozen=True, eq=False, repr=own_repr)(cls)))
-        fixed = tuple(f.name for f in fields if f.metadata.get("static") or f.type in _NEVER_TRACED)
-        traced = tuple(f.name for f in fields if f.name not in fixed)
-
-        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
-
-        def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            children, settings = flatten(node)
-            return list(zip(map(jax.tree_util.GetAttrKey, traced), children)), settings
-
-        def unflatten(settings: Any, children: Any) -> Pytree:
-            node = object.__new__(cls)
-            vars(node).update(zip(fixed + traced, (*settings, *children)))
-            return node
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        dataclasses.dataclass(frozen=True, eq=False, repr=own_repr)(cls)
+        _register(cls)
 
     def _set(self, **fields: Any) -> None:
         """Normalise fields, from `__post_init__` only."""
         vars(self).update(fields)
+
+    def _omit_if_none(self, name: str) -> None:
+        """From `__post_init__` only. The field still reads as `None`."""
+        if getattr(self, name) is None:
+            del vars(self)[name]
 
     def _replace(self, **fields: Any) -> Self:
         """A copy with other fields, not validated."""
@@ -70,13 +68,40 @@ class Pytree:
         return hash(jax.tree.structure(self))
 
 
+def _register(cls: Any) -> None:
+    fields = dataclasses.fields(cls)
+    fixed = tuple(f.name for f in fields if f.metadata.get("static") or f.type in _NEVER_TRACED)
+    traced = tuple(f.name for f in fields if f.name not in fixed)
+    omissible = {f.name for f in fields if f.metadata.get("omissible")}
+
+    def flatten(node: Pytree) -> tuple[list[Any], Any]:
+        names = traced
+        if omissible:
+            names = tuple(name for name in traced if name not in omissible or name in vars(node))
+        settings = tuple(getattr(node, name) for name in fixed)
+        return [getattr(node, name) for name in names], (settings, names if omissible else None)
+
+    def flatten_with_keys(node: Pytree) -> tuple[list[Any], Any]:
+        children, (settings, names) = flatten(node)
+        keys = map(jax.tree_util.GetAttrKey, names or traced)
+        return list(zip(keys, children)), (settings, names)
+
+    def unflatten(structure: Any, children: Any) -> Pytree:
+        settings, names = structure
+        node = object.__new__(cls)
+        vars(node).update(zip(fixed + (names or traced), (*settings, *children)))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
 def _same_leaf(a: Any, b: Any) -> bool:
     traced = isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer)
     return a is b or (not traced and np.array_equal(a, b))
 
 
 def precise(fn: F) -> F:
-    """Make every product that `fn` traces ask for full precision; GPUs otherwise round float32 factors to 10 bits."""
+    """Give every product in `fn` full precision. GPUs otherwise round factors to 10 bits."""
 
     @functools.wraps(fn)
     def wrapped(*args: Any, **kwargs: Any) -> Any:

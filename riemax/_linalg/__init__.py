@@ -1,1 +1,7 @@
-"""Linear algebra beneath the manifolds and solvers."""
+"""Numerical linear algebra. It takes arrays and products, and knows no manifold, solver or status.
+
+- `operators`: one type for dense, sparse and matrix-free matrices, on `sparse`, `sparse_product`.
+- `matrix`, `orthonormal`, `matrix_functions`, `pencil`: small dense matrices.
+- `krylov`: Lanczos's method and conjugate gradients.
+- `trust_region`: the minimiser of a quadratic on the unit sphere or ball.
+"""

@@ -1,12 +1,12 @@
-"""Small words for dense matrices, real or complex."""
+"""Small words for dense vectors and matrices, real or complex."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-# From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's cores. Slabs of
-# columns stay below it, as long as they are wide enough to be efficient.
+# From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's
+# cores. Slabs of columns stay below it, as long as they are wide enough to be efficient.
 _THREADED_ENTRIES, _LEAST_WIDTH = 1024, 7
 
 
@@ -29,15 +29,25 @@ def abs2(a: Array) -> Array:
     return (a.conj() * a).real
 
 
+def unit_norm(v: Array) -> tuple[Array, Array]:
+    """A real v normalised, and its norm, without overflow or underflow. Zero stays zero."""
+    size = jnp.max(abs(v), 0)
+    v = v / jnp.where(size > 0, size, 1)
+    length = jnp.sqrt(jnp.sum(v * v, 0))
+    return v / jnp.where(size > 0, length, 1), size * length
+
+
 def eye_like(a: Array) -> Array:
     return jnp.eye(a.shape[0], a.shape[1], dtype=a.dtype)
 
 
 def mixing_matrix(n: int, dtype: DTypeLike, seed: int = 0) -> Array:
-    """A fixed orthogonal or unitary matrix without a pattern: a reflection, which also turns the phase if complex."""
+    """A fixed unitary matrix without a pattern: a reflection, with a turn of phase if complex."""
     normal = np.random.default_rng(seed).uniform(1, 2, n)
     turn = 1j if jnp.issubdtype(dtype, jnp.complexfloating) else -1
-    return jnp.asarray((np.eye(n) + (turn - 1) * np.outer(normal, normal) / (normal @ normal)).astype(dtype))
+    return jnp.asarray(
+        (np.eye(n) + (turn - 1) * np.outer(normal, normal) / (normal @ normal)).astype(dtype)
+    )
 
 
 def cholesky(a: Array) -> Array:
@@ -57,4 +67,8 @@ def invert_lower(lower: Array) -> Array:
         return solve_lower(lower, eye_like(lower))
     count = -(-n // width)
     slabs = jnp.eye(n, count * width, dtype=lower.dtype).reshape(n, count, width).swapaxes(0, 1)
-    return solve_lower(jnp.broadcast_to(lower, (count, n, n)), slabs).swapaxes(0, 1).reshape(n, -1)[:, :n]
+    return (
+        solve_lower(jnp.broadcast_to(lower, (count, n, n)), slabs)
+        .swapaxes(0, 1)
+        .reshape(n, -1)[:, :n]
+    )

@@ -18,7 +18,10 @@ from riemax._linalg.sparse_product import sparse_product
 
 
 class Operator(Pytree, abc.ABC):
-    """A matrix that can be multiplied by, and passed through `jit`, `vmap` and `grad`. Made by `as_operator`."""
+    """A matrix that can be multiplied by, and passed through `jit`, `vmap` and `grad`.
+
+    Made by `as_operator`.
+    """
 
     __array_ufunc__ = None  # NumPy must not treat an operator as an array of one object.
 
@@ -42,7 +45,9 @@ class Operator(Pytree, abc.ABC):
     def __matmul__(self, v: Any) -> Array:
         v = as_inexact("the right operand of @", v)
         if v.ndim not in (1, 2) or (self.shape is not None and len(v) != self.shape[-1]):
-            raise ValueError(f"cannot multiply an operator of shape {self.shape} by an array of shape {v.shape}")
+            raise ValueError(
+                f"cannot multiply an operator of shape {self.shape} by an array of shape {v.shape}"
+            )
         return self._apply(v)
 
     def __rmatmul__(self, v: Any) -> Array:
@@ -51,7 +56,8 @@ class Operator(Pytree, abc.ABC):
     def quadratic_form(self, x: Array) -> Array:
         """x'Ax, or its trace for a matrix x, **for a symmetric or Hermitian A**.
 
-        Its gradient and each Hessian product take one product with A, where `jnp.sum(x * (A @ x))` takes two.
+        Its gradient and each Hessian product take one product with A, where `jnp.sum(x * (A @ x))`
+        takes two.
         """
         return _compiled_quadratic_form(self, as_inexact("x", x))
 
@@ -73,7 +79,8 @@ def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 _quadratic_form.defjvp(_quadratic_form_jvp, symbolic_zeros=True)
-# JAX makes a new rule object on each trace. Behind one `jit`, two costs that use it are still the same program.
+# JAX makes a new rule object on each trace. Behind one `jit`, two costs that use it are still the
+# same program.
 _compiled_quadratic_form = jax.jit(_quadratic_form)
 
 
@@ -131,18 +138,27 @@ class FunctionOperator(Operator):
 
 
 def is_sparse(a: Any) -> bool:
-    """Whether a is a SciPy or JAX sparse matrix. Whoever holds one has imported its module, which is slow to load."""
-    scipy_sparse, jax_sparse = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
-    return bool((scipy_sparse and scipy_sparse.issparse(a)) or (jax_sparse and isinstance(a, jax_sparse.JAXSparse)))
+    """Whether a is a SciPy or JAX sparse matrix.
+
+    Whoever holds one has imported its module, which is slow to load.
+    """
+    scipy_sparse, jax_sparse = (
+        sys.modules.get("scipy.sparse"),
+        sys.modules.get("jax.experimental.sparse"),
+    )
+    return bool(
+        (scipy_sparse and scipy_sparse.issparse(a))
+        or (jax_sparse and isinstance(a, jax_sparse.JAXSparse))
+    )
 
 
 def as_operator(A: Any) -> Operator:
     """Turn a matrix of any kind into a pytree that supports `@` and can be passed through `jit`.
 
     Args:
-        A: A NumPy or JAX array, a SciPy or JAX sparse matrix, or a JAX function `v -> A v`. Integer and boolean
-            matrices take JAX's default float type. A sparse matrix is laid out anew for fast products, so convert it
-            once, outside `jit`.
+        A: A NumPy or JAX array, a SciPy or JAX sparse matrix, or a JAX function `v -> A v`. Integer
+            and boolean matrices take JAX's default float type. A sparse matrix is laid out anew for
+            fast products, so convert it once, outside `jit`.
     """
     if isinstance(A, Operator):
         return A
@@ -151,17 +167,25 @@ def as_operator(A: Any) -> Operator:
             raise ValueError(f"A must be a matrix, got shape {A.shape}")
         return _from_scipy(A) if hasattr(A, "tocsr") else _from_jax_sparse(A)
     if type(A).__module__.startswith("scipy.sparse.linalg"):
-        raise TypeError("A is a SciPy LinearOperator, which JAX cannot compile; pass a JAX function v -> A v")
+        raise TypeError(
+            "A is a SciPy LinearOperator, which JAX cannot compile; pass a JAX function v -> A v"
+        )
     if callable(A):
-        return FunctionOperator(A if isinstance(A, jax.tree_util.Partial) else jax.tree_util.Partial(A))
+        return FunctionOperator(
+            A if isinstance(A, jax.tree_util.Partial) else jax.tree_util.Partial(A)
+        )
     matrix = as_inexact("A", A)
     if matrix.ndim != 2:
-        raise ValueError(f"A must be a matrix, got shape {matrix.shape}; map over a batch with jax.vmap")
+        raise ValueError(
+            f"A must be a matrix, got shape {matrix.shape}; map over a batch with jax.vmap"
+        )
     return DenseOperator(matrix)
 
 
 def _from_scipy(matrix: Any) -> Operator:
-    csr = matrix.tocsr().astype(jnp.result_type(matrix.dtype if matrix.dtype.kind in "fc" else float))
+    csr = matrix.tocsr().astype(
+        jnp.result_type(matrix.dtype if matrix.dtype.kind in "fc" else float)
+    )
     csr.sum_duplicates()
     symmetric = csr.shape[0] == csr.shape[1] and (csr != csr.T).nnz == 0
     with jax.ensure_compile_time_eval():
@@ -173,12 +197,21 @@ def _from_jax_sparse(matrix: Any) -> Operator:
 
     coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if not hasattr(coo, "n_batch") or coo.n_batch or coo.n_dense:
-        raise TypeError(f"a JAX sparse A must be a BCOO or BCSR matrix without batch or dense axes, got {matrix}")
+        raise TypeError(
+            "a JAX sparse A must be a BCOO or BCSR matrix without batch or dense axes, "
+            f"got {matrix}"
+        )
     # JAX pads with indices past the end.
     inside = (coo.indices < np.array(coo.shape)).all(axis=1)
     values = jnp.where(inside, as_inexact("A", coo.data), 0)
     row, column = jnp.where(inside, coo.indices.T, 0)
     if is_traced(values, row):
         rows, columns = coo.shape
-        return SparseOperator(Coordinates(values, row, column, rows), Coordinates(values, column, row, columns))
-    return _from_scipy(scipy.sparse.coo_array((np.asarray(values), (np.asarray(row), np.asarray(column))), coo.shape))
+        return SparseOperator(
+            Coordinates(values, row, column, rows), Coordinates(values, column, row, columns)
+        )
+    return _from_scipy(
+        scipy.sparse.coo_array(
+            (np.asarray(values), (np.asarray(row), np.asarray(column))), coo.shape
+        )
+    )

@@ -16,7 +16,8 @@ from riemax._linalg.matrix_functions import solve_lyapunov
 _HARMLESS_INFLATION = 8
 # In units of p ulps: enough to outweigh the rounding of a Gram matrix with unit diagonal.
 _SHIFT = 16
-# A shifted pass gains over a digit of conditioning in float32, and every second pass may be a failed plain one.
+# A shifted pass gains over a digit of conditioning in float32, and every second pass may be a
+# failed plain one.
 _MAX_PASSES = 24
 
 
@@ -28,9 +29,12 @@ class _Passes(NamedTuple):
 
 
 def _cholesky_pass(a: Array, shift: Array | None = None) -> tuple[Array, Array, Array]:
-    """The inverse of a's R factor (the identity if that breaks down), whether it broke down, and whether it is final.
+    """The inverse of a's R factor, whether that broke down, and whether it is final.
 
-    The inflation of a column is 1 / sin^2 of its angle to the others: a condition number that ignores their lengths.
+    After a breakdown, the identity stands in for the inverse.
+
+    The inflation of a column is 1 / sin^2 of its angle to the others: a condition number that
+    ignores their lengths.
     """
     gram = adjoint(a) @ a
     identity = eye_like(gram)
@@ -38,7 +42,11 @@ def _cholesky_pass(a: Array, shift: Array | None = None) -> tuple[Array, Array, 
     inverse = invert_lower(lax.linalg.cholesky(shifted, symmetrize_input=False))
     inflation = jnp.sum(abs2(inverse), axis=0) * jnp.sum(gram.real * identity.real, axis=0)
     usable = jnp.all(inflation < 1 / eps(a))
-    return jnp.where(usable, adjoint(inverse), identity), ~usable, jnp.all(inflation < _HARMLESS_INFLATION)
+    return (
+        jnp.where(usable, adjoint(inverse), identity),
+        ~usable,
+        jnp.all(inflation < _HARMLESS_INFLATION),
+    )
 
 
 def _further_pass(state: _Passes) -> _Passes:
@@ -46,16 +54,22 @@ def _further_pass(state: _Passes) -> _Passes:
     scale = jnp.where(largest > 0, largest, 1)
     # The nudge is no larger than rounding, and parts columns that rounding has made equal.
     a = state.q / scale + 2 * eps(scale) * eye_like(state.q)
-    step, failed, final = _cholesky_pass(a, state.shifted.astype(a.dtype) * (_SHIFT * a.shape[1] * eps(a)))
+    step, failed, final = _cholesky_pass(
+        a, state.shifted.astype(a.dtype) * (_SHIFT * a.shape[1] * eps(a))
+    )
     done = (final & ~state.shifted) | ~jnp.isfinite(largest).all()
-    return _Passes(a @ step, (state.r_inverse / scale) @ step, failed, jnp.where(done, 0, state.remaining - 1))
+    return _Passes(
+        a @ step, (state.r_inverse / scale) @ step, failed, jnp.where(done, 0, state.remaining - 1)
+    )
 
 
 @jax.custom_jvp
 @precise
 def _cholesky_qr(a: Array) -> tuple[Array, Array]:
     r_inverse, failed, final = _cholesky_pass(a)
-    first = _Passes(a @ r_inverse, r_inverse, failed, jnp.where(final, jnp.int32(0), jnp.int32(_MAX_PASSES)))
+    first = _Passes(
+        a @ r_inverse, r_inverse, failed, jnp.where(final, jnp.int32(0), jnp.int32(_MAX_PASSES))
+    )
     # A loop rather than a branch: under vmap a branch would always run.
     last = lax.while_loop(lambda state: state.remaining > 0, _further_pass, first)
     return last.q, last.r_inverse
@@ -63,7 +77,9 @@ def _cholesky_qr(a: Array) -> tuple[Array, Array]:
 
 @_cholesky_qr.defjvp
 @precise
-def _cholesky_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _cholesky_qr_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     q, r_inverse = _cholesky_qr(*primals)
     b = tangents[0] @ r_inverse
     c = adjoint(q) @ b
@@ -73,10 +89,13 @@ def _cholesky_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tup
 
 
 def q_factor(a: Array) -> Array:
-    """The Q of a = QR, where R has a positive diagonal. Orthonormal for every finite a, whatever its rank.
+    """The Q of a = QR, where R has a positive diagonal.
 
-    It is made of products and Cholesky factorisations, which batch well. Ill-conditioned input takes further passes,
-    as in Fukaya et al., *Shifted Cholesky QR for computing the QR factorization of ill-conditioned matrices* (2020).
+    Orthonormal for every finite a, whatever its rank.
+
+    It is made of products and Cholesky factorisations, which batch well. Ill-conditioned input
+    takes further passes, as in Fukaya et al., *Shifted Cholesky QR for computing the QR
+    factorization of ill-conditioned matrices* (2020).
     """
     return _cholesky_qr(a)[0]
 
@@ -84,7 +103,7 @@ def q_factor(a: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
 def polar_factor(a: Array, special: bool = False) -> Array:
-    """The nearest matrix with orthonormal columns; if `special`, the nearest rotation to a real square matrix."""
+    """The nearest matrix with orthonormal columns; if `special`, the nearest real rotation."""
     u, _, vh = jnp.linalg.svd(a, full_matrices=False)
     if special:
         u = u.at[:, -1].multiply(jnp.sign(jnp.linalg.det(u @ vh)))
@@ -93,7 +112,9 @@ def polar_factor(a: Array, special: bool = False) -> Array:
 
 @polar_factor.defjvp
 @precise
-def _polar_factor_jvp(special: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _polar_factor_jvp(
+    special: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     (a,), (da,) = primals, tangents
     q = polar_factor(a, special)
     stretch, inside = sym(adjoint(q) @ a), adjoint(q) @ da

@@ -1,4 +1,4 @@
-"""The eigenvalues of one positive definite matrix relative to another, and the sum of their squared logarithms."""
+"""The eigenvalues of one positive definite matrix relative to another."""
 
 from typing import Any
 
@@ -16,10 +16,11 @@ from riemax._linalg.matrix_functions import exp_differences, from_spectrum
 @jax.custom_jvp
 @precise
 def gram_spectrum(m: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of m m'. If forming it would cost a third of the digits, from the SVD of m."""
+    """The eigenpairs of m m'. If forming it would cost a third of the digits, from the SVD of m."""
 
     def by_svd(state: Any) -> Any:
-        # Unless it depends on the loop's state, XLA moves the SVD out of the loop, where it always runs.
+        # Unless it depends on the loop's state, XLA moves the SVD out of the loop, where it always
+        # runs.
         u, s, _ = jnp.linalg.svd(jnp.where(state[0], m, 0))
         return jnp.array(False), (s * s, u)
 
@@ -51,14 +52,17 @@ def _diagonalize(x: Array, y: Array) -> tuple[Array, Array]:
 def squared_log_ratio(x: Array, y: Array) -> Array:
     """The sum of the squared logarithms of the eigenvalues of `inv(x) y`.
 
-    Its value, gradient and Hessian share one eigendecomposition, and a Hessian product takes four matrix products.
-    They hold at repeated eigenvalues; third derivatives need distinct ones.
+    Its value, gradient and Hessian share one eigendecomposition, and a Hessian product takes four
+    matrix products. They hold at repeated eigenvalues; third derivatives need distinct ones.
     """
     return jnp.sum(_diagonalize(x, y)[0] ** 2)
 
 
 def _expand(logs: Array, basis: Array) -> tuple[Array, tuple[Array, Array]]:
-    return jnp.sum(logs**2), (from_spectrum(-2 * logs, basis), from_spectrum(2 * logs * jnp.exp(-logs), basis))
+    return jnp.sum(logs**2), (
+        from_spectrum(-2 * logs, basis),
+        from_spectrum(2 * logs * jnp.exp(-logs), basis),
+    )
 
 
 @jax.custom_jvp
@@ -69,23 +73,30 @@ def _value_and_gradients(x: Array, y: Array) -> tuple[Array, tuple[Array, Array]
 
 def _moving(tangents: tuple[Any, ...]) -> dict[int, Array]:
     """The tangents of the arguments that vary, by position: the other one is usually data."""
-    return {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
+    return {
+        i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)
+    }
 
 
 def _slope(gradients: tuple[Array, Array], tangents: tuple[Any, ...]) -> Array:
     return total([dot(gradients[i], tangent) for i, tangent in _moving(tangents).items()])
 
 
-def _squared_log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _squared_log_ratio_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
     value, gradients = _value_and_gradients(*primals)
     return value, _slope(gradients, tangents)
 
 
 @precise
-def _value_and_gradients_jvp(primals: tuple[Array, Array], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _value_and_gradients_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Any, ...]
+) -> tuple[Any, Any]:
     logs, basis = _diagonalize(*primals)
     value, gradients = _expand(logs, basis)
-    # In this basis each block of the Hessian scales entries, by divided differences of t log t, -log t and log t / t.
+    # In this basis each block of the Hessian scales entries, by divided differences of t log t,
+    # -log t and log t / t.
     mean = lambda a: (a[:, None] + a) / 2
     differences = 1 / exp_differences(logs)
     xx = mean(logs) + mean(jnp.exp(logs)) * differences

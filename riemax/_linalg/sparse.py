@@ -43,14 +43,21 @@ class Diagonals(Pytree):
             edges = [(-offset, self.rows + offset - len(v), 0)] + [(0, 0, 0)] * (v.ndim - 1)
             return lax.pad(v, jnp.zeros((), v.dtype), edges)
 
-        return functools.reduce(operator.add, (_like(a, v) * shifted(k) for a, k in zip(self.values, self.offsets)))
+        return functools.reduce(
+            operator.add, (_like(a, v) * shifted(k) for a, k in zip(self.values, self.offsets))
+        )
 
     def discs(self) -> Array:
-        return functools.reduce(operator.add, (_disc_terms(a, k == 0) for a, k in zip(self.values, self.offsets)))
+        return functools.reduce(
+            operator.add, (_disc_terms(a, k == 0) for a, k in zip(self.values, self.offsets))
+        )
 
 
 class Coordinates(Pytree):
-    """A list of entries. It is the slowest layout, and the only one that can be built from traced arrays."""
+    """A list of entries.
+
+    It is the slowest layout, and the only one that can be built from traced arrays.
+    """
 
     values: Array
     row: Array
@@ -61,11 +68,13 @@ class Coordinates(Pytree):
         return jax.ops.segment_sum(_like(self.values, v) * v[self.column], self.row, self.rows)
 
     def discs(self) -> Array:
-        return jax.ops.segment_sum(_disc_terms(self.values, self.row == self.column), self.row, self.rows)
+        return jax.ops.segment_sum(
+            _disc_terms(self.values, self.row == self.column), self.row, self.rows
+        )
 
 
 class PaddedRows(Pytree):
-    """The first entries of every row, as `(chains, links, rows)` arrays, and the rest of the long rows."""
+    """The first entries of each row, in `(chains, links, rows)` arrays, and the rest."""
 
     values: Array
     column: Array
@@ -74,10 +83,15 @@ class PaddedRows(Pytree):
 
     def __call__(self, v: Array) -> Array:
         def add_chain(total: Array, chain: tuple[Array, Array]) -> tuple[Array, None]:
-            # XLA fuses an unrolled sum of gathers; one gather followed by a reduction is many times slower.
+            # XLA fuses an unrolled sum of gathers; one gather followed by a reduction is many times
+            # slower.
             return sum((_like(a, v) * _rows(v, j) for a, j in zip(*chain)), total), None
 
-        total = jnp.zeros((self.rows, *v.shape[1:]), v.dtype) if self.overflow is None else self.overflow(v)
+        total = (
+            jnp.zeros((self.rows, *v.shape[1:]), v.dtype)
+            if self.overflow is None
+            else self.overflow(v)
+        )
         return lax.scan(add_chain, total, (self.values, self.column))[0]
 
     def discs(self) -> Array:
@@ -93,7 +107,11 @@ def lay_out(csr: Any) -> Layout:
     rows, columns = csr.shape
     lengths = np.diff(csr.indptr)
     row = np.repeat(np.arange(rows, dtype=csr.indices.dtype), lengths)
-    offsets = np.flatnonzero(np.bincount(csr.indices - row + rows, minlength=1)) - rows if csr.nnz else np.zeros(1, int)
+    offsets = (
+        np.flatnonzero(np.bincount(csr.indices - row + rows, minlength=1)) - rows
+        if csr.nnz
+        else np.zeros(1, int)
+    )
     if not csr.nnz or len(offsets) <= min(_MOST_DIAGONALS, csr.nnz / (_LEAST_DIAGONAL_FILL * rows)):
         bands = np.zeros((len(offsets), rows), csr.dtype)
         bands[np.searchsorted(offsets, csr.indices - row), row] = csr.data
@@ -108,10 +126,17 @@ def lay_out(csr: Any) -> Layout:
     fits = place < chains * links
     values = np.zeros((chains * links, rows), csr.dtype)
     column = np.tile(np.minimum(np.arange(rows, dtype=np.int32), columns - 1), (chains * links, 1))
-    values[place[fits], row[fits]], column[place[fits], row[fits]] = csr.data[fits], csr.indices[fits]
+    values[place[fits], row[fits]], column[place[fits], row[fits]] = (
+        csr.data[fits],
+        csr.indices[fits],
+    )
     rest = (csr.data[~fits], row[~fits].astype(np.int32), csr.indices[~fits].astype(np.int32))
     overflow = (
-        None if fits.all() else Coordinates(jnp.asarray(rest[0]), jnp.asarray(rest[1]), jnp.asarray(rest[2]), rows)
+        None
+        if fits.all()
+        else Coordinates(jnp.asarray(rest[0]), jnp.asarray(rest[1]), jnp.asarray(rest[2]), rows)
     )
     shape = (chains, links, rows)
-    return PaddedRows(jnp.asarray(values.reshape(shape)), jnp.asarray(column.reshape(shape)), overflow, rows)
+    return PaddedRows(
+        jnp.asarray(values.reshape(shape)), jnp.asarray(column.reshape(shape)), overflow, rows
+    )

@@ -1,7 +1,8 @@
 """The sparse product as a JAX primitive.
 
-Autodiff would transpose a layout's gathers into scatters, which are many times slower. The primitive is handed the
-layout of the transpose as well, so that derivatives of every order with respect to the vector are products too.
+Autodiff would transpose a layout's gathers into scatters, which are many times slower. The
+primitive is handed the layout of the transpose as well, so that derivatives of every order with
+respect to the vector are products too.
 """
 
 from typing import Any
@@ -18,7 +19,10 @@ _product = Primitive("riemax_sparse_product")
 
 
 def sparse_product(matrix: Layout, transpose: Layout | None, v: Array) -> Array:
-    """`matrix @ v` along the first axis of v. A `transpose` of `None` says that the matrix is symmetric."""
+    """`matrix @ v` along the first axis of v.
+
+    A `transpose` of `None` says that the matrix is symmetric.
+    """
     leaves, structure = jax.tree.flatten((matrix, transpose))
     return _product.bind(v, *leaves, structure=structure)
 
@@ -28,7 +32,9 @@ def _evaluate(v: Array, *leaves: Array, structure: Any) -> Array:
 
 
 def _shape(v: Any, *leaves: Any, structure: Any) -> Any:
-    return v.update(shape=(jax.tree.unflatten(structure, leaves)[0].rows, *v.shape[1:]), weak_type=False)
+    return v.update(
+        shape=(jax.tree.unflatten(structure, leaves)[0].rows, *v.shape[1:]), weak_type=False
+    )
 
 
 def _jvp(primals: Any, tangents: Any, structure: Any) -> tuple[Array, Array]:
@@ -37,7 +43,8 @@ def _jvp(primals: Any, tangents: Any, structure: Any) -> tuple[Array, Array]:
     if any(type(d) is not ad.Zero for d in dleaves):
         # The product is linear in the stored values; the indices stay.
         moved = [
-            ad.instantiate_zeros(d) if jnp.issubdtype(a.dtype, jnp.inexact) else a for a, d in zip(leaves, dleaves)
+            ad.instantiate_zeros(d) if jnp.issubdtype(a.dtype, jnp.inexact) else a
+            for a, d in zip(leaves, dleaves)
         ]
         terms.append(_evaluate(v, *moved, structure=structure))
     return _product.bind(*primals, structure=structure), sum(terms[1:], terms[0])
@@ -47,7 +54,10 @@ def _transpose(cotangent: Any, v: Any, *leaves: Array, structure: Any) -> list[A
     matrix, transpose = jax.tree.unflatten(structure, leaves)
     if transpose is not None:
         matrix, transpose = transpose, matrix
-    return [sparse_product(matrix, transpose, ad.instantiate_zeros(cotangent)), *[None] * len(leaves)]
+    return [
+        sparse_product(matrix, transpose, ad.instantiate_zeros(cotangent)),
+        *[None] * len(leaves),
+    ]
 
 
 def _batch(operands: Any, axes: Any, structure: Any) -> tuple[Array, int]:

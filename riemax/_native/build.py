@@ -1,7 +1,8 @@
 """The build file of the kernels: a hook for the package's build, and a script.
 
-`python riemax/_native/build.py` rebuilds them in place, for the installed jaxlib. It reads `CXX` and `CXXFLAGS`.
-It imports nothing of riemax, since the build runs before riemax's dependencies are installed.
+`python riemax/_native/build.py` rebuilds them in place, for the installed jaxlib. It reads `CXX`
+and `CXXFLAGS`. It imports nothing of riemax, since the build runs before riemax's dependencies are
+installed.
 """
 
 import concurrent.futures
@@ -23,11 +24,26 @@ HERE = Path(__file__).resolve().parent
 LIBRARY = "kernels.so"
 RECORD = "kernels.json"  # What was compiled, and the error if that failed.
 
-# Fused multiply-adds and a square root that leaves errno alone keep IEEE arithmetic, with its NaN and infinity.
-_FLAGS = ["-std=c++17", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-fvisibility=hidden"]
+# Fused multiply-adds and a square root that leaves errno alone keep IEEE arithmetic, with its NaN
+# and infinity.
+_FLAGS = [
+    "-std=c++17",
+    "-O3",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fPIC",
+    "-fvisibility=hidden",
+]
 _X86_FLAGS = {
     "avx2": ["-mavx2", "-mfma"],
-    "avx512": ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma", "-mprefer-vector-width=512"],
+    "avx512": [
+        "-mavx512f",
+        "-mavx512dq",
+        "-mavx512vl",
+        "-mavx512bw",
+        "-mfma",
+        "-mprefer-vector-width=512",
+    ],
 }
 
 
@@ -58,7 +74,9 @@ def build(folder: Path) -> str:
             shutil.move(_compile(Path(scratch)), folder / LIBRARY)
         except (_BuildError, OSError, ValueError) as failure:
             error = str(failure)
-            print(f"riemax will use plain JAX in place of its C++ kernels: {error}", file=sys.stderr)
+            print(
+                f"riemax will use plain JAX in place of its C++ kernels: {error}", file=sys.stderr
+            )
     (folder / RECORD).write_text(json.dumps(_record(error)))
     return error
 
@@ -77,10 +95,13 @@ def _compile(scratch: Path) -> Path:
         units[name] = [*flags, f"-DRIEMAX_INSTRUCTION_SET={name}", str(HERE / "subproblem.cc")]
 
     objects = [str(scratch / f"{name}.o") for name in units]
-    commands = [[*compiler, "-c", *unit, "-o", output] for unit, output in zip(units.values(), objects)]
+    commands = [
+        [*compiler, "-c", *unit, "-o", output] for unit, output in zip(units.values(), objects)
+    ]
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(_run, commands))
-    # Of an inline function that several objects define, the linker keeps the first copy: one for the baseline.
+    # Of an inline function that several objects define, the linker keeps the first copy: one for
+    # the baseline.
     _run([*compiler, "-shared", "-pthread", *objects, "-o", str(scratch / LIBRARY)])
     return scratch / LIBRARY
 
@@ -107,11 +128,15 @@ def _run(command: list[str]) -> str:
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError as error:
-        raise _BuildError(f"the compiler {command[0]} could not be run ({error.strerror})") from error
+        raise _BuildError(
+            f"the compiler {command[0]} could not be run ({error.strerror})"
+        ) from error
     if done.returncode:
         print(shlex.join(command), done.stderr, sep="\n", file=sys.stderr)
         errors = [line for line in done.stderr.splitlines() if "error" in line]
-        raise _BuildError(f"{command[0]} failed ({errors[0] if errors else f'exit status {done.returncode}'})")
+        raise _BuildError(
+            f"{command[0]} failed ({errors[0] if errors else f'exit status {done.returncode}'})"
+        )
     return done.stdout
 
 

@@ -1,7 +1,7 @@
 """The JAX primitive that runs a kernel on the CPU, and the kernel's twin everywhere else.
 
-`jax.ffi.ffi_call` would not do. The choice must wait until the program is lowered, which is when JAX knows the platform
-and whether it is exporting: an exported program has to run without riemax.
+`jax.ffi.ffi_call` would not do. The choice must wait until the program is lowered, which is when
+JAX knows the platform and whether it is exporting: an exported program has to run without riemax.
 
 Under `vmap` every operand gains a leading axis, of length 1 if the instances share the operand.
 """
@@ -25,7 +25,9 @@ from riemax._native.partition import partition_by_batch
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """A function of one instance, in two forms. It has no derivative: stop the gradients of its operands.
+    """A function of one instance, in two forms.
+
+    It has no derivative: stop the gradients of its operands.
 
     Attributes:
         target: The name of the C++ handler.
@@ -62,7 +64,7 @@ def _evaluate(*operands: Array, **params: Any) -> list[Array]:
 
 @_call.def_abstract_eval
 def _result_types(*operands: Any, kernel: Kernel, batch_rank: int) -> list[Any]:
-    """JAX's own rules tell how a sum over the operands would be spread over a mesh, and the results are spread so."""
+    """The results are spread over a mesh as JAX would spread a sum over the operands."""
 
     def stand_in(*operands: Array) -> list[Array]:
         total = functools.reduce(lax.add, [a.sum(range(batch_rank, a.ndim)) for a in operands])
@@ -75,10 +77,14 @@ def _append_axes(a: Array, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(a, (*a.shape, *shape), range(a.ndim))
 
 
-def _add_batch_axis(_: Any, operands: Sequence[Array], axes: Sequence[Any], *, kernel: Kernel, batch_rank: int) -> Any:
+def _add_batch_axis(
+    _: Any, operands: Sequence[Array], axes: Sequence[Any], *, kernel: Kernel, batch_rank: int
+) -> Any:
     if all(axis is None for axis in axes):
         return _bind(*operands, kernel=kernel, batch_rank=batch_rank), [None] * len(kernel.results)
-    operands = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(operands, axes)]
+    operands = [
+        a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(operands, axes)
+    ]
     return _bind(*operands, kernel=kernel, batch_rank=batch_rank + 1), [0] * len(kernel.results)
 
 
@@ -88,20 +94,26 @@ def _map_twin(*operands: Array, kernel: Kernel, batch_rank: int) -> Sequence[Arr
     (length,) = lax.broadcast_shapes(*(a.shape[:1] for a in operands))
     axes = [0 if a.shape[0] == length else None for a in operands]
     operands = tuple(a if axis == 0 else a[0] for a, axis in zip(operands, axes))
-    return jax.vmap(functools.partial(_map_twin, kernel=kernel, batch_rank=batch_rank - 1), axes)(*operands)
+    return jax.vmap(functools.partial(_map_twin, kernel=kernel, batch_rank=batch_rank - 1), axes)(
+        *operands
+    )
 
 
 _lower_twin = mlir.lower_fun(_map_twin, multiple_results=True)
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) -> Any:
-    instruction_set = None if ctx.module_context.lowering_parameters.for_export else kernels().instruction_set
+    instruction_set = (
+        None if ctx.module_context.lowering_parameters.for_export else kernels().instruction_set
+    )
     if instruction_set is None:
         return _lower_twin(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
 
     ctx, arguments, attributes = partition_by_batch(ctx, operands, batch_rank)
     lower = jax.ffi.ffi_lowering(kernel.target, extra_attributes=attributes)
-    options = dict(kernel.options, instruction_set=np.int32(INSTRUCTION_SETS.index(instruction_set)))
+    options = dict(
+        kernel.options, instruction_set=np.int32(INSTRUCTION_SETS.index(instruction_set))
+    )
     return lower(ctx, *arguments, **options)
 
 

@@ -23,11 +23,16 @@ def kernels() -> Kernels:
     """What programs that are compiled from now on will use on the CPU."""
     setting = os.environ.get("RIEMAX_NATIVE") or "1"
     if setting not in ("0", "1", *INSTRUCTION_SETS):
-        raise ValueError(f"RIEMAX_NATIVE must be 0, 1 or one of {', '.join(INSTRUCTION_SETS)}, got {setting!r}")
+        raise ValueError(
+            f"RIEMAX_NATIVE must be 0, 1 or one of {', '.join(INSTRUCTION_SETS)}, got {setting!r}"
+        )
     if setting == "0":
         return Kernels(None, "RIEMAX_NATIVE=0 turns the C++ kernel off.")
     best = _load()
-    if best.instruction_set and setting in INSTRUCTION_SETS[: INSTRUCTION_SETS.index(best.instruction_set)]:
+    if (
+        best.instruction_set
+        and setting in INSTRUCTION_SETS[: INSTRUCTION_SETS.index(best.instruction_set)]
+    ):
         return Kernels(setting, "RIEMAX_NATIVE asks for it.")
     return best
 
@@ -36,7 +41,10 @@ def kernels() -> Kernels:
 def _load() -> Kernels:
     record = build.read_record(build.HERE)
     if not record or record["error"]:
-        return Kernels(None, f"The C++ kernel was not built: {record.get('error', 'no build has run')}. {_REBUILD}")
+        return Kernels(
+            None,
+            f"The C++ kernel was not built: {record.get('error', 'no build has run')}. {_REBUILD}",
+        )
     try:
         if record["sources"] != build.source_digest():
             return Kernels(None, f"The C++ kernel is older than its source. {_REBUILD}")
@@ -44,11 +52,17 @@ def _load() -> Kernels:
     except OSError as error:
         return Kernels(None, f"The C++ kernel could not be loaded: {error}. {_REBUILD}")
     try:
-        # XLA puts off a registration until the backend starts, and a refusal then would leave JAX without a CPU.
+        # XLA puts off a registration until the backend starts, and a refusal then would leave JAX
+        # without a CPU.
         jax.devices("cpu")
         for target in _TARGETS:
-            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, target)), platform="cpu")
+            jax.ffi.register_ffi_target(
+                target, jax.ffi.pycapsule(getattr(library, target)), platform="cpu"
+            )
             jax.ffi.register_ffi_target_as_batch_partitionable(target)
     except RuntimeError as error:
         return Kernels(None, f"jaxlib refused the C++ kernel: {str(error).rstrip('.')}. {_REBUILD}")
-    return Kernels(INSTRUCTION_SETS[library.riemax_best_instruction_set()], "It is the best that this processor has.")
+    return Kernels(
+        INSTRUCTION_SETS[library.riemax_best_instruction_set()],
+        "It is the best that this processor has.",
+    )

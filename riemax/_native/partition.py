@@ -1,11 +1,14 @@
-"""Lets XLA run a kernel on each device's part of a sharded batch. Left alone, it would gather the whole batch.
+"""Lets XLA run a kernel on each device's part of a sharded batch.
 
-XLA's partitioner for batched calls cuts every operand as the first one is cut, whatever its length. So a first operand
-with the shape of the batch is added as a guide, and a shared operand is repeated often enough to reach each device.
-The guide is computed from the other operands, to inherit their sharding. It has one more axis than the batch, since
-older versions of XLA ignore it otherwise.
+Left alone, it would gather the whole batch.
 
-`jax.experimental.custom_partitioning` cannot serve here: it does not work inside another primitive's lowering.
+XLA's partitioner for batched calls cuts every operand as the first one is cut, whatever its length.
+So a first operand with the shape of the batch is added as a guide, and a shared operand is repeated
+often enough to reach each device. The guide is computed from the other operands, to inherit their
+sharding. It has one more axis than the batch, since older versions of XLA ignore it otherwise.
+
+`jax.experimental.custom_partitioning` cannot serve here: it does not work inside another
+primitive's lowering.
 """
 
 import functools
@@ -18,29 +21,39 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
 
-def partition_by_batch(ctx: Any, operands: Sequence[Any], batch_rank: int) -> tuple[Any, Sequence[Any], dict[str, Any]]:
+def partition_by_batch(
+    ctx: Any, operands: Sequence[Any], batch_rank: int
+) -> tuple[Any, Sequence[Any], dict[str, Any]]:
     """The lowering context, operands and attributes for the custom call."""
     batch = ctx.avals_out[0].shape[:batch_rank]
     devices = _count_devices(ctx.module_context.axis_context)
     if devices == 1 or math.prod(batch) <= 1:
         return ctx, operands, {}
 
-    guide = functools.reduce(stablehlo.add, [_broadcast(_first_entries(a, batch_rank), (*batch, 1)) for a in operands])
+    guide = functools.reduce(
+        stablehlo.add, [_broadcast(_first_entries(a, batch_rank), (*batch, 1)) for a in operands]
+    )
     operands = [guide, *(_broadcast(a, _stretched(a.type.shape, batch, devices)) for a in operands)]
     dtypes = [aval.dtype for aval in (ctx.avals_in[0], *ctx.avals_in)]
     avals = [ShapedArray(tuple(a.type.shape), dtype) for a, dtype in zip(operands, dtypes)]
     attributes = {
-        "mhlo.frontend_attributes": ir.DictAttr.get({"num_batch_dims": ir.StringAttr.get(str(batch_rank))}),
+        "mhlo.frontend_attributes": ir.DictAttr.get(
+            {"num_batch_dims": ir.StringAttr.get(str(batch_rank))}
+        ),
         "sdy.sharding_rule": _sharding_rule(batch, avals, ctx.avals_out),
     }
     return ctx.replace(avals_in=avals), operands, attributes
 
 
 def _count_devices(axis_context: Any) -> int:
-    """Those of the whole program, or, inside `shard_map`, those along the axes that it leaves to XLA."""
+    """Those of the whole program, or in `shard_map` those along the axes left to XLA."""
     if not hasattr(axis_context, "manual_axes"):
         return getattr(axis_context, "num_devices", 1)
-    return math.prod(size for name, size in axis_context.mesh.shape.items() if name not in axis_context.manual_axes)
+    return math.prod(
+        size
+        for name, size in axis_context.mesh.shape.items()
+        if name not in axis_context.manual_axes
+    )
 
 
 def _first_entries(value: Any, batch_rank: int) -> Any:
@@ -50,7 +63,9 @@ def _first_entries(value: Any, batch_rank: int) -> Any:
 
 
 def _stretched(shape: Sequence[int], batch: tuple[int, ...], devices: int) -> list[int]:
-    lengths = [whole if length == whole else min(whole, devices) for length, whole in zip(shape, batch)]
+    lengths = [
+        whole if length == whole else min(whole, devices) for length, whole in zip(shape, batch)
+    ]
     return [*lengths, *shape[len(batch) :]]
 
 
@@ -60,7 +75,7 @@ def _broadcast(value: Any, shape: Sequence[int]) -> Any:
 
 
 def _sharding_rule(batch: tuple[int, ...], operands: Sequence[Any], results: Sequence[Any]) -> Any:
-    """Tells Shardy which axes correspond: the batch axes share a factor, and every other axis has its own."""
+    """Tells Shardy that the batch axes share a factor, and every other axis has its own."""
     sizes = list(batch)
 
     def factors(aval: Any) -> str:
@@ -75,7 +90,9 @@ def _sharding_rule(batch: tuple[int, ...], operands: Sequence[Any], results: Seq
 
     inputs, outputs = (", ".join(map(factors, avals)) for avals in (operands, results))
     lengths = ", ".join(f"{_factor_name(factor)}={size}" for factor, size in enumerate(sizes))
-    return ir.Attribute.parse(f"#sdy.op_sharding_rule<({inputs})->({outputs}) {{{lengths}}}, custom>")
+    return ir.Attribute.parse(
+        f"#sdy.op_sharding_rule<({inputs})->({outputs}) {{{lengths}}}, custom>"
+    )
 
 
 def _factor_name(factor: int) -> str:

@@ -1,7 +1,8 @@
-"""Ready-made problems, written on the public interface alone: call them, or read them as models for your own.
+"""Ready-made problems, written on the public interface alone: call them, or read them.
 
-Each returns a pytree whose `success` says whether the answer can be trusted, and whose `result` is the solve behind it.
-Keywords that a function does not name go to that solve: `solver` or `rtol` to `rx.minimize`, `tol` to `rx.trs`.
+Each returns a pytree whose `success` says whether the answer can be trusted, and whose `result` is
+the solve behind it. Keywords that a function does not name go to that solve: `solver` or `rtol` to
+`rx.minimize`, `tol` to `rx.trs`.
 """
 
 from riemax.applications._completion import complete_matrix

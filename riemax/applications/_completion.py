@@ -9,12 +9,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax.applications._inputs import check_size, full_precision, indices, key_or_default, nonzero, real_array
+from riemax.applications._inputs import (
+    check_size,
+    full_precision,
+    indices,
+    key_or_default,
+    nonzero,
+    real_array,
+)
 from riemax.applications._outcome import Outcome
 
 _POWER_STEPS = 10  # The start need only point the right way.
-# Unless the singular values are alike, the start's weaker components are spikes on a few rows, and a plain fit grows
-# them where no entry is known. A few steps under a fading penalty on the norm of the whole matrix flatten them.
+# Unless the singular values are alike, the start's weaker components are spikes on a few rows, and
+# a plain fit grows them where no entry is known. A few steps under a fading penalty on the norm of
+# the whole matrix flatten them.
 _PENALTIES, _PENALIZED_STEPS = (0.1, 0.01), 20
 
 
@@ -43,11 +51,11 @@ def complete_matrix(
     key: Array | None = None,
     **options: Any,
 ) -> Completion:
-    """Fit a matrix of given rank to the entries `M[rows, columns] = values`, without ever forming it.
+    """Fit a matrix of given rank to the entries `M[rows, columns] = values`, never forming it.
 
-    The method is that of Vandereycken, *Low-rank matrix completion by Riemannian optimization* (2013). Recovery takes
-    a few times `rank * (m + n - rank)` entries, spread so that each row and column has more than `rank` of them.
-    Singular values that differ widely need more.
+    The method is that of Vandereycken, *Low-rank matrix completion by Riemannian optimization*
+    (2013). Recovery takes a few times `rank * (m + n - rank)` entries, spread so that each row and
+    column has more than `rank` of them. Singular values that differ widely need more.
 
     Args:
         rows: The row of each known entry, counted from 0.
@@ -59,8 +67,9 @@ def complete_matrix(
         **options: For `rx.minimize`. The solver is `rx.ConjugateGradient()` by default.
 
     Returns:
-        `u`, `s`, `v`, with the matrix `(u * s) @ v.T`; `misfit`, the relative error on the known entries; `success`,
-        which says that the fit is a local minimum; `result`; and a method `predict(rows, columns)`.
+        `u`, `s`, `v`, with the matrix `(u * s) @ v.T`; `misfit`, the relative error on the known
+        entries; `success`, which says that the fit is a local minimum; `result`; and a method
+        `predict(rows, columns)`.
     """
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise TypeError(f"shape must be a pair (m, n), got {shape!r}")
@@ -72,21 +81,33 @@ def complete_matrix(
     columns, columns_valid = indices("columns", columns, values.shape, shape[1])
     manifold = rx.FixedRank(*shape, rank)
     if len(values) < manifold.dim:
-        raise ValueError(f"{len(values)} entries cannot determine a matrix with {manifold.dim} degrees of freedom")
+        raise ValueError(
+            f"{len(values)} entries cannot determine a matrix with {manifold.dim} degrees of "
+            "freedom"
+        )
 
     scale = lax.stop_gradient(nonzero(abs(values).max()))
     entries = rows, columns, values / scale
     x0 = _spectral_start(manifold, key_or_default(key), *lax.stop_gradient(entries))
     solver, known = rx.ConjugateGradient(), len(values) / (shape[0] * shape[1])
     for penalty in _PENALTIES:
-        x0 = rx.minimize(_cost, manifold, x0, (*entries, penalty * known), solver=solver, max_steps=_PENALIZED_STEPS).x
+        x0 = rx.minimize(
+            _cost,
+            manifold,
+            x0,
+            (*entries, penalty * known),
+            solver=solver,
+            max_steps=_PENALIZED_STEPS,
+        ).x
     result = rx.minimize(_cost, manifold, x0, (*entries, 0.0), **{"solver": solver, **options})
     u, s, v = _diagonalize(*result.x)
     misfit = jnp.sqrt(result.value) / nonzero(jnp.linalg.norm(entries[2]))
     return Completion(u, scale * s, v, misfit, result.success & rows_valid & columns_valid, result)
 
 
-def _cost(x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Array, penalty: float) -> Array:
+def _cost(
+    x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Array, penalty: float
+) -> Array:
     u, s, v = x
     # XLA sums short rows more than twice as fast through a product.
     entries = ((u @ s)[rows] * v[columns]) @ jnp.ones(len(s), s.dtype)
@@ -94,15 +115,19 @@ def _cost(x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Ar
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _spectral_start(manifold: rx.FixedRank, key: Array, rows: Array, columns: Array, values: Array) -> Any:
-    """Roughly, the truncated SVD of the known entries among zeros, scaled up by the share that is missing."""
+def _spectral_start(
+    manifold: rx.FixedRank, key: Array, rows: Array, columns: Array, values: Array
+) -> Any:
+    """Roughly the truncated SVD of the known entries among zeros, scaled up for those missing."""
 
     def power_step(_: int, x: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u = jnp.linalg.qr(jax.ops.segment_sum(values[:, None] * x[2][columns], rows, manifold.m))[0]
         v, r = jnp.linalg.qr(jax.ops.segment_sum(values[:, None] * u[rows], columns, manifold.n))
         return u, r.T, v
 
-    u, s, v = _diagonalize(*lax.fori_loop(0, _POWER_STEPS, power_step, manifold.random_point(key, values.dtype)))
+    u, s, v = _diagonalize(
+        *lax.fori_loop(0, _POWER_STEPS, power_step, manifold.random_point(key, values.dtype))
+    )
     s = jnp.maximum(s * (manifold.m * manifold.n / len(values)), jnp.finfo(s.dtype).eps)
     return u, jnp.diag(s), v
 

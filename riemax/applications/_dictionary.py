@@ -9,7 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax.applications._inputs import check_size, full_precision, key_or_default, nonzero, real_array, require
+from riemax.applications._inputs import (
+    check_size,
+    full_precision,
+    key_or_default,
+    nonzero,
+    real_array,
+    require,
+)
 from riemax.applications._outcome import Outcome
 
 # Codes on the verge of vanishing converge slowly, and have long stopped moving the atoms by then.
@@ -28,11 +35,12 @@ class Dictionary(Outcome):
 def learn_dictionary(
     X: ArrayLike, k: int, penalty: float = 0.1, *, key: Array | None = None, **options: Any
 ) -> Dictionary:
-    """Find k unit vectors such that each sample is close to a combination of few: `X ~ codes @ atoms.T`.
+    """Find k unit vectors, of which each sample combines few: `X ~ codes @ atoms.T`.
 
-    It finds a local minimum of `|X - codes @ atoms.T|^2 / 2 + weight * sum(abs(codes))`. Written as `codes = p * q`,
-    with `(p^2 + q^2) / 2` in place of the absolute value, the problem is smooth and has the same minima.
-    A poor minimum lacks an atom or two: try several keys, and keep the lowest `result.value`.
+    It finds a local minimum of `|X - codes @ atoms.T|^2 / 2 + weight *
+    sum(abs(codes))`. Written as `codes = p * q`, with `(p^2 + q^2) / 2` in place of the absolute
+    value, the problem is smooth and has the same minima. A poor minimum lacks an atom or two: try
+    several keys, and keep the lowest `result.value`.
 
     Args:
         X: One sample in each row.
@@ -42,7 +50,8 @@ def learn_dictionary(
         **options: For `rx.minimize`. By default `solver=rx.LBFGS()` and `rtol=1e-5`.
 
     Returns:
-        `atoms`, as unit columns; `codes`, a row for each sample, with exact zeros; `success`; `result`.
+        `atoms`, as unit columns; `codes`, a row for each sample, with exact zeros; `success`;
+        `result`.
     """
     x = real_array("X", X, 2)
     check_size("k", k)
@@ -53,18 +62,24 @@ def learn_dictionary(
     factor = rx.Euclidean(len(x), k)
     manifold = rx.Product((rx.Oblique(n=x.shape[1], p=k), factor, factor))
     start = _start(x, k, key_or_default(key))
-    result = rx.minimize(_cost, manifold, start, (x, weight), **{"solver": rx.LBFGS(), "rtol": _RTOL, **options})
-    return Dictionary(result.x[0], scale * _codes(*result.x, x, weight), result.success & valid, result)
+    result = rx.minimize(
+        _cost, manifold, start, (x, weight), **{"solver": rx.LBFGS(), "rtol": _RTOL, **options}
+    )
+    return Dictionary(
+        result.x[0], scale * _codes(*result.x, x, weight), result.success & valid, result
+    )
 
 
 def _unit(p: Array) -> float:
-    """Codes are `p * q / unit`, which gives the cost about the same curvature in p and q as in the atoms."""
+    """Codes are `p * q / unit`. Then the cost curves about as much in p and q as in the atoms."""
     return p.shape[1] / p.shape[0]
 
 
 def _cost(point: tuple[Array, Array, Array], x: Array, penalty: Array) -> Array:
     atoms, p, q = point
-    return jnp.sum((x - p * q / _unit(p) @ atoms.T) ** 2) / 2 + penalty * jnp.sum(p**2 + q**2) / (2 * _unit(p))
+    return jnp.sum((x - p * q / _unit(p) @ atoms.T) ** 2) / 2 + penalty * jnp.sum(p**2 + q**2) / (
+        2 * _unit(p)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -76,7 +91,7 @@ def _start(x: Array, k: int, key: Array) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def _codes(atoms: Array, p: Array, q: Array, x: Array, penalty: Array) -> Array:
-    """Proximal gradient steps, which make the zeros exact and free any code that lingers at the saddle `p = q = 0`."""
+    """Proximal gradient steps, which make zeros exact and leave the saddle `p = q = 0`."""
     step = 1 / jnp.linalg.norm(atoms, 2) ** 2
 
     def shrink(_: int, codes: Array) -> Array:

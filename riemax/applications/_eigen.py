@@ -19,7 +19,8 @@ from riemax.applications._inputs import (
 )
 from riemax.applications._outcome import Outcome
 
-_PROBE_STEPS = 300  # Enough to expose a B that is plainly indefinite, at a fraction of the cost of the solve.
+# Enough to expose a B that is plainly indefinite, at a fraction of the cost of the solve.
+_PROBE_STEPS = 300
 
 
 class Eigenpairs(Outcome):
@@ -52,8 +53,8 @@ def eigenpairs(
 ) -> Eigenpairs:
     """The k smallest or largest solutions of `A x = value B x`, from products with A and B alone.
 
-    It minimises the Rayleigh quotient `tr(inv(X'BX) X'AX)` over subspaces by the locally optimal method,
-    `rx.AcceleratedLineSearch()`.
+    It minimises the Rayleigh quotient `tr(inv(X'BX) X'AX)` over subspaces by the locally optimal
+    method, `rx.AcceleratedLineSearch()`.
 
     Args:
         A: A real symmetric matrix: dense, sparse, or a JAX function `v -> A v`.
@@ -65,8 +66,8 @@ def eigenpairs(
         **options: For `rx.minimize`.
 
     Returns:
-        `values`, the most extreme first; `vectors`, as B-orthonormal columns; `residuals`, the norm of
-        `A x - value B x` for each pair; `success`; `result`.
+        `values`, the most extreme first; `vectors`, as B-orthonormal columns; `residuals`, the norm
+        of `A x - value B x` for each pair; `success`; `result`.
     """
     if n is not None:
         check_size("n", n)
@@ -84,7 +85,9 @@ def eigenpairs(
 
     manifold, sign = rx.Grassmann(size, k), -1.0 if largest else 1.0
     x0 = manifold.random_point(key_or_default(key), dtype)
-    result = rx.minimize(_rayleigh, manifold, x0, (a, b, sign), **{"solver": rx.AcceleratedLineSearch(), **options})
+    result = rx.minimize(
+        _rayleigh, manifold, x0, (a, b, sign), **{"solver": rx.AcceleratedLineSearch(), **options}
+    )
     values, vectors, residuals = _ritz_pairs(result.x, a, b, sign)
     return Eigenpairs(values, vectors, residuals, result.success & valid, result)
 
@@ -104,7 +107,9 @@ def _orthonormalize(x: Array, b: rx.Operator) -> Array:
 
 
 @jax.jit
-def _ritz_pairs(x: Array, a: rx.Operator, b: rx.Operator | None, sign: float) -> tuple[Array, Array, Array]:
+def _ritz_pairs(
+    x: Array, a: rx.Operator, b: rx.Operator | None, sign: float
+) -> tuple[Array, Array, Array]:
     x = x if b is None else _orthonormalize(x, b)
     values, rotation = jnp.linalg.eigh(sign * x.T @ (a @ x))
     values, x = sign * values, x @ rotation
@@ -115,8 +120,8 @@ def _ritz_pairs(x: Array, a: rx.Operator, b: rx.Operator | None, sign: float) ->
 def truncated_svd(A: Any, k: int, *, key: Array | None = None, **options: Any) -> SingularTriples:
     """The k leading singular triples: `(u * s) @ v.T` is a best approximation of A of rank k.
 
-    It finds the subspace whose volume A magnifies most. Unlike the trace of `V'A'AV`, that cost weighs each singular
-    value by its relative gap, so small ones converge as well as large ones.
+    It finds the subspace whose volume A magnifies most. Unlike the trace of `V'A'AV`, that cost
+    weighs each singular value by its relative gap, so small ones converge as well as large ones.
 
     Args:
         A: A real matrix, dense or sparse.
@@ -125,14 +130,17 @@ def truncated_svd(A: Any, k: int, *, key: Array | None = None, **options: Any) -
         **options: For `rx.minimize`. The solver is `rx.ConjugateGradient()` by default.
 
     Returns:
-        `u`; `s`, in decreasing order; `v`; `residuals`, the norm of `A v - s u` for each triple; `success`; `result`.
+        `u`; `s`, in decreasing order; `v`; `residuals`, the norm of `A v - s u` for each triple;
+        `success`; `result`.
     """
     a, shape, dtype = real_operator("A", A)
     check_size("k", k, most=min(shape))
     manifold = rx.Grassmann(shape[1], k)
     x0, scale = _power_step(manifold.random_point(key_or_default(key), dtype), a)
     require(jnp.isfinite(scale), "A must be finite, got NaN or infinity")
-    result = rx.minimize(_shrinkage, manifold, x0, (a, scale), **{"solver": rx.ConjugateGradient(), **options})
+    result = rx.minimize(
+        _shrinkage, manifold, x0, (a, scale), **{"solver": rx.ConjugateGradient(), **options}
+    )
     u, s, v, residuals = _triples(result.x, a)
     return SingularTriples(u, s, v, residuals, result.success, result)
 
@@ -145,7 +153,10 @@ def _power_step(x: Array, a: rx.Operator) -> tuple[Array, Array]:
 
 
 def _shrinkage(x: Array, a: rx.Operator, scale: Array) -> Array:
-    """`-log det(x'A'Ax + ridge) / 2`, by QR. The ridge is at rounding level, for matrices of rank below k."""
+    """`-log det(x'A'Ax + ridge) / 2`, by QR.
+
+    The ridge is at rounding level, for matrices of rank below k.
+    """
     ridge = jnp.finfo(x.dtype).eps ** 0.5 * jnp.eye(x.shape[1], dtype=x.dtype)
     r = jnp.linalg.qr(jnp.vstack([a @ x / scale, ridge]))[1]
     return -jnp.sum(jnp.log(abs(jnp.diagonal(r))))

@@ -33,7 +33,10 @@ def nonzero(divisor: Array) -> Array:
 
 
 def require(condition: Any, message: str) -> Any:
-    """Raise unless the condition holds. A traced one cannot raise: it is returned, to become part of `success`."""
+    """Raise unless the condition holds.
+
+    A traced one cannot raise: it is returned, to become part of `success`.
+    """
     if not isinstance(condition, jax.core.Tracer) and not condition:
         raise ValueError(message)
     return condition
@@ -51,18 +54,25 @@ def real_array(name: str, value: Any, ndim: int) -> Array:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a dense array of numbers, got {type(value).__name__}") from error
+        raise TypeError(
+            f"{name} must be a dense array of numbers, got {type(value).__name__}"
+        ) from error
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got {array.dtype}")
     if array.ndim != ndim or not array.size:
-        raise ValueError(f"{name} must be a non-empty array with {ndim} axes, got shape {array.shape}")
+        raise ValueError(
+            f"{name} must be a non-empty array with {ndim} axes, got shape {array.shape}"
+        )
     require(_is_finite(array), f"{name} must be finite, got NaN or infinity")
     floating = jnp.issubdtype(array.dtype, jnp.floating)
     return array.astype(jnp.promote_types(array.dtype, jnp.float32) if floating else float)
 
 
 def indices(name: str, value: Any, shape: tuple[int, ...], size: int) -> tuple[Array, Any]:
-    """An integer array, and whether it indexes an axis of this size. JAX itself would clip silently."""
+    """An integer array, and whether it indexes an axis of this size.
+
+    JAX itself would clip silently.
+    """
     array = jnp.asarray(value)
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers, got {array.dtype}")
@@ -78,10 +88,14 @@ def weights_or_ones(weights: Any, count: int, dtype: Any) -> tuple[Array, Any]:
     weights = real_array("weights", weights, 1).astype(dtype)
     if len(weights) != count:
         raise ValueError(f"weights must have shape {(count,)}, got {weights.shape}")
-    return weights, require((weights.min() >= 0) & (weights.max() > 0), "weights must be at least 0, and not all 0")
+    return weights, require(
+        (weights.min() >= 0) & (weights.max() > 0), "weights must be at least 0, and not all 0"
+    )
 
 
-def real_operator(name: str, matrix: Any, n: int | None = None) -> tuple[rx.Operator, tuple[int, ...], Any]:
+def real_operator(
+    name: str, matrix: Any, n: int | None = None
+) -> tuple[rx.Operator, tuple[int, ...], Any]:
     """An operator, its shape and its dtype. A function is taken as n-by-n."""
     operator = rx.as_operator(matrix)
     shape = operator.shape or (n and (n, n))
@@ -89,7 +103,9 @@ def real_operator(name: str, matrix: Any, n: int | None = None) -> tuple[rx.Oper
         raise TypeError(f"{name} must be a dense or sparse matrix, got a function of unknown size")
     out = jax.eval_shape(lambda v: operator @ v, jax.ShapeDtypeStruct(shape[1:], jnp.float32))
     if out.shape != shape[:1]:
-        raise ValueError(f"{name} must map a vector of shape {shape[1:]} to one of that shape, got {out.shape}")
+        raise ValueError(
+            f"{name} must map a vector of shape {shape[1:]} to one of that shape, got {out.shape}"
+        )
     if out.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got {out.dtype}")
     return operator, shape, out.dtype
@@ -98,7 +114,9 @@ def real_operator(name: str, matrix: Any, n: int | None = None) -> tuple[rx.Oper
 def require_symmetric(name: str, operator: rx.Operator, n: int, dtype: Any) -> Any:
     if operator.shape not in (None, (n, n)):
         raise ValueError(f"{name} must have shape {(n, n)}, got {operator.shape}")
-    return require(_is_symmetric(operator, jnp.zeros((n, 2), dtype)), f"{name} must be finite and symmetric")
+    return require(
+        _is_symmetric(operator, jnp.zeros((n, 2), dtype)), f"{name} must be finite and symmetric"
+    )
 
 
 @jax.jit
@@ -117,4 +135,7 @@ def _is_symmetric(operator: rx.Operator, like: Array) -> Array:
     probe = jax.random.normal(key_or_default(None), like.shape, like.dtype)
     image = operator @ probe
     form = probe.T @ (image / nonzero(abs(image).max()))
-    return abs(form[0, 1] - form[1, 0]) <= _SYMMETRY_ULPS * jnp.finfo(like.dtype).eps * len(like) ** 0.5
+    return (
+        abs(form[0, 1] - form[1, 0])
+        <= _SYMMETRY_ULPS * jnp.finfo(like.dtype).eps * len(like) ** 0.5
+    )

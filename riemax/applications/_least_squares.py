@@ -12,7 +12,8 @@ from riemax.applications._inputs import full_precision, real_array, real_operato
 from riemax.applications._outcome import Outcome
 
 _MOST_DENSE_COLUMNS = 400  # Up to here `rx.trs` factorises a stored matrix, so it pays to form A'A.
-_MOST_GAP = 0.01  # The subproblem's own tolerance refers to `(|A| radius)^2`, which can dwarf the cost.
+# The subproblem's own tolerance refers to `(|A| radius)^2`, which can dwarf the cost.
+_MOST_GAP = 0.01
 
 
 class Fit(Outcome):
@@ -30,7 +31,8 @@ def constrained_least_squares(
 ) -> Fit:
     """The global minimum of `|A x - b|` subject to `|x| <= radius`, or to `|x| = radius`.
 
-    This is the trust-region subproblem of `A'A` and `-A'b`. Like the normal equations, it squares A's condition number.
+    This is the trust-region subproblem of `A'A` and `-A'b`. Like the normal equations, it squares
+    A's condition number.
 
     Args:
         A: A real matrix of any shape, dense or sparse.
@@ -40,9 +42,10 @@ def constrained_least_squares(
         **options: For `rx.trs`, or for `rx.btrs` with `equality`.
 
     Returns:
-        `x`; `residual_norm`; `ridge`, the weight for which `(A'A + ridge I) x = A'b`; `gap`, the most by which
-        `|A x - b|^2 / 2` can exceed its minimum; `success`, which says that `result` is certified and that the gap is
-        under 1% of the cost at x or at 0; `result`. A wide gap calls for scaled columns, float64 or a lower radius.
+        `x`; `residual_norm`; `ridge`, the weight for which `(A'A + ridge I) x = A'b`; `gap`, the
+        most by which `|A x - b|^2 / 2` can exceed its minimum; `success`, which says that `result`
+        is certified and that the gap is under 1% of the cost at x or at 0; `result`. A wide gap
+        calls for scaled columns, float64 or a lower radius.
     """
     a, (m, n), dtype = real_operator("A", A)
     b = real_array("b", b, 1)

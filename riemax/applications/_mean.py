@@ -20,12 +20,14 @@ class Mean(Outcome):
 
 
 @full_precision()
-def frechet_mean(manifold: rx.Manifold, points: Any, weights: ArrayLike | None = None, **options: Any) -> Mean:
-    """The point with the least mean squared distance to the given ones, on any manifold that has `log`.
+def frechet_mean(
+    manifold: rx.Manifold, points: Any, weights: ArrayLike | None = None, **options: Any
+) -> Mean:
+    """The point with the least mean squared distance to the given ones. It needs `log`.
 
-    The search starts at the better of the heaviest point and the mean of the arrays, put on the manifold. Without
-    positive curvature (on `SPD` with its default metric, for one) the minimum is unique. Elsewhere, widely spread
-    points can have several local minima.
+    The search starts at the better of the heaviest point and the mean of the arrays, put on the
+    manifold. Without positive curvature (on `SPD` with its default metric, for one) the minimum is
+    unique. Elsewhere, widely spread points can have several local minima.
 
     Args:
         manifold: Where the points live.
@@ -42,7 +44,9 @@ def frechet_mean(manifold: rx.Manifold, points: Any, weights: ArrayLike | None =
     first = jax.tree.leaves(points)[0]
     weights, valid = weights_or_ones(weights, len(first), jnp.finfo(first.dtype).dtype)
     inside = jax.vmap(manifold.contains)(points).all()
-    valid &= require(inside, f"points must lie on {manifold}; jax.vmap(manifold.nearest)(points) puts them there")
+    valid &= require(
+        inside, f"points must lie on {manifold}; jax.vmap(manifold.nearest)(points) puts them there"
+    )
     args = manifold, points, weights / weights.sum()
     x0 = _start(*jax.lax.stop_gradient(args))
     result = rx.minimize(_COST, manifold, x0, args, **{"solver": rx.LBFGS(), **options})
@@ -55,7 +59,7 @@ def _variance(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Arr
 
 
 def _gradient(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Any:
-    """The Euclidean gradient that stands for the Riemannian one, which is -2 times the mean of the logarithms."""
+    """The Euclidean gradient that stands for the Riemannian one, -2 times the mean logarithm."""
     riemannian = _weighted_sum(jax.vmap(manifold.log, (None, 0))(x, points), -2 * weights)
     slope = lambda v: manifold.inner(x, riemannian, manifold.project(x, v))
     return jax.tree.map(jnp.conj, jax.grad(slope)(x))
@@ -77,7 +81,9 @@ def _start(manifold: rx.Manifold, points: Any, weights: Array) -> Any:
         return heaviest
     both = jax.tree.map(lambda *pair: jnp.stack(pair), heaviest, central)
     variances = jax.lax.map(lambda x: _variance(x, manifold, points, weights), both)
-    better = manifold.contains(central) & jnp.isfinite(variances[1]) & ~(variances[0] <= variances[1])
+    better = (
+        manifold.contains(central) & jnp.isfinite(variances[1]) & ~(variances[0] <= variances[1])
+    )
     return jax.tree.map(lambda pair: jnp.where(better, pair[1], pair[0]), both)
 
 
@@ -89,5 +95,8 @@ def _stacked(manifold: rx.Manifold, points: Any) -> Any:
     shapes = jax.tree.map(jnp.shape, points)
     if count in ((), (0,)) or shapes != jax.tree.map(lambda a: count + a.shape, like):
         one = jax.tree.map(lambda a: a.shape, like)
-        raise ValueError(f"points must stack one or more points of shape {one} along a leading axis, got {shapes}")
+        raise ValueError(
+            f"points must stack one or more points of shape {one} along a leading axis, "
+            f"got {shapes}"
+        )
     return points

@@ -11,7 +11,14 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax.applications._inputs import check_size, full_precision, key_or_default, nonzero, real_array, require
+from riemax.applications._inputs import (
+    check_size,
+    full_precision,
+    key_or_default,
+    nonzero,
+    real_array,
+    require,
+)
 from riemax.applications._outcome import Outcome
 
 _LLOYD_STEPS = 20  # The clusters are only a start.
@@ -41,21 +48,23 @@ def gaussian_mixture(
 ) -> Mixture:
     """Fit a mixture of k Gaussians with full covariances, to a local maximum of the likelihood.
 
-    It uses the form of Hosseini and Sra, *Matrix manifold optimization for Gaussian mixtures* (2015): with a 1 appended
-    to each sample, a component's mean and covariance become one matrix, in which its log-likelihood is concave along
-    geodesics.
+    It uses the form of Hosseini and Sra, *Matrix manifold optimization for Gaussian mixtures*
+    (2015): with a 1 appended to each sample, a component's mean and covariance become one matrix,
+    in which its log-likelihood is concave along geodesics.
 
     Args:
         X: One sample in each row.
         k: The number of components.
-        x0: `(weights, means, covariances)`, of shapes (k,), (k, d) and (k, d, d). By default, from k-means.
-        regularization: The share of each feature's variance added to every covariance, so that none can collapse.
+        x0: `(weights, means, covariances)`, of shapes (k,), (k, d) and (k, d, d). By default, from
+            k-means.
+        regularization: The share of each feature's variance added to every covariance, so that none
+            can collapse.
         key: For k-means. By default a fixed key.
         **options: For `rx.minimize`. The solver is `rx.LBFGS()` by default.
 
     Returns:
-        `weights`, `means`, `covariances`; `responsibilities`, each sample's probability of each component;
-        `log_likelihood`, the mean over the samples; `success`; `result`.
+        `weights`, `means`, `covariances`; `responsibilities`, each sample's probability of each
+        component; `log_likelihood`, the mean over the samples; `success`; `result`.
     """
     x = real_array("X", X, 2)
     check_size("k", k, most=len(x))
@@ -67,19 +76,27 @@ def gaussian_mixture(
         start = _k_means(x, k, noise, key_or_default(key))
     else:
         start = _pack(_as_parameters(x0, k, x), center, scale)
-        require(manifold.contains(start), "x0 must have positive weights and symmetric positive definite covariances")
+        require(
+            manifold.contains(start),
+            "x0 must have positive weights and symmetric positive definite covariances",
+        )
     result = rx.minimize(_cost, manifold, start, (x, noise), **{"solver": rx.LBFGS(), **options})
     fitted: tuple[Array, Array, Array, Array, Array] = _unpack(*result.x, x, center, scale)
     return Mixture(*fitted, result.success & valid, result)
 
 
 def _log_densities(y: Array, covariances: Array, ridge: ArrayLike = 0) -> Array:
-    """Of each centred Gaussian (rows) at its samples `y[i]` (columns), averaged over noise of variance `ridge`."""
+    """Of each centred Gaussian (rows) at its samples `y[i]` (columns).
+
+    It is averaged over noise of variance `ridge`.
+    """
     roots = jnp.linalg.cholesky(covariances)
     identity = jnp.broadcast_to(jnp.eye(y.shape[-1], dtype=y.dtype), roots.shape)
     whiten = solve_triangular(roots, identity, lower=True)
     squares = jnp.sum((whiten @ y.mT) ** 2, axis=1)
-    constants = jnp.sum(ridge * whiten**2, axis=(1, 2)) + 2 * jnp.sum(jnp.log(jnp.diagonal(roots, 0, 1, 2)), axis=1)
+    constants = jnp.sum(ridge * whiten**2, axis=(1, 2)) + 2 * jnp.sum(
+        jnp.log(jnp.diagonal(roots, 0, 1, 2)), axis=1
+    )
     return -(squares + constants[:, None] + y.shape[-1] * math.log(2 * math.pi)) / 2
 
 
@@ -102,10 +119,16 @@ def _standardize(x: Array) -> tuple[Array, Array, Array]:
 
 def _as_parameters(start: Any, k: int, x: Array) -> Parameters:
     if not isinstance(start, tuple | list) or len(start) != 3:
-        raise TypeError(f"x0 must be a tuple (weights, means, covariances), got {type(start).__name__}")
-    weights, means, covariances = (real_array(f"x0[{i}]", a, i + 1).astype(x.dtype) for i, a in enumerate(start))
+        raise TypeError(
+            f"x0 must be a tuple (weights, means, covariances), got {type(start).__name__}"
+        )
+    weights, means, covariances = (
+        real_array(f"x0[{i}]", a, i + 1).astype(x.dtype) for i, a in enumerate(start)
+    )
     d = x.shape[1]
-    if (shapes := (weights.shape, means.shape, covariances.shape)) != (expected := ((k,), (k, d), (k, d, d))):
+    if (shapes := (weights.shape, means.shape, covariances.shape)) != (
+        expected := ((k,), (k, d), (k, d, d))
+    ):
         raise ValueError(f"x0 must have the shapes {expected}, got {shapes}")
     return weights, means, covariances
 
@@ -140,14 +163,16 @@ def _unpack(
 
 @functools.partial(jax.jit, static_argnums=1)
 def _k_means(x: Array, k: int, ridge: Array, key: Array) -> tuple[Array, Array]:
-    """Equal components at the centres that Lloyd's method finds from k-means++ seeds, with their pooled covariance."""
+    """Equal components at the centres that k-means++ finds, with their pooled covariance."""
 
     def seed(nearest: Array, key: Array) -> tuple[Array, Array]:
         chosen = x[jax.random.categorical(key, jnp.log(nearest))]
         return jnp.minimum(nearest, jnp.sum((x - chosen) ** 2, axis=1)), chosen
 
     def assign(means: Array) -> Array:
-        return jax.nn.one_hot(jnp.argmin(jnp.sum(means**2, axis=1) - 2 * x @ means.T, axis=1), k, dtype=x.dtype)
+        return jax.nn.one_hot(
+            jnp.argmin(jnp.sum(means**2, axis=1) - 2 * x @ means.T, axis=1), k, dtype=x.dtype
+        )
 
     def recenter(_: int, means: Array) -> Array:
         members = assign(means)

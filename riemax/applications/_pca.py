@@ -32,7 +32,9 @@ def _samples(X: ArrayLike, k: int) -> Array:
 
 
 def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Components:
-    """The k orthogonal directions of greatest variance. The samples' scores are `(X - center) @ components`.
+    """The k orthogonal directions of greatest variance.
+
+    The samples' scores are `(X - center) @ components`.
 
     Args:
         X: One sample in each row.
@@ -41,8 +43,8 @@ def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Co
         **options: For `rx.minimize`.
 
     Returns:
-        `components`, as unit columns; the `variances` of the scores, in decreasing order; `center`, the mean;
-        `success`; `result`.
+        `components`, as unit columns; the `variances` of the scores, in decreasing order; `center`,
+        the mean; `success`; `result`.
     """
     x = _samples(X, k)
     center = x.mean(axis=0)
@@ -51,12 +53,17 @@ def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Co
 
 
 @full_precision()
-def sparse_pca(X: ArrayLike, k: int, penalty: float = 0.2, *, key: Array | None = None, **options: Any) -> Components:
-    """Directions of large variance that each use few features. They have exact zeros, and are not orthogonal.
+def sparse_pca(
+    X: ArrayLike, k: int, penalty: float = 0.2, *, key: Array | None = None, **options: Any
+) -> Components:
+    """Directions of large variance that each use few features.
 
-    Over orthonormal scores, it maximises the squared covariances with the features after soft thresholding: the block
-    formulation of Journée, Nesterov, Richtárik and Sepulchre, *Generalized power method for sparse principal component
-    analysis* (2010). The maximum is a local one, reached from the principal components.
+    They have exact zeros, and are not orthogonal.
+
+    Over orthonormal scores, it maximises the squared covariances with the features after soft
+    thresholding: the block formulation of Journée, Nesterov, Richtárik and Sepulchre, *Generalized
+    power method for sparse principal component analysis* (2010). The maximum is a local one,
+    reached from the principal components.
 
     Args:
         X: One sample in each row.
@@ -66,7 +73,8 @@ def sparse_pca(X: ArrayLike, k: int, penalty: float = 0.2, *, key: Array | None 
         **options: For `rx.minimize`.
 
     Returns:
-        The fields of `pca`. If the penalty leaves a component no feature, its column is zero and `success` is false.
+        The fields of `pca`. If the penalty leaves a component no feature, its column is zero and
+        `success` is false.
     """
     x = _samples(X, k)
     valid = require((penalty > 0) & (penalty < 1), f"penalty must lie in (0, 1), got {penalty}")
@@ -77,7 +85,9 @@ def sparse_pca(X: ArrayLike, k: int, penalty: float = 0.2, *, key: Array | None 
     cost = lambda scores, x, threshold: -jnp.sum(_loadings(scores, x, threshold) ** 2)
     result = rx.minimize(cost, rx.Stiefel(len(x), k), start, (x, threshold), **options)
     components, variances = _sparse_axes(result.x, x, threshold)
-    return Components(components, variances, center, result.success & valid & (variances[-1] > 0), result)
+    return Components(
+        components, variances, center, result.success & valid & (variances[-1] > 0), result
+    )
 
 
 def _loadings(scores: Array, x: Array, threshold: Array) -> Array:
@@ -101,9 +111,10 @@ def _by_variance(axes: Array, variances: Array) -> tuple[Array, Array]:
 def robust_pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Components:
     """Principal components that outlying samples do not sway.
 
-    It fits the affine subspace with the least sum of distances, not squared, to the samples. The minimum is a local
-    one, reached from the principal components of the samples' directions from their median. A sample still pulls in
-    proportion to its length, so a few that outweigh all others together do capture a component.
+    It fits the affine subspace with the least sum of distances, not squared, to the samples. The
+    minimum is a local one, reached from the principal components of the samples' directions from
+    their median. A sample still pulls in proportion to its length, so a few that outweigh all
+    others together do capture a component.
 
     Args:
         X: One sample in each row.
@@ -120,7 +131,9 @@ def robust_pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any
     start = truncated_svd(_directions(x), k, key=key).v, jnp.zeros_like(median)
     result = rx.minimize(_mean_distance, manifold, start, (x,), **options)
     components, variances, center = _robust_axes(*result.x, x)
-    return Components(components, scale**2 * variances, median + scale * center, result.success, result)
+    return Components(
+        components, scale**2 * variances, median + scale * center, result.success, result
+    )
 
 
 @jax.jit
@@ -139,7 +152,9 @@ def _mean_distance(point: tuple[Array, Array], x: Array) -> Array:
     basis, offset = point
     across = x - offset - (x - offset) @ basis @ basis.T
     # The last term picks one of the offsets that describe the same affine subspace.
-    return jnp.mean(jnp.sqrt(jnp.sum(across**2, axis=1) + _SMOOTHING**2)) + jnp.sum((offset @ basis) ** 2)
+    return jnp.mean(jnp.sqrt(jnp.sum(across**2, axis=1) + _SMOOTHING**2)) + jnp.sum(
+        (offset @ basis) ** 2
+    )
 
 
 @jax.jit

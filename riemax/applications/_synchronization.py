@@ -40,12 +40,13 @@ def synchronize_rotations(
     key: Array | None = None,
     **options: Any,
 ) -> Synchronization:
-    """Find n rotations R from noisy measurements of `R[i].T @ R[j]`, and certify that none fit better.
+    """Find n rotations R from noisy measurements of `R[i].T @ R[j]`, and certify the fit.
 
-    It minimises the sum over edges of `weight * |R[i] @ measurement - R[j]|^2`. As in Rosen, Carlone, Bandeira and
-    Leonard, *SE-Sync* (2019), the rotations get extra rows, which lets them slip out of local minima, and are then
-    rounded. The gap comes from the dual problem and holds even if the solve fails, except with the small probability
-    that `rx.btrs` allows a matrix-free certificate.
+    It minimises the sum over edges of `weight * |R[i] @ measurement - R[j]|^2`. As in Rosen,
+    Carlone, Bandeira and Leonard, *SE-Sync* (2019), the rotations get extra rows, which lets them
+    slip out of local minima, and are then rounded. The gap comes from the dual problem and holds
+    even if the solve fails, except with the small probability that `rx.btrs` allows a matrix-free
+    certificate.
 
     Args:
         edges: A pair `(i, j)` in each row, counted from 0. They should form a connected graph.
@@ -57,9 +58,10 @@ def synchronize_rotations(
         **options: For `rx.minimize`.
 
     Returns:
-        `rotations`, of which the first is the identity; their cost, `value`; `gap`, the most by which that can exceed
-        the global minimum; `success`, which says that the gap is closed; `result`. If `result` converged but the gap
-        is open, try a higher rank. Under heavy noise no rank closes it.
+        `rotations`, of which the first is the identity; their cost, `value`; `gap`, the most by
+        which that can exceed the global minimum; `success`, which says that the gap is closed;
+        `result`. If `result` converged but the gap is open, try a higher rank. Under heavy noise no
+        rank closes it.
     """
     measurements = real_array("measurements", measurements, 3)
     count, d, dtype = len(measurements), measurements.shape[1], measurements.dtype
@@ -72,13 +74,19 @@ def synchronize_rotations(
     weights, weights_valid = weights_or_ones(weights, count, dtype)
     start_key, certificate_key = jax.random.split(key_or_default(key))
 
-    laplacian = rx.as_operator(BCOO(_laplacian_entries(edges, measurements, weights), shape=(n * d, n * d)))
+    laplacian = rx.as_operator(
+        BCOO(_laplacian_entries(edges, measurements, weights), shape=(n * d, n * d))
+    )
     manifold = rx.Power(rx.Stiefel(rank, d), n)
-    result = rx.minimize(_cost, manifold, manifold.random_point(start_key, dtype), (laplacian,), **options)
+    result = rx.minimize(
+        _cost, manifold, manifold.random_point(start_key, dtype), (laplacian,), **options
+    )
     certificate = certify(laplacian, _stack(result.x), d, certificate_key)
     rotations, value = _round(result.x, edges, measurements, weights)
     gap = value - certificate.bound
-    return Synchronization(rotations, value, gap, (gap <= certificate.tolerance) & edges_valid & weights_valid, result)
+    return Synchronization(
+        rotations, value, gap, (gap <= certificate.tolerance) & edges_valid & weights_valid, result
+    )
 
 
 def _stack(frames: Array) -> Array:
@@ -91,7 +99,7 @@ def _cost(frames: Array, laplacian: rx.Operator) -> Array:
 
 @jax.jit
 def _laplacian_entries(edges: Array, measurements: Array, weights: Array) -> tuple[Array, Array]:
-    """The values and the positions of the connection Laplacian, whose quadratic form is the cost."""
+    """The values and positions of the connection Laplacian, whose quadratic form is the cost."""
     (i, j), m, d = edges.T.astype(int), measurements, measurements.shape[1]
     identity = jnp.broadcast_to(jnp.eye(d, dtype=m.dtype), m.shape)
     blocks = weights[:, None, None] * jnp.stack([m @ m.mT, -m, -m.mT, identity])

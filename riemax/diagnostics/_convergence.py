@@ -13,19 +13,26 @@ _LABELS = {"grad_norm": "gradient norm", "value": "value"}
 
 
 def plot_convergence(
-    results: Result | Sequence[Result] | Mapping[str, Result], *, quantity: str = "grad_norm", ax: Any = None
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    *,
+    quantity: str = "grad_norm",
+    ax: Any = None,
 ) -> Any:
     """Draw the history of solves against the step, and return the Matplotlib axes.
 
     Args:
-        results: A result made with `history=True`, a list of them, or a dict whose keys go in the legend. A batch
-            gives one curve for each instance, all in one colour.
+        results: A result made with `history=True`, a list of them, or a dict whose keys go in the
+            legend. A batch gives one curve for each instance, all in one colour.
         quantity: `"grad_norm"`, on a logarithmic axis, or `"value"`.
         ax: The axes to draw on. By default those of a new figure.
     """
     check_choice("quantity", quantity, _LABELS)
     several: Any = results if isinstance(results, Sequence) else [results]
-    named = list(results.items()) if isinstance(results, Mapping) else [(None, result) for result in several]
+    named = (
+        list(results.items())
+        if isinstance(results, Mapping)
+        else [(None, result) for result in several]
+    )
     for _, result in named:
         check_type("each of results", result, Result, "the result of a solve")
         if result.history is None:
@@ -38,7 +45,11 @@ def plot_convergence(
         (line,) = ax.plot(first, label=name)
         for curve in others:
             ax.plot(curve, color=line.get_color())
-    ax.set(xlabel="step", ylabel=_LABELS[quantity], yscale="log" if quantity == "grad_norm" else "linear")
+    ax.set(
+        xlabel="step",
+        ylabel=_LABELS[quantity],
+        yscale="log" if quantity == "grad_norm" else "linear",
+    )
     if isinstance(results, Mapping):
         ax.legend()
     return ax

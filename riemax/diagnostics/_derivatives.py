@@ -12,7 +12,8 @@ from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, length, log_component, mismatch, relative
 from riemax.manifolds._base import Manifold, as_point
-from riemax.solvers._problem import Problem, minimization
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.user_function import cost_problem
 
 _value = jax.jit(Problem.cost)
 _evaluate = jax.jit(Problem.evaluate)
@@ -25,7 +26,7 @@ def _hessian_product(problem: Problem, x: Tree, v: Tree) -> Tree:
 
 @jax.jit
 def _depends_on_representative(problem: Problem, x: Tree) -> Array:
-    return problem.depends_on_representative(*problem.start(x))
+    return problem._depends_on_representative(*problem._start(x))
 
 
 def _given(walk: Walk, name: str, function: Callable[..., Tree], *arguments: Any) -> Tree:
@@ -35,7 +36,7 @@ def _given(walk: Walk, name: str, function: Callable[..., Tree], *arguments: Any
 
 
 def _typical_slope(walk: Walk, terms: np.ndarray) -> float:
-    """A scale for derivatives that does not vanish at a critical point, from the cost's change over short steps."""
+    """A scale for derivatives that survives at a critical point: the cost's change nearby."""
     rates = walk.rates(terms)[walk.steps <= walk.reach / 16]
     return float(np.max(rates[np.isfinite(rates)], initial=0) + abs(terms[0, 0, 0]) / walk.reach)
 
@@ -52,19 +53,22 @@ def check_gradient(
 ) -> Report:
     """Test that the gradient is tangent, and that the error of the cost's linear model has slope 2.
 
-    On a quotient manifold or `FixedRank`, test also that the cost depends on the point and not on its representative.
+    On a quotient manifold or `FixedRank`, test also that the cost depends on the point and not on
+    its representative.
 
     Args:
         cost: `cost(x, *args)`, a real scalar.
         manifold: Where x lives.
         x: The point; by default a random one.
         args: More arguments of the cost.
-        gradient: A Riemannian gradient `gradient(x, *args)` to test. By default, the one that solvers use.
-        direction: The direction of the steps; by default a random one, turned toward where a fault is likely.
+        gradient: A Riemannian gradient `gradient(x, *args)` to test. By default, the one that
+            solvers use.
+        direction: The direction of the steps; by default a random one, turned toward where a fault
+            is likely.
         key: The source of what is random; by default a fixed key.
     """
     walk = Walk(manifold, x, direction, key)
-    problem = minimization(cost, manifold, walk.x, args, False)
+    problem = cost_problem(cost, manifold, walk.x, args, False)
     automatic = jax.device_get(_evaluate(problem, walk.x).grad)
     g = automatic if gradient is None else jax.device_get(_given(walk, "gradient", gradient, *args))
     if direction is None:
@@ -75,7 +79,9 @@ def check_gradient(
     floor = _typical_slope(walk, terms) * length(walk.v)
     defects = {"gradient is tangent": mismatch(manifold.project(walk.x, g), g, floor)}
     if manifold._another_representative(walk.x) is not None:
-        defects["cost does not depend on the representative"] = float(_depends_on_representative(problem, walk.x))
+        defects["cost does not depend on the representative"] = float(
+            _depends_on_representative(problem, walk.x)
+        )
     return walk.report("Gradient", 2, terms, defects)
 
 
@@ -89,31 +95,42 @@ def check_hessian(
     direction: Tree = None,
     key: Array | None = None,
 ) -> Report:
-    """Test that the Hessian is tangent, linear and symmetric, and that the quadratic model's error has slope 3.
+    """Test that the Hessian is tangent, linear and symmetric, and fits the cost.
 
-    The model allows for the retraction's acceleration, so the test holds for any retraction and at any point.
+    The quadratic model's error should have the slope 3.
+
+    The model allows for the retraction's acceleration, so the test holds for any retraction and at
+    any point.
 
     Args:
         cost: `cost(x, *args)`, a real scalar.
         manifold: Where x lives.
         x: The point; by default a random one.
         args: More arguments of the cost.
-        hessian: A Riemannian Hessian product `hessian(x, v, *args)` to test. By default, the one that solvers use.
+        hessian: A Riemannian Hessian product `hessian(x, v, *args)` to test. By default, the one
+            that solvers use.
         direction: The direction of the steps; by default a random one.
         key: The source of what is random; by default a fixed key.
     """
     walk = Walk(manifold, x, direction, key)
     x, u, v = walk.x, walk.tangent(), walk.v
-    problem = minimization(cost, manifold, x, args, False)
+    problem = cost_problem(cost, manifold, x, args, False)
     hu, hv, combined = (
         jax.device_get(
-            _hessian_product(problem, x, w) if hessian is None else _given(walk, "hessian", hessian, w, *args)
+            _hessian_product(problem, x, w)
+            if hessian is None
+            else _given(walk, "hessian", hessian, w, *args)
         )
         for w in (u, v, tree.axpy(-2, v, u))
     )
     value, g, curvature = _value(problem, x), _evaluate(problem, x).grad, walk.inner(hv, v)
     terms = walk.sample(
-        lambda t, y: (_value(problem, y), value, log_component(manifold, x, y, g), t * t * curvature / 2)
+        lambda t, y: (
+            _value(problem, y),
+            value,
+            log_component(manifold, x, y, g),
+            t * t * curvature / 2,
+        )
     )
     floor = _typical_slope(walk, terms) / walk.reach
     size = floor + float(manifold.norm(x, hu)) + float(manifold.norm(x, hv))

@@ -26,9 +26,16 @@ _MOST_ENTRIES = 5000
 
 
 def check_retraction(
-    manifold: Manifold, x: Tree = None, *, order: int = 1, direction: Tree = None, key: Array | None = None
+    manifold: Manifold,
+    x: Tree = None,
+    *,
+    order: int = 1,
+    direction: Tree = None,
+    key: Array | None = None,
 ) -> Report:
-    """Test that the retraction stays on the manifold, and that its distance from the geodesic has slope `order + 1`.
+    """Test that the retraction stays on the manifold, and follows the geodesic.
+
+    Its distance from the geodesic should have the slope `order + 1`.
 
     The geodesic is expanded from the metric, so the manifold needs no `exp`.
 
@@ -44,10 +51,13 @@ def check_retraction(
 
 
 def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = None) -> Report:
-    """Test that a manifold's operations agree with each other. The report's slope is that of `check_retraction`.
+    """Test that a manifold's operations agree with each other.
 
-    It covers `dim` (for points of up to 5,000 real entries), the projection, metric, gradient, connection, retraction
-    and transport, and those of `exp`, `log`, `dist` and `nearest` that exist. `check_hessian` covers `hessian_at`.
+    The report's slope is that of `check_retraction`.
+
+    It covers `dim` (for points of up to 5,000 real entries), the projection, metric, gradient,
+    connection, retraction and transport, and those of `exp`, `log`, `dist` and `nearest` that
+    exist. `check_hessian` covers `hessian_at`.
 
     Args:
         manifold: What to test.
@@ -58,20 +68,32 @@ def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = No
     report = _retraction_report(walk, 1)
     defects = dict(report.defects)
     for check in (_tangent_space, _connection, _transport, _nearest, _exp, _log):
-        with contextlib.suppress(NotImplementedError) if check in (_nearest, _exp, _log) else contextlib.nullcontext():
+        with (
+            contextlib.suppress(NotImplementedError)
+            if check in (_nearest, _exp, _log)
+            else contextlib.nullcontext()
+        ):
             defects.update(check(walk))
     return dataclasses.replace(report, subject="Manifold", defects=defects)
 
 
 def _outside(walk: Walk, y: Tree) -> float:
-    """1 if y fails `contains`. That may rest on the retraction alone, so also see whether `project` works at y."""
+    """1 if y fails `contains`.
+
+    That may rest on the retraction alone, so also see whether `project` works at y.
+    """
     once = walk.manifold.project(y, walk.ambient())
-    return mismatch(walk.manifold.project(y, once), once, walk.eps**0.25) if walk.manifold.contains(y) else 1.0
+    return (
+        mismatch(walk.manifold.project(y, once), once, walk.eps**0.25)
+        if walk.manifold.contains(y)
+        else 1.0
+    )
 
 
 def _retraction_report(walk: Walk, order: int) -> Report:
     manifold, x, w = walk.manifold, walk.x, walk.tangent()
-    # Leaning towards v shows a wrong speed even in many dimensions, where a random vector is nearly orthogonal to it.
+    # Leaning towards v shows a wrong speed even in many dimensions, where a random vector is nearly
+    # orthogonal to it.
     w = tree.axpy(0.5, walk.v, w)
     speed = walk.inner(w, walk.v)
     terms = walk.sample(lambda t, y: (log_component(manifold, x, y, w), t * speed))
@@ -91,7 +113,9 @@ def _trace_of_projection(walk: Walk) -> float:
             for unit in (1, 1j) if leaf.dtype.kind == "c" else (1,):
                 axis = [np.zeros_like(a) for a in leaves]
                 axis[which][index] = unit
-                image = jax.tree.leaves(walk.manifold.project(walk.x, jax.tree.unflatten(structure, axis)))
+                image = jax.tree.leaves(
+                    walk.manifold.project(walk.x, jax.tree.unflatten(structure, axis))
+                )
                 trace += float((np.asarray(image[which])[index] / unit).real)
     return trace
 
@@ -100,20 +124,32 @@ def _tangent_space(walk: Walk) -> Defects:
     manifold, x, v, u, a = walk.manifold, walk.x, walk.v, walk.tangent(), walk.ambient()
     entries = flat(x).view(float).size
     if entries <= _MOST_ENTRIES:
-        yield "tangent space has dimension dim", float(abs(round(_trace_of_projection(walk), 1) - manifold.dim))
+        yield (
+            "tangent space has dimension dim",
+            float(abs(round(_trace_of_projection(walk), 1) - manifold.dim)),
+        )
     projected = manifold.project(x, a)
-    yield "projection is orthogonal", relative(walk.inner(a, v) - walk.inner(projected, v), manifold.norm(x, a))
+    yield (
+        "projection is orthogonal",
+        relative(walk.inner(a, v) - walk.inner(projected, v), manifold.norm(x, a)),
+    )
     yield "metric is symmetric", abs(walk.inner(u, v) - walk.inner(v, u))
     yield "norm follows the metric", abs(walk.inner(v, v) - min(manifold.dim, 1))
     g = manifold.egrad_to_rgrad(x, a)
-    yield "gradient is tangent", mismatch(manifold.project(x, g), g, walk.eps**0.25 * length(a) * (length(u) ** 2 or 1))
+    yield (
+        "gradient is tangent",
+        mismatch(manifold.project(x, g), g, walk.eps**0.25 * length(a) * (length(u) ** 2 or 1)),
+    )
     differential = np.vdot(flat(a), flat(v)).real
-    yield "gradient represents the differential", relative(walk.inner(g, v) - differential, length(a) * length(v))
+    yield (
+        "gradient represents the differential",
+        relative(walk.inner(g, v) - differential, length(a) * length(v)),
+    )
 
 
 @compiled
 def _differentiate_field(manifold: Manifold, x: Tree, u: Tree, v: Tree) -> tuple[Tree, Tree, Array]:
-    """For the field `project(., v)` along u: its covariant and ordinary derivatives, and that of its squared norm."""
+    """Along u: the covariant and ordinary derivatives of `project(., v)`, and of its square."""
 
     def field(p: Tree) -> tuple[Tree, Array]:
         value = manifold.project(p, v)
@@ -148,7 +184,9 @@ def _transport(walk: Walk) -> Defects:
 
 def _nearest(walk: Walk) -> Defects:
     yield "nearest keeps a point", mismatch(walk.manifold.nearest(walk.x), walk.x)
-    nearby = tree.axpy(_MODERATE_STEP * relative(length(walk.v), length(walk.ambient())), walk.ambient(), walk.x)
+    nearby = tree.axpy(
+        _MODERATE_STEP * relative(length(walk.v), length(walk.ambient())), walk.ambient(), walk.x
+    )
     yield "nearest lands on the manifold", _outside(walk, walk.manifold.nearest(nearby))
 
 
@@ -174,4 +212,7 @@ def _log(walk: Walk) -> Defects:
     manifold, step = walk.manifold, tree.scale(_MODERATE_STEP, walk.v)
     y, _ = _geodesic_end(manifold, walk.x, step)
     yield "log inverts exp", mismatch(manifold.log(walk.x, y), step, length(walk.x))
-    yield "dist is the length of log", mismatch(manifold.dist(walk.x, y), manifold.norm(walk.x, step), walk.reach)
+    yield (
+        "dist is the length of log",
+        mismatch(manifold.dist(walk.x, y), manifold.norm(walk.x, step), walk.reach),
+    )

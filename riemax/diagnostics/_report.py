@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-# A missing Taylor term lowers the slope by 1; rounding and the next term move it by far less than this.
+# A missing Taylor term lowers the slope by 1; rounding and the next term move it by far less than
+# this.
 _SLOPE_SLACK = 0.3
 
 
@@ -24,8 +25,8 @@ class Report:
 
     Attributes:
         subject: What was checked.
-        slope: The power of the step at which the Taylor model's error grows out of rounding. Infinite if the error
-            never leaves rounding level, and NaN if it is not finite.
+        slope: The power of the step at which the Taylor model's error grows out of rounding.
+            Infinite if the error never leaves rounding level, and NaN if it is not finite.
         expected: The least slope of a correct model.
         steps: The lengths of the steps.
         errors: The model's error at each step.
@@ -59,14 +60,19 @@ class Report:
 
     def __repr__(self) -> str:
         failures = self.failures
-        slope = "the error stays at rounding level" if self.slope == math.inf else f"{self.slope:.2f}"
+        slope = (
+            "the error stays at rounding level" if self.slope == math.inf else f"{self.slope:.2f}"
+        )
         rows = {"slope": f"{slope} (at least {self.expected} expected)"}
         rows |= {name: f"defect {defect:.1e}" for name, defect in self.defects.items()}
-        lines = [f"  {'FAIL' if name in failures else 'ok':4}  {name}: {text}" for name, text in rows.items()]
+        lines = [
+            f"  {'FAIL' if name in failures else 'ok':4}  {name}: {text}"
+            for name, text in rows.items()
+        ]
         return "\n".join([f"{self.subject} check {'FAILED' if failures else 'passed'}", *lines])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the error against the step beside a line of the expected slope, and return the Matplotlib axes."""
+        """Draw the error against the step, and the expected slope. Returns the Matplotlib axes."""
         ax = new_axes() if ax is None else ax
         shown = self.errors > 0
         ax.loglog(self.steps[shown], self.errors[shown], ".-", label="error of the model")
@@ -74,7 +80,12 @@ class Report:
             steps, errors = self.steps[self.fitted], self.errors[self.fitted]
             span = steps[0] * np.array([0.1, 100])
             ax.loglog(steps, errors, "o", label=f"fitted slope {self.slope:.2f}")
-            ax.loglog(span, errors[0] * (span / steps[0]) ** self.expected, "k--", label=f"slope {self.expected}")
+            ax.loglog(
+                span,
+                errors[0] * (span / steps[0]) ** self.expected,
+                "k--",
+                label=f"slope {self.expected}",
+            )
         ax.set(xlabel="step", ylabel="error", title=repr(self).partition("\n")[0])
         ax.legend()
         return ax

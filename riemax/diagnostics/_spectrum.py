@@ -1,32 +1,34 @@
-"""The extreme eigenvalues of a Riemannian Hessian, by the thick-restart Lanczos method of Wu and Simon (2000)."""
+"""The extreme eigenvalues of a Riemannian Hessian."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_range, is_traced
 from riemax._core.pytree import Pytree, compiled
 from riemax._core.tree import Tree
+from riemax._linalg.krylov.lanczos import SymmetricMap, budget
+from riemax._linalg.krylov.spectrum import find_ends, ritz_vector
 from riemax.manifolds._base import Manifold, as_point
-from riemax.solvers._problem import Problem, minimization
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.tangent import Linear, TangentSpace
+from riemax.solvers._interface.user_function import cost_problem
+from riemax.solvers._steps.coordinates import orthonormal_basis
 
-# The vectors held, and how many at each end of the spectrum outlive a restart.
-_BASIS, _KEPT = 40, 8
-# What orthogonalisation leaves of a product is rounding if it is under this many ulps of it.
-_BREAKDOWN_ULPS = 100
+_LARGEST_DENSE = 40  # Up to this dimension, forming the matrix takes no more products than Lanczos.
 
 
 class Spectrum(Pytree):
     """The ends of a Hessian's spectrum.
 
     Attributes:
-        lowest: The least eigenvalue. At a critical point, a value below `-residual` shows that it is no minimum.
+        lowest: The least eigenvalue. At a critical point, a value below `-residual` shows that it
+            is no minimum.
         highest: The greatest eigenvalue.
         direction: A unit tangent vector with the curvature `lowest`: the way down from a saddle.
         residual: Each of the two values lies within this of an eigenvalue, apart from rounding.
@@ -42,19 +44,6 @@ class Spectrum(Pytree):
     success: Array
 
 
-class _Krylov(NamedTuple):
-    basis: Tree  # Orthonormal tangent vectors along a leading axis, then zeros.
-    matrix: Array  # The Hessian in that basis.
-    following: Tree
-    coupling: Array  # The part of the last product along `following`.
-
-
-class _Cycle(NamedTuple):
-    space: _Krylov
-    filled: Array
-    found: Spectrum
-
-
 def hessian_spectrum(
     cost: Callable[..., Array],
     manifold: Manifold,
@@ -65,19 +54,20 @@ def hessian_spectrum(
     max_hess_evals: int = 10_000,
     key: Array | None = None,
 ) -> Spectrum:
-    """The least and greatest eigenvalues of the Riemannian Hessian, from products alone. Works under `jit` and `vmap`.
+    """The least and greatest eigenvalues of the Riemannian Hessian. Works under `jit` and `vmap`.
 
-    It holds 40 tangent vectors. Like any Krylov method it could miss an eigenvector that is nearly orthogonal to its
-    random start; up to dimension 40 it spans the whole tangent space and cannot.
+    Up to dimension 40 it forms the matrix. Above that it runs Lanczos's method in bounded memory,
+    and could miss an eigenvector that is nearly orthogonal to its random start.
 
     Args:
         cost: `cost(x, *args)`, a real scalar.
         manifold: Where x lives.
         x: The point.
         args: More arguments of the cost.
-        rtol: The residual at which to stop, relative to the Hessian's norm. By default the square root of the machine
-            epsilon; the error in a well separated eigenvalue is about its square.
-        max_hess_evals: No new cycle of at most 40 products starts after this many.
+        rtol: The residual at which to stop, relative to the Hessian's norm. By default the square
+            root of the machine epsilon. The error in a well separated eigenvalue is its square.
+        max_hess_evals: The most Lanczos steps. If their vectors are too many to store, `direction`
+            takes about as many products again.
         key: The source of the start; by default a fixed key.
     """
     x = as_point(manifold, x)
@@ -87,65 +77,68 @@ def hessian_spectrum(
         raise ValueError(f"{manifold!r} has dimension 0, so a Hessian on it has no eigenvalues")
     inside = manifold.contains(x)
     if not is_traced(inside) and not inside:
-        raise ValueError(f"x is not a point of this {type(manifold).__name__}; manifold.nearest(x) gives one")
-    start = manifold.random_tangent(jax.random.key(0) if key is None else key, x)
+        name = type(manifold).__name__
+        raise ValueError(f"x is not a point of this {name}; manifold.nearest(x) gives one")
+
+    problem = cost_problem(cost, manifold, x, args, has_aux=False)
+    key = jax.random.key(0) if key is None else key
     rtol = tree.eps(x) ** 0.5 if rtol is None else rtol
-    return _spectrum(minimization(cost, manifold, x, args, False), x, start, inside, rtol, max_hess_evals)
+    return _spectrum(problem, x, key, inside, rtol, max_steps=max_hess_evals)
 
 
-def _combine(weights: Array, basis: Tree) -> Tree:
-    return jax.tree.map(lambda vectors: jnp.tensordot(weights.astype(vectors.dtype), vectors, 1), basis)
+@functools.partial(compiled, static_argnames=("max_steps",))
+def _spectrum(
+    problem: Problem, x: Tree, key: Array, inside: Array, rtol: float, max_steps: int
+) -> Spectrum:
+    space, hessian = TangentSpace(problem.manifold, x), problem.hessian(x)
+    if space.manifold.dim <= _LARGEST_DENSE:
+        found = _by_eigenvectors(space, hessian)
+    else:
+        start = space.manifold.random_tangent(key, x)
+        found = _by_lanczos(space, hessian, start, rtol, max_steps, skip=~inside)
+    return found._replace(
+        lowest=jnp.where(inside, found.lowest, jnp.nan),
+        highest=jnp.where(inside, found.highest, jnp.nan),
+        success=found.success & inside,
+    )
 
 
-def _extend(manifold: Manifold, x: Tree, hessian: Callable[[Tree], Tree], j: Array, space: _Krylov) -> _Krylov:
-    basis = jax.tree.map(lambda vectors, v: vectors.at[j].set(v), space.basis, space.following)
-
-    def orthogonalize(v: Tree, _: None) -> tuple[Tree, Array]:
-        parts = jax.vmap(manifold.inner, (None, 0, None))(x, basis, v)
-        return manifold.project(x, tree.sub(v, _combine(parts, basis))), parts
-
-    rest, parts = lax.scan(orthogonalize, hessian(space.following), length=2)
-    column, coupling = parts.sum(axis=0), manifold.norm(x, rest)
-    # Once the basis spans an invariant subspace, go on from an arbitrary vector.
-    exhausted = coupling <= _BREAKDOWN_ULPS * tree.eps(x) * tree.norm(column)
-    leaves, structure = jax.tree.flatten(x)
-    fresh = [_arbitrary(leaf, j * len(leaves) + i) for i, leaf in enumerate(leaves)]
-    rest = tree.where(exhausted, manifold.project(x, jax.tree.unflatten(structure, fresh)), rest)
-    rest, _ = lax.fori_loop(0, 2 * exhausted, lambda _, state: orthogonalize(state[0], None), (rest, column))
-    following = tree.scale(tree.divide(1, manifold.norm(x, rest)), rest)
-    return _Krylov(basis, space.matrix.at[j].set(column), following, coupling)
+def _by_eigenvectors(space: TangentSpace, hessian: Linear) -> Spectrum:
+    basis = orthonormal_basis(space)
+    matrix = basis.matrix(hessian, basis)
+    values, vectors = jnp.linalg.eigh(matrix)
+    residuals = jnp.linalg.norm(matrix @ vectors - vectors * values, axis=0)
+    return Spectrum(
+        lowest=values[0],
+        highest=values[-1],
+        direction=basis.vector(vectors[:, 0]),
+        residual=jnp.maximum(residuals[0], residuals[-1]),
+        hess_evals=jnp.int32(len(values)),
+        success=jnp.isfinite(values).all(),
+    )
 
 
-def _arbitrary(like: Array, seed: Array) -> Array:
-    real, imaginary = tree.scramble((2, *like.shape), like.real.dtype, seed)
-    return lax.complex(real, imaginary) if jnp.iscomplexobj(like) else real
+def _by_lanczos(
+    space: TangentSpace, hessian: Linear, start: Tree, rtol: float, max_steps: int, skip: Array
+) -> Spectrum:
+    flat, unravel = tree.ravel_real(start)
+    on_flat = lambda linear: lambda v: tree.ravel_real(linear(unravel(v)))[0]
+    size = space.safe_norm(hessian(start)).astype(flat.dtype)
+    size = jnp.where(size == 0, 1, size)
+    a = SymmetricMap(
+        product=lambda v: on_flat(hessian)(v) / size,
+        inner=lambda u, v: space.inner(unravel(u), unravel(v)).astype(flat.dtype),
+        project=on_flat(space.project),
+    )
 
-
-@compiled
-def _spectrum(problem: Problem, x: Tree, start: Tree, inside: Array, rtol: float, max_hess_evals: int) -> Spectrum:
-    manifold = problem.manifold
-    size = min(_BASIS, manifold.dim)
-    extend = functools.partial(_extend, manifold, x, problem.hessian(x))
-    ends = np.r_[:_KEPT, size - _KEPT : size] if size == _BASIS else np.arange(size)
-
-    def cycle(state: _Cycle) -> _Cycle:
-        space = lax.fori_loop(state.filled, jnp.int32(size), extend, state.space)
-        values, vectors = jnp.linalg.eigh(space.matrix, UPLO="L", symmetrize_input=False)
-        residual = space.coupling * jnp.maximum(abs(vectors[-1, 0]), abs(vectors[-1, -1]))
-        met = (residual <= rtol * jnp.max(abs(values))) | (size == manifold.dim)
-        kept = _combine(jnp.pad(vectors.T[ends], ((0, size - len(ends)), (0, 0))), space.basis)
-        direction = jax.tree.map(lambda stack: stack[0], kept)
-        products = state.found.hess_evals + size - state.filled
-        found = Spectrum(values[0], values[-1], direction, residual, products, met & inside & jnp.isfinite(residual))
-        matrix = jnp.diag(jnp.pad(values[ends], (0, size - len(ends))))
-        return _Cycle(space._replace(basis=kept, matrix=matrix), jnp.int32(len(ends)), found)
-
-    def unfinished(state: _Cycle) -> Array:
-        found = state.found
-        return inside & ~found.success & jnp.isfinite(state.space.coupling) & (found.hess_evals < max_hess_evals)
-
-    zero = jnp.zeros_like(manifold.norm(x, start))
-    basis = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), x)
-    space = _Krylov(basis, jnp.zeros((size, size), zero.dtype), start, zero)
-    nothing = Spectrum(zero + jnp.nan, zero + jnp.nan, start, zero + jnp.nan, jnp.int32(0), jnp.array(False))
-    return lax.while_loop(unfinished, cycle, _Cycle(space, jnp.int32(0), nothing)).found
+    krylov, converged, ends = find_ends(a, flat, budget(flat.size, max_steps), rtol, skip)
+    vector = ritz_vector(a, krylov, ends.lowest, rtol, skip)
+    direction = space.project(unravel(vector.direction))
+    return Spectrum(
+        lowest=size * ends.lowest,
+        highest=size * ends.highest,
+        direction=tree.scale(tree.divide(1, space.norm(direction)), direction),
+        residual=size * ends.residual,
+        hess_evals=1 + krylov.steps + vector.products,
+        success=converged,
+    )

@@ -18,7 +18,10 @@ def egrad(cost: Callable[[Tree], Array]) -> Callable[[Tree], Tree]:
 
 
 def hessian(cost: Callable[[Tree], Array], manifold: Manifold, x: Tree) -> Callable[[Tree], Tree]:
-    """The Hessian at x as a linear map on tangent vectors. All its products share one linearisation."""
+    """The Hessian at x as a linear map on tangent vectors.
+
+    All its products share one linearisation.
+    """
     g, derivative = jax.linearize(egrad(cost), x)
     convert = precise(precise(manifold.hessian_at)(x, g))
     return lambda u: convert(u, derivative(u))
@@ -35,7 +38,7 @@ def grad(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
 
 
 def hvp(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
-    """The Riemannian Hessian of `cost(x, *args)` times a tangent v, as a function `(x, v, *args) -> tangent vector`."""
+    """The function `(x, v, *args)` that multiplies v by the Riemannian Hessian of the cost."""
 
     def product(x: Tree, v: Tree, *args: Any) -> Tree:
         x = as_point(manifold, x)

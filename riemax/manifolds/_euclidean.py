@@ -47,7 +47,8 @@ class Euclidean(_Flat):
     """All arrays of one shape, with no constraint.
 
     Args:
-        *shape: The shape of a point: `Euclidean(3, 4)` holds 3-by-4 matrices, `Euclidean()` scalars.
+        *shape: The shape of a point: `Euclidean(3, 4)` holds 3-by-4 matrices, `Euclidean()`
+            scalars.
         dtype: `complex`, or a complex type, for complex entries.
     """
 

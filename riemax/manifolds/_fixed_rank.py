@@ -39,14 +39,18 @@ def _from_blocks(inverse: Array, a: Array, middle: Array, b: Array) -> Factors:
 
 
 class FixedRank(RealOrComplex):
-    """Matrices of shape (m, n) and rank k, with the metric of the ambient matrices. No operation forms one.
+    """Matrices of shape (m, n) and rank k, with the metric of the ambient matrices.
 
-    A point is a tuple `(U, S, V)` that stands for `U @ S @ V.T` (conjugated, if complex). U and V have k orthonormal
-    columns, and S is any invertible k-by-k matrix. Write the cost on the factors, such that it depends on their product
-    alone. A tangent vector is `(dU, dS, dV)` with `U'dU = 0` and `V'dV = 0`.
+    No operation forms one.
 
-    The retraction is the projector-splitting one of Lubich and Oseledets (2014), which has second order and needs no
-    SVD. `nearest` takes either three factors or a dense matrix, which it truncates.
+    A point is a tuple `(U, S, V)` that stands for `U @ S @ V.T` (conjugated, if complex). U and V
+    have k orthonormal columns, and S is any invertible k-by-k matrix. Write the cost on the
+    factors, such that it depends on their product alone. A tangent vector is `(dU, dS, dV)` with
+    `U'dU = 0` and `V'dV = 0`.
+
+    The retraction is the projector-splitting one of Lubich and Oseledets (2014), which has second
+    order and needs no SVD. `nearest` takes either three factors or a dense matrix, which it
+    truncates.
 
     Args:
         m: The number of rows.
@@ -64,28 +68,38 @@ class FixedRank(RealOrComplex):
         for name in ("m", "n", "k"):
             check_count(name, getattr(self, name))
         if self.k > min(self.m, self.n):
-            raise ValueError(f"k must be at most m and n, got m={self.m}, n={self.n} and k={self.k}")
+            raise ValueError(
+                f"k must be at most m and n, got m={self.m}, n={self.n} and k={self.k}"
+            )
 
     @property
     def dim(self) -> int:
         return self._parts * self.k * (self.m + self.n - self.k)
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Factors:
-        u, spread, v = jnp.split(self._normal(key, (self.m + 1 + self.n, self.k), dtype), [self.m, self.m + 1])
+        u, spread, v = jnp.split(
+            self._normal(key, (self.m + 1 + self.n, self.k), dtype), [self.m, self.m + 1]
+        )
         return q_factor(u), jnp.diag(1 + abs(spread[0])).astype(u.dtype), q_factor(v)
 
     def inner(self, x: Factors, u: Factors, v: Factors) -> Array:
         return dot(_blocks(x, self.project(x, u)), _blocks(x, self.project(x, v)))
 
     def project(self, x: Factors, v: Factors) -> Factors:
-        # What moves U and V within their spans goes to S, so the velocity of the product stays the same.
+        # What moves U and V within their spans goes to S, so the velocity of the product stays the
+        # same.
         left, s, right = x
         turn_left, turn_right = adjoint(left) @ v[0], adjoint(right) @ v[2]
-        return v[0] - left @ turn_left, v[1] + turn_left @ s + s @ adjoint(turn_right), v[2] - right @ turn_right
+        return (
+            v[0] - left @ turn_left,
+            v[1] + turn_left @ s + s @ adjoint(turn_right),
+            v[2] - right @ turn_right,
+        )
 
     def retract(self, x: Factors, v: Factors) -> Factors:
-        # With Z = x + v as a matrix, the new U spans Z V and the new V spans Z'U. Each spanning set is first
-        # multiplied by the k-by-k matrix that brings it close to the old factor, so that the factors move smoothly.
+        # With Z = x + v as a matrix, the new U spans Z V and the new V spans Z'U. Each spanning set
+        # is first multiplied by the k-by-k matrix that brings it close to the old factor, so that
+        # the factors move smoothly.
         left, s, right = x
         a, middle, b = _blocks(x, v)
         middle = s + middle
@@ -104,7 +118,9 @@ class FixedRank(RealOrComplex):
         rows = right @ (adjoint(a) @ new_left) + b @ (adjoint(left) @ new_left)
         middle = adjoint(new_left) @ columns
         inverse = jnp.linalg.inv(new_s)
-        return _from_blocks(inverse, columns - new_left @ middle, middle, rows - new_right @ adjoint(middle))
+        return _from_blocks(
+            inverse, columns - new_left @ middle, middle, rows - new_right @ adjoint(middle)
+        )
 
     def egrad_to_rgrad(self, x: Factors, g: Factors) -> Factors:
         return _gradient(x, jnp.linalg.inv(x[1]), g)
@@ -120,7 +136,8 @@ class FixedRank(RealOrComplex):
         left, s, right = x
         inverse = jnp.linalg.inv(s)
         a, b = _outside(left, g[0]) @ adjoint(inverse), _outside(right, g[2]) @ inverse
-        # Both vanish unless the cost's formula relies on U and V being orthonormal, as `sum(S**2)` does.
+        # Both vanish unless the cost's formula relies on U and V being orthonormal, as `sum(S**2)`
+        # does.
         left_excess = g[1] @ adjoint(s) - adjoint(left) @ g[0]
         right_excess = adjoint(g[1]) @ s - adjoint(right) @ g[2]
 
@@ -143,7 +160,9 @@ class FixedRank(RealOrComplex):
             return super()._as_ambient(a)
         a = as_inexact("a", a)
         if a.shape != (self.m, self.n):
-            raise ValueError(f"a must be a tuple (U, S, V) or have shape {(self.m, self.n)}, got shape {a.shape}")
+            raise ValueError(
+                f"a must be a tuple (U, S, V) or have shape {(self.m, self.n)}, got shape {a.shape}"
+            )
         left, values, right = jnp.linalg.svd(a, full_matrices=False)
         # A matrix of lower rank has no nearest point: give it singular values at rounding level.
         floor = jnp.finfo(a.dtype).eps * jnp.where(values[0] > 0, values[0], 1)

@@ -1,4 +1,4 @@
-"""Manifolds that hold a matrix: frames orthonormal in its inner product, and the sphere within its span."""
+"""Manifolds that hold a matrix: frames orthonormal in its inner product, spheres in its span."""
 
 from collections.abc import Callable
 from typing import Any
@@ -28,12 +28,17 @@ def _entry_type(dtype: DTypeLike | None, name: str, matrix: Array) -> DTypeLike:
 
 
 class _Whitened(Manifold):
-    """The matrices x with `x'Bx = I`. With `B = L L'`, the map `x -> L'x` is an isometry onto ordinary frames."""
+    """The matrices x with `x'Bx = I`.
+
+    With `B = L L'`, the map `x -> L'x` is an isometry onto ordinary frames.
+    """
 
     _frames: Any
     _factor: Array
 
-    def _build(self, kind: Any, n: int, p: int, b: ArrayLike, retraction: str, dtype: DTypeLike | None) -> None:
+    def _build(
+        self, kind: Any, n: int, p: int, b: ArrayLike, retraction: str, dtype: DTypeLike | None
+    ) -> None:
         b = as_inexact("B", b)
         frames = kind(n, p, retraction=retraction, dtype=_entry_type(dtype, "B", b))
         if b.shape != (n, n):
@@ -53,7 +58,9 @@ class _Whitened(Manifold):
         return solve_lower(self._factor.astype(g.dtype), g)
 
     def _push(self, a: Array) -> Array:
-        return jax.scipy.linalg.solve_triangular(self._factor.astype(a.dtype), a, trans="C", lower=True)
+        return jax.scipy.linalg.solve_triangular(
+            self._factor.astype(a.dtype), a, trans="C", lower=True
+        )
 
     @property
     def dim(self) -> int:
@@ -97,7 +104,9 @@ class _Whitened(Manifold):
 def _factorize(b: Array) -> tuple[Array, Array]:
     """The Cholesky factor, NaN unless b is Hermitian and positive definite, and whether it is."""
     factor = cholesky(b)
-    valid = jnp.isfinite(factor).all() & (jnp.max(abs(skew(b))) <= membership_tolerance(b) * jnp.max(abs(b)))
+    valid = jnp.isfinite(factor).all() & (
+        jnp.max(abs(skew(b))) <= membership_tolerance(b) * jnp.max(abs(b))
+    )
     return jnp.where(valid, factor, jnp.nan), valid
 
 
@@ -107,29 +116,49 @@ class GeneralizedStiefel(_Whitened):
     Args:
         n: The number of rows.
         p: The number of columns, at most n.
-        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be
+            traced.
         retraction: `"qr"`, `"polar"`, `"cayley"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex entries. By default, that of B.
     """
 
-    def __init__(self, n: int, p: int, B: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
+    def __init__(
+        self,
+        n: int,
+        p: int,
+        B: ArrayLike,
+        *,
+        retraction: str = "qr",
+        dtype: DTypeLike | None = None,
+    ) -> None:
         self._build(Stiefel, n, p, B, retraction, dtype)
 
 
 class GeneralizedGrassmann(_Whitened):
-    """Subspaces of dimension p, each held as a basis x of shape (n, p) with `x'Bx = I`, in the metric `tr(u'Bv)`.
+    """Subspaces of dimension p, each held as a basis x of shape (n, p) with `x'Bx = I`.
+
+    The metric is `tr(u'Bv)`.
 
     A cost must depend on the subspace alone.
 
     Args:
         n: The dimension of the whole space.
         p: The dimension of a subspace, at most n.
-        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be
+            traced.
         retraction: `"qr"`, `"polar"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex subspaces. By default, that of B.
     """
 
-    def __init__(self, n: int, p: int, B: ArrayLike, *, retraction: str = "qr", dtype: DTypeLike | None = None) -> None:
+    def __init__(
+        self,
+        n: int,
+        p: int,
+        B: ArrayLike,
+        *,
+        retraction: str = "qr",
+        dtype: DTypeLike | None = None,
+    ) -> None:
         self._build(Grassmann, n, p, B, retraction, dtype)
 
     def _another_representative(self, x: Array) -> Array:
@@ -161,7 +190,9 @@ class SubspaceSphere(Spheres):
         super().__post_init__()
         if basis.ndim != 2 or not 0 < basis.shape[1] <= basis.shape[0] - self.complement:
             bound = "<" if self.complement else "<="
-            raise ValueError(f"basis must have a shape (n, r) with 0 < r {bound} n, got {basis.shape}")
+            raise ValueError(
+                f"basis must have a shape (n, r) with 0 < r {bound} n, got {basis.shape}"
+            )
         if not is_traced(basis) and not _has_independent_columns(np.asarray(basis)):
             raise ValueError("basis must have finite, linearly independent columns")
         self._set(basis=jax.jit(q_factor)(basis.astype(jnp.result_type(basis, self.dtype))))
@@ -187,7 +218,11 @@ class SubspaceSphere(Spheres):
     def _some_tangent(self, x: Array) -> Array:
         reach = jnp.sum(abs(self.basis.astype(x.dtype)) ** 2, axis=1)
         room = (1 - reach if self.complement else reach) - abs(x) ** 2
-        return 1j * x if self._parts == 2 else self.project(x, jnp.zeros_like(x).at[jnp.argmax(room)].set(1))
+        return (
+            1j * x
+            if self._parts == 2
+            else self.project(x, jnp.zeros_like(x).at[jnp.argmax(room)].set(1))
+        )
 
     def project(self, x: Array, v: Array) -> Array:
         return super().project(x, self._restrict(v))
@@ -198,4 +233,6 @@ class SubspaceSphere(Spheres):
 
 def _has_independent_columns(a: np.ndarray) -> bool:
     largest = abs(a).max(axis=0)
-    return bool(np.isfinite(a).all() and largest.all() and np.linalg.matrix_rank(a / largest) == a.shape[1])
+    return bool(
+        np.isfinite(a).all() and largest.all() and np.linalg.matrix_rank(a / largest) == a.shape[1]
+    )

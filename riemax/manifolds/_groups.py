@@ -44,7 +44,10 @@ def _orient(x: Array, sign: Any) -> Array:
 
 
 class _Group(Frames):
-    """Square matrices with orthonormal columns. A tangent vector at x is `x @ omega`, with omega skew."""
+    """Square matrices with orthonormal columns.
+
+    A tangent vector at x is `x @ omega`, with omega skew.
+    """
 
     _RETRACTIONS: ClassVar[tuple[str, ...]] = (*Frames._RETRACTIONS, "givens")
     _PARTS: ClassVar[int] = 1
@@ -53,7 +56,9 @@ class _Group(Frames):
         super().__post_init__()
         if self._parts != self._PARTS:
             kind, other = ("real", "Unitary") if self._PARTS == 1 else ("complex", "Orthogonal")
-            raise TypeError(f"dtype must be {kind} on {type(self).__name__}, got {self.dtype}; see rx.{other}")
+            raise TypeError(
+                f"dtype must be {kind} on {type(self).__name__}, got {self.dtype}; see rx.{other}"
+            )
 
     @property
     def dim(self) -> int:
@@ -66,7 +71,11 @@ class _Group(Frames):
         return x @ skew(adjoint(x) @ v)
 
     def retract(self, x: Array, v: Array) -> Array:
-        y = q_factor(_givens(x, skew(adjoint(x) @ v))) if self.retraction == "givens" else super().retract(x, v)
+        y = (
+            q_factor(_givens(x, skew(adjoint(x) @ v)))
+            if self.retraction == "givens"
+            else super().retract(x, v)
+        )
         # Rounding can lose x in a huge step, and with it the sign of the determinant.
         return y if self._parts == 2 else _orient(y, self._component(x))
 
@@ -87,8 +96,8 @@ class _Group(Frames):
 class Orthogonal(_Group):
     """Orthogonal n-by-n matrices, with the metric of the ambient space.
 
-    The determinants 1 and -1 make two components, and no step leads from one to the other: solve from a start in each.
-    Between them `dist` is infinite and `log` is NaN.
+    The determinants 1 and -1 make two components, and no step leads from one to the other: solve
+    from a start in each. Between them `dist` is infinite and `log` is NaN.
 
     Args:
         n: The number of rows and of columns.
@@ -102,7 +111,8 @@ class Orthogonal(_Group):
 class SpecialOrthogonal(_Group):
     """Rotations: orthogonal n-by-n matrices with determinant 1.
 
-    The metric is that of the ambient space, so a turn by the angle t in one plane has length `sqrt(2) t`.
+    The metric is that of the ambient space, so a turn by the angle t in one plane has length
+    `sqrt(2) t`.
 
     Args:
         n: The number of rows and of columns.
@@ -139,8 +149,9 @@ class Unitary(_Group):
 class SpecialEuclidean(Product):
     """Rigid motions, each a tuple `(rotation, translation)` of shapes (n, n) and (n,).
 
-    The metric is that of the product, so geodesics turn and shift independently: they are not screw motions. So do the
-    steps of `retract`. Solvers choose steps of their own, which do not depend on the origin of the coordinates.
+    The metric is that of the product, so geodesics turn and shift independently: they are not screw
+    motions. So do the steps of `retract`. Solvers choose steps of their own, which do not depend on
+    the origin of the coordinates.
 
     Args:
         n: The dimension of the space that moves.
@@ -161,7 +172,7 @@ class SpecialEuclidean(Product):
 
 
 class Screws(Product):
-    """Rigid motions for solvers, whose steps are screw motions: no origin of the coordinates is special."""
+    """Rigid motions for solvers, whose steps are screw motions, so that no origin is special."""
 
     def retract(self, x: Tree, v: Tree) -> Tree:
         """By the Cayley transform of the whole motion."""

@@ -30,10 +30,12 @@ def _room(x: Array) -> Array:
 
 
 class PoincareBall(Manifold):
-    """Hyperbolic space as vectors of length n and norm below 1, in the metric `4 u'v / (1 - x'x)**2`.
+    """Hyperbolic space as vectors of length n and norm below 1.
 
-    The retraction is the exponential map. Rounding limits the ball to a radius of about 14 in float32 and 34 in
-    float64, and longer steps end there.
+    The metric is `4 u'v / (1 - x'x)**2`.
+
+    The retraction is the exponential map. Rounding limits the ball to a radius of about 14 in
+    float32 and 34 in float64, and longer steps end there.
 
     Args:
         n: The length of a point.
@@ -62,7 +64,7 @@ class PoincareBall(Manifold):
         return self.exp(x, v)
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
-        """Parallel transport along the geodesic: a scaling, and the turn of the geodesic's direction."""
+        """Parallel transport along the geodesic: a scaling, and the turn of its direction."""
         # The turn is Ungar's gyration, expanded in x and y - x.
         d, room = y - x, _room(x)
         xv, dv, xd, dd = dot(x, v), dot(d, v), dot(x, d), dot(d, d)
@@ -78,9 +80,12 @@ class PoincareBall(Manifold):
     def exp(self, x: Array, v: Array) -> Array:
         w = v / _room(x)
         w = self.nearest(w * tanhc(dot(w, w)))
-        # The Moebius sum of x and w, arranged so that nothing cancels when w leads back from the rim.
+        # The Moebius sum of x and w, arranged so that nothing cancels when w leads back from the
+        # rim.
         total = x + w
-        return self.nearest(x + _room(x) * (total - _room(w) * x) / (dot(total, total) + _room(x) * _room(w)))
+        return self.nearest(
+            x + _room(x) * (total - _room(w) * x) / (dot(total, total) + _room(x) * _room(w))
+        )
 
     def log(self, x: Array, y: Array) -> Array:
         gap, rooms = dot(y - x, y - x), _room(x) * _room(y)
@@ -94,7 +99,9 @@ class PoincareBall(Manifold):
         """a, shrunk if need be to lie just inside the ball."""
         limit = (1 - _RIM * eps(a)) ** 2
         square = dot(a, a)
-        return a * jnp.sqrt(limit / jnp.where(square < jnp.inf, jnp.maximum(square, limit), jnp.nan))
+        return a * jnp.sqrt(
+            limit / jnp.where(square < jnp.inf, jnp.maximum(square, limit), jnp.nan)
+        )
 
     def _contains(self, x: Array, tol: float) -> Array:
         return _room(x) > 0
@@ -105,7 +112,7 @@ def _lift(space: Array) -> Array:
 
 
 def _lift_multiple(factor: Array, space: Array, longest: Any) -> Array:
-    """The point above `factor * space`, with the factor lowered if that vector would be longer than `longest`."""
+    """The point above `factor * space`, with that vector cut to the length `longest`."""
     length = norm(space)
     beyond = length > longest / factor
     return _lift(space * jnp.where(beyond, longest / jnp.where(beyond, length, 1), factor))
@@ -116,7 +123,7 @@ def _lift_tangent(x: Array, space: Array) -> Array:
 
 
 def _to_origin(x: Array, v: Array) -> Array:
-    """The parallel transport of v to (1, 0, ..., 0), where the metric is Euclidean, without its leading zero."""
+    """v transported to (1, 0, ..., 0), where the metric is Euclidean, less its leading zero."""
     return v[1:] - x[1:] * (v[0] / (1 + x[0]))
 
 
@@ -126,7 +133,10 @@ def _from_origin(x: Array, w: Array) -> Array:
 
 
 def _half_chord(x: Array, y: Array) -> Array:
-    """`sinh(d / 2)^2`. The usual `(x0 y0 - x'y - 1) / 2` cancels unless the points lie on opposite sides."""
+    """`sinh(d / 2)^2`.
+
+    The usual `(x0 y0 - x'y - 1) / 2` cancels unless the points lie on opposite sides.
+    """
     s, d = x[1:], y[1:] - x[1:]
     overlap, product = dot(s, y[1:]), x[0] * y[0]
     radial = dot(s / x[0], d) / x[0]
@@ -137,14 +147,17 @@ def _half_chord(x: Array, y: Array) -> Array:
 
 
 class Hyperboloid(Manifold):
-    """Hyperbolic space as vectors of length n with `x[0] = sqrt(1 + sum(x[1:]**2))`, in the Minkowski metric.
+    """Hyperbolic space as vectors of length n with `x[0] = sqrt(1 + sum(x[1:]**2))`.
 
-    Far from the origin Minkowski products cancel, so no formula here takes one. For that reason `project` removes the
-    part along `x + (1, 0, ..., 0)`, not along x, and `inner` equals the Minkowski product on tangent vectors only.
+    The metric is Minkowski's.
 
-    Rounding moves a point at distance d from the origin by about `exp(d) / 2` ulps of 1. So `retract` stops at a
-    distance of about 16 in float32 and 36 in float64, and so does every solver and optimizer. `exp` stops before it
-    would overflow, at about 43 and 353.
+    Far from the origin Minkowski products cancel, so no formula here takes one. For that reason
+    `project` removes the part along `x + (1, 0, ..., 0)`, not along x, and `inner` equals the
+    Minkowski product on tangent vectors only.
+
+    Rounding moves a point at distance d from the origin by about `exp(d) / 2` ulps of 1. So
+    `retract` stops at a distance of about 16 in float32 and 36 in float64, and so does every solver
+    and optimizer. `exp` stops before it would overflow, at about 43 and 353.
 
     Args:
         n: The length of a point, one more than the dimension.

@@ -25,7 +25,8 @@ _NEWTON_STEPS = 60
 _SMALL_STEPS = 2
 # A random start may lie outside the domain of h, or where Newton's method fails.
 _MAX_DRAWS = 100
-# Singular values of the Jacobian below this many ulps of the largest are those of redundant equations.
+# Singular values of the Jacobian below this many ulps of the largest are those of redundant
+# equations.
 _RANK_ULPS = 100
 
 
@@ -48,17 +49,19 @@ def _reduce_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Ar
 class LevelSet(Submanifold):
     """The real arrays x with `h(x, *args) = 0`, in the metric of the ambient space.
 
-    Tangent spaces and Hessians come from the derivatives of h. The retraction, which has second order, and `nearest`
-    take least-norm Newton steps back to the set, and give NaN if those do not converge. Each step factorises the
-    Jacobian, so this suits few equations.
+    Tangent spaces and Hessians come from the derivatives of h. The retraction, which has second
+    order, and `nearest` take least-norm Newton steps back to the set, and give NaN if those do not
+    converge. Each step factorises the Jacobian, so this suits few equations.
 
     Args:
-        h: A smooth function that returns a real number, an array or a tree of them. Its Jacobian must have one rank on
-            the whole set. Equations may repeat each other, as those of `x.T @ x - eye` do.
+        h: A smooth function that returns a real number, an array or a tree of them. Its Jacobian
+            must have one rank on the whole set. Equations may repeat each other, as those of
+            `x.T @ x - eye` do.
         shape: The shape of a point, or its length.
         args: Further arguments of h. Arrays among them may be traced and batched.
-        rank: The number of independent equations. By default it is measured at an arbitrary array; when h or `args` is
-            traced, all equations count. `contains` is false wherever the rank differs.
+        rank: The number of independent equations. By default it is measured at an arbitrary array;
+            when h or `args` is traced, all equations count. `contains` is false wherever the rank
+            differs.
     """
 
     h: Callable[..., Any] = static()
@@ -70,7 +73,10 @@ class LevelSet(Submanifold):
         if not callable(self.h):
             raise TypeError(f"h must be a function, got {self.h!r}")
         if not isinstance(self.args, tuple):
-            raise TypeError(f"args must be a tuple, got {type(self.args).__name__}; write args=(a,) for one argument")
+            raise TypeError(
+                f"args must be a tuple, got {type(self.args).__name__}; "
+                "write args=(a,) for one argument"
+            )
         shape = (self.shape,) if isinstance(self.shape, numbers.Number) else tuple(self.shape)
         for size in shape:
             check_count("each size in shape", size)
@@ -79,7 +85,9 @@ class LevelSet(Submanifold):
             self._set(rank=self._measure_rank())
         check_count("rank", self.rank)
         if self.dim < 0:
-            raise ValueError(f"rank must be at most the {math.prod(shape)} entries of a point, got {self.rank}")
+            raise ValueError(
+                f"rank must be at most the {math.prod(shape)} entries of a point, got {self.rank}"
+            )
 
     def _measure_rank(self) -> int:
         jacobian = _probe_jacobian(self)
@@ -97,7 +105,7 @@ class LevelSet(Submanifold):
         return jax.jacrev(self._residual)(x).reshape(-1, x.size)
 
     def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
-        """Weights that give each equation a unit gradient, the Jacobian so weighted, and its pseudoinverse."""
+        """Weights for unit gradients, the Jacobian so weighted, and its pseudoinverse."""
         jacobian = self._jacobian(x)
         weights = lax.stop_gradient(_row_weights(jacobian, jnp))
         jacobian = weights[:, None] * jacobian
@@ -113,11 +121,15 @@ class LevelSet(Submanifold):
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            start = jax.random.normal(jax.random.fold_in(key, state[0]), self.shape, real_dtype(dtype))
+            start = jax.random.normal(
+                jax.random.fold_in(key, state[0]), self.shape, real_dtype(dtype)
+            )
             return state[0] + 1, lax.stop_gradient(self.nearest(start))
 
         failed = lambda state: (state[0] < _MAX_DRAWS) & ~all_finite(state[1])
-        return lax.while_loop(failed, draw, (jnp.int32(0), jnp.full(self.shape, jnp.nan, real_dtype(dtype))))[1]
+        return lax.while_loop(
+            failed, draw, (jnp.int32(0), jnp.full(self.shape, jnp.nan, real_dtype(dtype)))
+        )[1]
 
     def project(self, x: Array, v: Array) -> Array:
         _, jacobian, inverse = self._linearize(x)
@@ -147,15 +159,19 @@ class LevelSet(Submanifold):
 
         def advance(state: _Newton, _: None) -> tuple[_Newton, None]:
             going = (state.small_steps < _SMALL_STEPS) & all_finite(state.x)
-            return where(going, lax.cond(_any_in_batch(going), step, lambda same: same, state), state), None
+            return where(
+                going, lax.cond(_any_in_batch(going), step, lambda same: same, state), state
+            ), None
 
         # A scan, since reverse-mode autodiff cannot pass through a while loop.
         end, _ = lax.scan(advance, _Newton(a, jnp.int32(0)), length=_NEWTON_STEPS)
-        solved = (end.small_steps >= _SMALL_STEPS) & self._solves(lax.stop_gradient(end.x), eps(a) ** 0.5)
+        solved = (end.small_steps >= _SMALL_STEPS) & self._solves(
+            lax.stop_gradient(end.x), eps(a) ** 0.5
+        )
         return end.x * jnp.where(solved, 1, jnp.nan)
 
     def _solves(self, x: Array, tol: float) -> Array:
-        """Whether each equation holds to within what a relative change of x by `tol` would explain."""
+        """Whether each equation holds to what a relative change of x by `tol` would explain."""
         slopes = jnp.linalg.norm(self._jacobian(x), axis=1)
         return jnp.all(abs(self._residual(x)) <= slopes * (tol * norm(x) + _RANK_ULPS * eps(x)))
 

@@ -15,15 +15,16 @@ from riemax.manifolds._sphere import Sphere
 
 
 class MetricSphere(Manifold):
-    """Real unit vectors of length n, with the metric `u' M(x) v` for a smooth, positive definite M(x).
+    """Real unit vectors of length n, in the metric `u' M(x) v` for a smooth, definite M(x).
 
-    A metric near the Hessian preconditions every solver. See table 1 of Mor, Shustin and Avron, *Solving Trust Region
-    Subproblems Using Riemannian Optimization*. The Hessian comes from the Levi-Civita connection, so it is right away
-    from stationary points too.
+    A metric near the Hessian preconditions every solver. See table 1 of Mor, Shustin and Avron,
+    *Solving Trust Region Subproblems Using Riemannian Optimization*. The Hessian comes from the
+    Levi-Civita connection, so it is right away from stationary points too.
 
     Args:
         n: The length of a point.
-        multiply: `(x, v) -> M(x) v`. The arguments of a `jax.tree_util.Partial` can be traced and batched.
+        multiply: `(x, v) -> M(x) v`. The arguments of a `jax.tree_util.Partial` can be traced and
+            batched.
         solve: `(x, v) -> M(x)^-1 v`.
     """
 
@@ -35,7 +36,9 @@ class MetricSphere(Manifold):
         check_count("n", self.n)
         for name, function in (("multiply", self.multiply), ("solve", self.solve)):
             if not callable(function):
-                raise TypeError(f"{name} must be a function (x, v) -> v, got {type(function).__name__}")
+                raise TypeError(
+                    f"{name} must be a function (x, v) -> v, got {type(function).__name__}"
+                )
             self._set(**{name: function if isinstance(function, Partial) else Partial(function)})
 
     def _positional(self) -> list[object]:
@@ -62,11 +65,14 @@ class MetricSphere(Manifold):
         return Sphere(self.n).retract(x, v)
 
     def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
-        # The part of g along x has no effect, but near a solution it is large and would cancel only after the solve.
+        # The part of g along x has no effect, but near a solution it is large and would cancel only
+        # after the solve.
         return self.project(x, self._solve(x, Sphere(self.n).project(x, g)))
 
     def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
-        change = lambda along, w: jax.jvp(lambda y: self.multiply(y, w).astype(w.dtype), (x,), (along,))[1]
+        change = lambda along, w: jax.jvp(
+            lambda y: self.multiply(y, w).astype(w.dtype), (x,), (along,)
+        )[1]
         koszul = change(u, v) + change(v, u) - jax.grad(self.inner)(x, u, v)
         return self.project(x, dv + self._solve(x, koszul) / 2)
 

@@ -1,4 +1,4 @@
-"""Arrays of positive numbers: unconstrained, summing to one, and doubly stochastic."""
+"""Arrays of positive numbers, in the metric `sum(u * v / x**2)`: Euclidean in `log(x)`."""
 
 import math
 from collections.abc import Callable
@@ -18,17 +18,18 @@ from riemax.manifolds._scalars import real_dtype
 from riemax.manifolds._smooth import cos_sinc, distance
 from riemax.manifolds._sphere import Sphere
 
-# Balancing takes under ten rounds for ordinary steps, and dozens for entries that span the whole floating range.
+# Balancing takes under ten rounds for ordinary steps, and dozens for entries that span the whole
+# floating range.
 _MAX_BALANCING_ROUNDS = 200
 
 
 def _above_zero(x: Array) -> Array:
-    """Entries that head for the boundary stop short of underflow, since the metric divides by them."""
+    """Entries stop short of underflow, since the metric divides by them."""
     return jnp.maximum(x, float(jnp.finfo(x.dtype).tiny) / eps(x))
 
 
 def _grow(x: Array, v: Array) -> Array:
-    """`x exp(asinh(v / x))`: like the exponential it is positive and increasing in v, but it cannot overflow."""
+    """`x exp(asinh(v / x))`: positive and increasing in v, like exp, but it cannot overflow."""
     larger = jnp.hypot(x, v) + jnp.where(v < 0, -v, v)
     return _above_zero(jnp.where(v < 0, x * (x / larger), larger))
 
@@ -43,7 +44,8 @@ def _random_positive(key: Array, shape: tuple[int, ...], dtype: DTypeLike | None
 
 
 class Positive(Manifold):
-    """Arrays of positive numbers, in the metric `sum(u * v / x**2)`, which is Euclidean in `log(x)`.
+    """Arrays of positive numbers, in the metric `sum(u * v / x**2)`, which is Euclidean in
+    `log(x)`.
 
     Args:
         *shape: The shape of a point.
@@ -144,7 +146,8 @@ class _Fisher(Manifold):
 class Simplex(_Fisher):
     """Probability vectors with n positive entries, in the Fisher metric `sum(u * v / x)`.
 
-    The square roots of the entries lie on a sphere, whose geodesics these are; `exp` is NaN past the boundary.
+    The square roots of the entries lie on a sphere, whose geodesics these are; `exp` is NaN past
+    the boundary.
 
     Args:
         n: The length of a point.
@@ -164,7 +167,9 @@ class Simplex(_Fisher):
         square = self.inner(x, v, v) / 4
         cos, sinc = cos_sinc(square)
         growth = cos + sinc * v / (2 * x)
-        return self.nearest(x * growth**2) * jnp.where(jnp.all(growth > 0) & (square < jnp.pi**2), 1, jnp.nan)
+        return self.nearest(x * growth**2) * jnp.where(
+            jnp.all(growth > 0) & (square < jnp.pi**2), 1, jnp.nan
+        )
 
     def log(self, x: Array, y: Array) -> Array:
         return 2 * jnp.sqrt(x) * Sphere(self.n).log(jnp.sqrt(x), jnp.sqrt(y))
@@ -173,7 +178,7 @@ class Simplex(_Fisher):
         return 2 * Sphere(self.n).dist(jnp.sqrt(x), jnp.sqrt(y))
 
     def nearest(self, a: Array) -> Array:
-        """a scaled to sum to 1, after entries that are not positive are raised to rounding level."""
+        """a scaled to sum to 1. Entries that are not positive first rise to rounding level."""
         a = _make_positive(a)
         return _above_zero(a / jnp.sum(a))
 
@@ -182,20 +187,24 @@ class Simplex(_Fisher):
 
 
 def _column_shifts(x: Array, excess: Array, noise: float) -> Array:
-    """The changes in the logarithms of x's columns that, with the rows kept at sum 1, add `excess` to their sums.
+    """The changes in the columns' logarithms that add `excess` to their sums, rows kept at 1.
 
     `noise` is the rounding error of `excess`.
     """
     identity = eye_like(x)
     links = x.T @ x * (1 - identity)
     degrees = jnp.sum(links, axis=0)
-    # A graph Laplacian, plus a term that fixes its constant mode and one that keeps nearly separate blocks solvable.
+    # A graph Laplacian, plus a term that fixes its constant mode and one that keeps nearly separate
+    # blocks solvable.
     ridge = noise + len(x) * eps(x) * jnp.max(degrees)
-    return jnp.linalg.solve(identity * (degrees + ridge) - links + jnp.mean(degrees) / len(x), excess)
+    return jnp.linalg.solve(
+        identity * (degrees + ridge) - links + jnp.mean(degrees) / len(x), excess
+    )
 
 
 def _remove_sums(x: Array, v: Array) -> Array:
-    # Twice: near a permutation, the rounding of a row's large entry would otherwise outweigh all its small ones.
+    # Twice: near a permutation, the rounding of a row's large entry would otherwise outweigh all
+    # its small ones.
     for _ in range(2):
         v = v - x * jnp.sum(v, axis=1, keepdims=True)
     shifts = _column_shifts(x, jnp.sum(v, axis=0), eps(x) ** 2)
@@ -216,7 +225,8 @@ def _balance(a: Array) -> Array:
     tol = membership_tolerance(a) / 10
 
     def improve(state: _Balancing) -> _Balancing:
-        # Sinkhorn's sweep alone crawls near the boundary, so a Newton step follows, damped to be a sure gain.
+        # Sinkhorn's sweep alone crawls near the boundary, so a Newton step follows, damped to be a
+        # sure gain.
         x = unit(unit(state.x, 0), 1)
         shifts = _column_shifts(x, 1 - jnp.sum(x, axis=0), eps(a))
         spread = jnp.ptp(shifts) + eps(a)
@@ -224,7 +234,9 @@ def _balance(a: Array) -> Array:
         return _Balancing(x, jnp.max(abs(jnp.sum(x, axis=0) - 1)), state.rounds + 1)
 
     start = _Balancing(a, jnp.array(jnp.inf, a.dtype), jnp.int32(0))
-    end = lax.while_loop(lambda state: (state.error > tol) & (state.rounds < _MAX_BALANCING_ROUNDS), improve, start)
+    end = lax.while_loop(
+        lambda state: (state.error > tol) & (state.rounds < _MAX_BALANCING_ROUNDS), improve, start
+    )
     return jnp.where(end.error <= 10 * tol, end.x, jnp.nan)
 
 
@@ -236,9 +248,12 @@ def _balance_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 class DoublyStochastic(_Fisher):
-    """Positive n-by-n matrices whose rows and columns sum to 1, in the Fisher metric `sum(u * v / x)`.
+    """Positive n-by-n matrices whose rows and columns sum to 1.
 
-    The geometry follows Douik and Hassibi, *Manifold optimization over the set of doubly stochastic matrices* (2019).
+    The metric is Fisher's, `sum(u * v / x)`.
+
+    The geometry follows Douik and Hassibi, *Manifold optimization over the set of doubly stochastic
+    matrices* (2019).
 
     Args:
         n: The number of rows and of columns.
@@ -255,7 +270,7 @@ class DoublyStochastic(_Fisher):
         return _remove_sums(x, v)
 
     def nearest(self, a: Array) -> Array:
-        """a with its rows and columns scaled, after entries that are not positive are raised to rounding level."""
+        """a with rows and columns scaled. Entries of 0 or less first rise to rounding level."""
         return _balance(_make_positive(a))
 
     def _contains(self, x: Array, tol: float) -> Array:

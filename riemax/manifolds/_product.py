@@ -66,7 +66,9 @@ class _Factorwise(Manifold):
         return self._each("_sizes", x, v)
 
     def _contains(self, x: Tree, tol: float) -> Array:
-        return jnp.stack([inside.all() for inside in jax.tree.leaves(self._each("contains", x))]).all()
+        return jnp.stack(
+            [inside.all() for inside in jax.tree.leaves(self._each("contains", x))]
+        ).all()
 
 
 class Product(_Factorwise):
@@ -123,7 +125,9 @@ class Product(_Factorwise):
 
 
 class Power(_Factorwise):
-    """The product of k copies of a manifold. Each array of a point gains a leading axis of length k.
+    """The product of k copies of a manifold.
+
+    Each array of a point gains a leading axis of length k.
 
     Args:
         manifold: The factor.
@@ -151,9 +155,13 @@ class Power(_Factorwise):
         return self.k * self.manifold.dim
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
-        return jax.vmap(lambda key: self.manifold.random_point(key, dtype))(jax.random.split(key, self.k))
+        return jax.vmap(lambda key: self.manifold.random_point(key, dtype))(
+            jax.random.split(key, self.k)
+        )
 
     def hessian_at(self, x: Tree, g: Tree) -> Callable[[Tree, Tree], Tree]:
         one = lambda x, g, u, dg: self.manifold.hessian_at(x, g)(u, dg)
         # A closure cannot leave vmap, but linearising this linear map hoists the same work.
-        return jax.linearize(lambda u, dg: jax.vmap(one)(x, g, u, dg), tree.zeros_like(x), tree.zeros_like(g))[1]
+        return jax.linearize(
+            lambda u, dg: jax.vmap(one)(x, g, u, dg), tree.zeros_like(x), tree.zeros_like(g)
+        )[1]

@@ -22,7 +22,8 @@ from riemax.manifolds._sphere import Oblique
 def _horizontal(x: Array, v: Array) -> Array:
     """v without its part `x @ skew`, which leaves `x x'` as it is."""
     gram = adjoint(x) @ x
-    # Minimisers often have lower rank; the ridge, at rounding level, keeps the equation solvable on the way there.
+    # Minimisers often have lower rank; the ridge, at rounding level, keeps the equation solvable on
+    # the way there.
     ridge = eps(x) * jnp.trace(gram) * eye_like(gram)
     return v - x @ skew(solve_lyapunov(gram + ridge, 2 * skew(adjoint(x) @ v)))
 
@@ -45,7 +46,11 @@ class _Factor(RealOrComplex, Submanifold):
 
     @property
     def dim(self) -> int:
-        return self.k * (2 * self.n - self.k) if self._parts == 2 else self.k * (2 * self.n - self.k + 1) // 2
+        return (
+            self.k * (2 * self.n - self.k)
+            if self._parts == 2
+            else self.k * (2 * self.n - self.k + 1) // 2
+        )
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         return self.nearest(self._normal(key, (self.n, self.k), dtype))
@@ -57,8 +62,8 @@ class _Factor(RealOrComplex, Submanifold):
 class FixedRankPSD(_Factor):
     """Positive semidefinite n-by-n matrices of rank k, each held as a factor y of shape (n, k).
 
-    A cost must depend on `y @ y.T` alone. The metric is that of the factors, which is the Bures-Wasserstein metric of
-    the matrices (Massart and Absil, 2020).
+    A cost must depend on `y @ y.T` alone. The metric is that of the factors, which is the
+    Bures-Wasserstein metric of the matrices (Massart and Absil, 2020).
 
     Args:
         n: The number of rows and of columns.
@@ -95,10 +100,10 @@ class FixedRankPSD(_Factor):
 
 
 class Elliptope(_Factor):
-    """Correlation matrices of size n and rank k, each held as a factor y of shape (n, k) with unit rows.
+    """Correlation matrices of size n and rank k, each as an (n, k) factor y with unit rows.
 
-    A cost must depend on `y @ y.T` alone. `Oblique(k, n)` holds the transposed factors without identifying those of
-    one matrix: its steps are cheaper, but its Hessians are singular.
+    A cost must depend on `y @ y.T` alone. `Oblique(k, n)` holds the transposed factors without
+    identifying those of one matrix: its steps are cheaper, but its Hessians are singular.
 
     Args:
         n: The number of rows and of columns.

@@ -22,11 +22,13 @@ def _inexact(dtype: Any) -> Any:
 
 def real_dtype(dtype: DTypeLike | None) -> Any:
     """The real type of the given precision, by default JAX's."""
-    return jax.dtypes.canonicalize_dtype(jnp.finfo(float if dtype is None else _inexact(dtype)).dtype)
+    return jax.dtypes.canonicalize_dtype(
+        jnp.finfo(float if dtype is None else _inexact(dtype)).dtype
+    )
 
 
 class RealOrComplex(Manifold):
-    """A manifold with one set of formulas for real and complex entries, between which `dtype` chooses."""
+    """A manifold with one set of formulas for real and complex entries. `dtype` chooses."""
 
     dtype: Any = static(default=None, kw_only=True)
 
@@ -40,6 +42,8 @@ class RealOrComplex(Manifold):
         return 2 if self.dtype is not None and self.dtype.kind == "c" else 1
 
     def _normal(self, key: Array, shape: tuple[int, ...], dtype: DTypeLike | None) -> Array:
-        """Gaussian entries of the manifold's kind, in the precision of `dtype` or else the manifold's."""
+        """Gaussian entries of the manifold's kind, in the precision of `dtype` if it is given."""
         real = real_dtype(self.dtype if dtype is None else dtype)
-        return jax.random.normal(key, shape, jnp.promote_types(real, jnp.complex64) if self._parts == 2 else real)
+        return jax.random.normal(
+            key, shape, jnp.promote_types(real, jnp.complex64) if self._parts == 2 else real
+        )

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array
 
-# Below this square, the series here reach float64 rounding; above it, closed forms and their derivatives are accurate.
+# Below this square, the series here reach float64 rounding; above it, closed forms and their
+# derivatives are accurate.
 _SERIES_BELOW = 0.01
 _COSH = [1 / math.factorial(2 * k) for k in range(5)]
 _SINH = [1 / math.factorial(2 * k + 1) for k in range(5)]
@@ -21,7 +22,9 @@ def _series(coefficients: Sequence[float], square: Array) -> Array:
     return value
 
 
-def _even(closed: Callable[[Array], Array], coefficients: Sequence[float], sign: int, square: Array) -> Array:
+def _even(
+    closed: Callable[[Array], Array], coefficients: Sequence[float], sign: int, square: Array
+) -> Array:
     small = square < _SERIES_BELOW
     near = _series(coefficients, sign * jnp.where(small, square, 0))
     return jnp.where(small, near, closed(jnp.sqrt(jnp.where(small, 1, square))))
@@ -56,9 +59,10 @@ def atan2c(square: Array, c: Array) -> Array:
 
 
 def distance(square: Array) -> Array:
-    """A distance from its square, such that squaring it again restores the Hessian even between equal points.
+    """A distance from its square. Squared again, it has its Hessian even between equal points.
 
-    The chain rule cannot do that through an exact zero, so the least result is 3e-16 in float32 and 1e-146 in float64.
+    The chain rule cannot do that through an exact zero, so the least result is 3e-16 in float32 and
+    1e-146 in float64.
     """
     limits = jnp.finfo(square.dtype)
     return jnp.sqrt(square + float(limits.tiny) / float(limits.eps))

@@ -13,7 +13,13 @@ from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, eps
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, skew, solve_lower, sym
-from riemax._linalg.matrix_functions import expm, expm_derivative, from_spectrum, logm, solve_lyapunov
+from riemax._linalg.matrix_functions import (
+    expm,
+    expm_derivative,
+    from_spectrum,
+    logm,
+    solve_lyapunov,
+)
 from riemax._linalg.orthonormal import polar_factor
 from riemax._linalg.pencil import gram_spectrum, squared_log_ratio
 from riemax.manifolds._scalars import RealOrComplex
@@ -56,7 +62,9 @@ class _Affine:
     def log(self, x: Array, y: Array) -> Array:
         root = cholesky(x)
         ratio = solve_lower(root, cholesky(y))
-        return _congruence(root, logm(ratio @ adjoint(ratio), gram_spectrum(lax.stop_gradient(ratio))))
+        return _congruence(
+            root, logm(ratio @ adjoint(ratio), gram_spectrum(lax.stop_gradient(ratio)))
+        )
 
 
 class _LogEuclidean:
@@ -131,18 +139,18 @@ _METRICS: dict[str, Any] = {
 class SPD(RealOrComplex):
     """Symmetric positive definite n-by-n matrices.
 
-    | `retraction` | Formula | |
-    |---|---|---|
-    | `"quadratic"` | `x + v + v inv(x) v / 2` | positive definite for every step |
-    | `"exp"` | the metric's geodesic | by default `sqrt(x) expm(inv(sqrt(x)) v inv(sqrt(x))) sqrt(x)` |
-    | `"exp_solve"` | `x expm(inv(x) v)` | the affine-invariant geodesic, computed without a square root |
-    | `"linear"` | `x + v` | NaN if that is not positive definite |
+    | `retraction` | Formula | | |---|---|---| | `"quadratic"` | `x + v + v inv(x) v / 2` | positive
+    definite for every step | | `"exp"` | the metric's geodesic | by default `sqrt(x)
+    expm(inv(sqrt(x)) v inv(sqrt(x))) sqrt(x)` | | `"exp_solve"` | `x expm(inv(x) v)` | the
+    affine-invariant geodesic, computed without a square root | | `"linear"` | `x + v` | NaN if that
+    is not positive definite |
 
     Args:
         n: The number of rows and of columns.
         retraction: One of the above.
         metric: `"affine_invariant"`, `"log_euclidean"` or `"bures_wasserstein"`.
-        unit_determinant: Whether to keep only matrices of determinant 1. Needs the affine-invariant metric.
+        unit_determinant: Whether to keep only matrices of determinant 1. Needs the affine-invariant
+            metric.
         dtype: `complex`, or a complex type, for Hermitian matrices.
     """
 
@@ -157,7 +165,9 @@ class SPD(RealOrComplex):
         check_choice("retraction", self.retraction, ("quadratic", "exp", "exp_solve", "linear"))
         check_choice("metric", self.metric, _METRICS)
         if self.unit_determinant and self.metric != "affine_invariant":
-            raise ValueError(f"with unit_determinant, metric must be 'affine_invariant', got {self.metric!r}")
+            raise ValueError(
+                f"with unit_determinant, metric must be 'affine_invariant', got {self.metric!r}"
+            )
 
     def _normalize(self, a: Array) -> Array:
         """The symmetric part of a, scaled to determinant 1 if that is asked for."""
@@ -212,7 +222,7 @@ class SPD(RealOrComplex):
         return distance(_METRICS[self.metric].squared_dist(x, y))
 
     def nearest(self, a: Array) -> Array:
-        """The symmetric part of a, with its eigenvalues raised to a floor just above rounding level."""
+        """The symmetric part of a, with its eigenvalues raised to just above rounding level."""
         values, vectors = jnp.linalg.eigh(lax.stop_gradient(a))
         largest = jnp.max(abs(values))
         floor = 10 * self.n * eps(a) * jnp.where(largest > 0, largest, 1)
@@ -224,7 +234,10 @@ class SPD(RealOrComplex):
             return inside
         # Rounding moves the determinant in proportion to the condition number.
         whiten = invert_lower(cholesky(x))
-        return inside & (abs(_mean_log_eigenvalue(x)) <= tol * dot(abs(adjoint(whiten) @ whiten), abs(x)) / self.n)
+        return inside & (
+            abs(_mean_log_eigenvalue(x))
+            <= tol * dot(abs(adjoint(whiten) @ whiten), abs(x)) / self.n
+        )
 
 
 def _raise_spectrum(a: Array, values: Array, vectors: Array, floor: Array) -> Array:
@@ -232,6 +245,8 @@ def _raise_spectrum(a: Array, values: Array, vectors: Array, floor: Array) -> Ar
     lift = jnp.maximum(floor - values, 0)
     low = lift > 0
     across = low[:, None] != low
-    slopes = jnp.where(across, (lift[:, None] - lift) / jnp.where(across, values[:, None] - values, 1), -1 * low)
+    slopes = jnp.where(
+        across, (lift[:, None] - lift) / jnp.where(across, values[:, None] - values, 1), -1 * low
+    )
     change = _congruence(adjoint(vectors), sym(a - lax.stop_gradient(a)))
     return from_spectrum(lift, vectors) + _congruence(vectors, slopes * change)

@@ -72,7 +72,9 @@ class Spheres(RealOrComplex, Submanifold):
         if self._parts == 2:
             return 1j * x
         # Of the coordinate axes, the one furthest from x.
-        return self.project(x, (lax.broadcasted_iota(int, x.shape, 0) == jnp.argmin(abs(x), 0)).astype(x.dtype))
+        return self.project(
+            x, (lax.broadcasted_iota(int, x.shape, 0) == jnp.argmin(abs(x), 0)).astype(x.dtype)
+        )
 
     def dist(self, x: Array, y: Array) -> Array:
         chord = self._dot(y - x, y - x)

@@ -25,7 +25,7 @@ def is_orthonormal(x: Array, tol: float | Array) -> Array:
 
 
 class Frames(RealOrComplex, Submanifold):
-    """Matrices with orthonormal columns: what the Stiefel and Grassmann manifolds and the groups share."""
+    """Orthonormal columns: what the Stiefel and Grassmann manifolds and the groups share."""
 
     _RETRACTIONS: ClassVar[tuple[str, ...]] = ("qr", "polar", "cayley", "exp")
 
@@ -69,10 +69,14 @@ def _split(x: Array, v: Array) -> tuple[Array, Array]:
 def _cayley(x: Array, v: Array) -> Array:
     """`inv(I - W/2) (I + W/2) x` for `W = x A x' + K x' - x K'`, reduced to a p-by-p system."""
     a, k = _split(x, v)
-    # That system's matrix is `I - A/2 + K'K/4`. In the basis q its symmetric part is I, which a long step cannot drown.
+    # That system's matrix is `I - A/2 + K'K/4`. In the basis q its symmetric part is I, which a
+    # long step cannot drown.
     q = q_factor(x + k / 2)
     overlap = adjoint(q) @ x
-    return 2 * q @ jnp.linalg.solve(eye_like(a) - skew(overlap @ a @ adjoint(overlap)) / 2, overlap) - x
+    return (
+        2 * q @ jnp.linalg.solve(eye_like(a) - skew(overlap @ a @ adjoint(overlap)) / 2, overlap)
+        - x
+    )
 
 
 def _rotate(x: Array, a: Array, k: Array) -> Array:
@@ -93,7 +97,8 @@ class _Tall(Frames):
         if self.p > self.n:
             raise ValueError(
                 f"p must be at most n, got n={self.n} and p={self.p}; "
-                f"for orthonormal rows, use the transpose, on {type(self).__name__}({self.p}, {self.n})"
+                f"for orthonormal rows, use the transpose, on {type(self).__name__}({self.p}, "
+                f"{self.n})"
             )
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
@@ -103,7 +108,8 @@ class _Tall(Frames):
 class Stiefel(_Tall):
     """Matrices of shape (n, p) with orthonormal columns. No operation forms an n-by-n matrix.
 
-    The geometry follows Edelman, Arias and Smith, *The geometry of algorithms with orthogonality constraints* (1998).
+    The geometry follows Edelman, Arias and Smith, *The geometry of algorithms with orthogonality
+    constraints* (1998).
 
     Args:
         n: The number of rows.
@@ -121,10 +127,18 @@ class Stiefel(_Tall):
 
     @property
     def dim(self) -> int:
-        return self.p * (2 * self.n - self.p) if self._parts == 2 else self.p * (2 * self.n - self.p - 1) // 2
+        return (
+            self.p * (2 * self.n - self.p)
+            if self._parts == 2
+            else self.p * (2 * self.n - self.p - 1) // 2
+        )
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
-        return dot(u, v) if self.metric == "euclidean" else dot(u, v) - dot(adjoint(x) @ u, adjoint(x) @ v) / 2
+        return (
+            dot(u, v)
+            if self.metric == "euclidean"
+            else dot(u, v) - dot(adjoint(x) @ u, adjoint(x) @ v) / 2
+        )
 
     def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
         return self.project(x, g) if self.metric == "euclidean" else g - x @ (adjoint(g) @ x)
@@ -135,17 +149,24 @@ class Stiefel(_Tall):
         return self.project(x, dv)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        return super().hessian_at(x, g) if self.metric == "euclidean" else Submanifold.hessian_at(self, x, g)
+        return (
+            super().hessian_at(x, g)
+            if self.metric == "euclidean"
+            else Submanifold.hessian_at(self, x, g)
+        )
 
     def exp(self, x: Array, v: Array) -> Array:
         a, k = _split(x, v)
-        return q_factor(_rotate(x, 2 * a, k) @ expm(-a) if self.metric == "euclidean" else _rotate(x, a, k))
+        return q_factor(
+            _rotate(x, 2 * a, k) @ expm(-a) if self.metric == "euclidean" else _rotate(x, a, k)
+        )
 
 
 class Grassmann(_Tall):
     """Subspaces of dimension p, each held as an orthonormal basis of shape (n, p).
 
-    A cost must depend on the subspace alone: `cost(x @ q) == cost(x)` for every orthogonal (unitary) q.
+    A cost must depend on the subspace alone: `cost(x @ q) == cost(x)` for every orthogonal
+    (unitary) q.
 
     Args:
         n: The dimension of the whole space.
@@ -180,7 +201,7 @@ class Grassmann(_Tall):
 
 
 def _angle_over_sine(cosine: Array) -> Array:
-    """t / sin(t) for the matrix cos(t) of acute angles, by a series in 1 - cos(t) that gains a bit a term."""
+    """t / sin(t) from the matrix cos(t) of acute angles, by a series that gains a bit a term."""
     identity = eye_like(cosine)
     limits = jnp.finfo(cosine.dtype)
     k = np.arange(limits.nmant, 0, -1, dtype=limits.dtype)

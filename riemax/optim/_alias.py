@@ -1,4 +1,7 @@
-"""The named optimizers. Each takes the arguments of its namesake in optax, and is that namesake on free leaves."""
+"""The named optimizers.
+
+Each takes the arguments of its namesake in optax, and is that namesake on free leaves.
+"""
 
 from typing import Any
 
@@ -16,7 +19,9 @@ from riemax.optim._optimizer import optimizer
 def _settings(*values: Any) -> tuple[Any, ...]:
     is_manifold = lambda node: isinstance(node, Manifold)
     if any(map(is_manifold, jax.tree.leaves(values, is_manifold))):
-        raise TypeError("a manifold came where a number was expected: pass it by keyword, as manifold=...")
+        raise TypeError(
+            "a manifold came where a number was expected: pass it by keyword, as manifold=..."
+        )
     return values
 
 
@@ -30,7 +35,8 @@ def sgd(
 ) -> optax.GradientTransformationExtraArgs:
     """Riemannian stochastic gradient descent (Bonnabel, 2013), with transported momentum.
 
-    With g the Riemannian gradient: `m = momentum * m + g`, and x moves to `retract(x, -learning_rate * m)`.
+    With g the Riemannian gradient: `m = momentum * m + g`, and x moves to
+    `retract(x, -learning_rate * m)`.
 
     Args:
         learning_rate: A number or a schedule.
@@ -56,9 +62,10 @@ def adam(
 ) -> optax.GradientTransformationExtraArgs:
     """Riemannian Adam (Bécigneul and Ganea, 2019).
 
-    With g the Riemannian gradient: `m = b1 m + (1 - b1) g` and `v = b2 v + (1 - b2) |g|^2`. After bias correction, x
-    moves to `retract(x, -learning_rate * m / (sqrt(v + eps_root) + eps))` and m is transported there. v is one number
-    for each factor, so the learning rate is about the distance that a whole factor moves in a step.
+    With g the Riemannian gradient: `m = b1 m + (1 - b1) g` and `v = b2 v + (1 - b2) |g|^2`. After
+    bias correction, x moves to `retract(x, -learning_rate * m / (sqrt(v + eps_root) + eps))` and m
+    is transported there. v is one number for each factor, so the learning rate is about the
+    distance that a whole factor moves in a step.
 
     ```python
     opt = rx.optim.adam(1e-2, manifold={"w": rx.Stiefel(784, 64), "b": None})
@@ -75,8 +82,9 @@ def adam(
         eps_root: Added under the square root.
         mu_dtype: The dtype in which m is stored.
         nesterov: Use Nesterov momentum.
-        manifold: One manifold for all leaves; a prefix of the parameter tree, with `None` for unconstrained
-            subtrees; or a function `(path, leaf) -> manifold or None` of a leaf's JAX key path and shape.
+        manifold: One manifold for all leaves; a prefix of the parameter tree, with `None` for
+            unconstrained subtrees; or a function `(path, leaf) -> manifold or None` of a leaf's JAX
+            key path and shape.
     """
     settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
     rule = _rules.adam(*settings, nesterov=nesterov)
@@ -96,7 +104,9 @@ def adamw(
     nesterov: bool = False,
     manifold: ManifoldSpec = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`adam`, with decoupled weight decay (Loshchilov and Hutter, 2019) on the unconstrained leaves only.
+    """`adam`, with decoupled weight decay on the unconstrained leaves only.
+
+    See Loshchilov and Hutter (2019).
 
     Args:
         learning_rate: A number or a schedule.
@@ -106,7 +116,8 @@ def adamw(
         eps_root: Added under the square root.
         mu_dtype: The dtype in which the first moment is stored.
         weight_decay: The strength of the decay, which the learning rate multiplies.
-        mask: A tree of booleans, or a function from the parameters to one: which unconstrained leaves decay.
+        mask: A tree of booleans, or a function from the parameters to one: which unconstrained
+            leaves decay.
         nesterov: Use Nesterov momentum.
         manifold: As for `adam`.
     """
@@ -132,7 +143,9 @@ def amsgrad(
     *,
     manifold: ManifoldSpec = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Riemannian AMSGrad (Bécigneul and Ganea, 2019): `adam`, dividing by the largest second moment so far.
+    """`adam`, dividing by the largest second moment so far.
+
+    This is the Riemannian AMSGrad of Bécigneul and Ganea (2019).
 
     Args:
         learning_rate: A number or a schedule.
@@ -146,8 +159,12 @@ def amsgrad(
         manifold: As for `adam`.
     """
     settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
-    rule = _rules.adam(*settings, running_max=True, debias_mu=bias_correction_mu, debias_nu=bias_correction_nu)
-    return optimizer(manifold, rule, lambda _: optax.amsgrad(*settings, bias_correction_mu, bias_correction_nu))
+    rule = _rules.adam(
+        *settings, running_max=True, debias_mu=bias_correction_mu, debias_nu=bias_correction_nu
+    )
+    return optimizer(
+        manifold, rule, lambda _: optax.amsgrad(*settings, bias_correction_mu, bias_correction_nu)
+    )
 
 
 def adagrad(
@@ -159,7 +176,8 @@ def adagrad(
 ) -> optax.GradientTransformationExtraArgs:
     """Riemannian AdaGrad (Bécigneul and Ganea, 2019).
 
-    With g the Riemannian gradient: `v = v + |g|^2`, and x moves to `retract(x, -learning_rate * g / sqrt(v + eps))`.
+    With g the Riemannian gradient: `v = v + |g|^2`, and x moves to `retract(x, -learning_rate * g /
+    sqrt(v + eps))`.
 
     Args:
         learning_rate: A number or a schedule.
@@ -202,6 +220,14 @@ def rmsprop(
         manifold: As for `adam`.
     """
     settings = _settings(
-        learning_rate, decay, eps, initial_scale, eps_in_sqrt, centered, momentum, nesterov, bias_correction
+        learning_rate,
+        decay,
+        eps,
+        initial_scale,
+        eps_in_sqrt,
+        centered,
+        momentum,
+        nesterov,
+        bias_correction,
     )
     return optimizer(manifold, _rules.rmsprop(*settings), lambda _: optax.rmsprop(*settings))

@@ -1,7 +1,7 @@
 """Which manifold each parameter lies on.
 
-Trees are matched by the names along their paths, not by their container types, so that plain dictionaries can
-describe a Flax state or an Equinox module.
+Trees are matched by the names along their paths, not by their container types, so that plain
+dictionaries can describe a Flax state or an Equinox module.
 """
 
 from collections.abc import Callable
@@ -32,14 +32,19 @@ def assign(spec: ManifoldSpec, params: Tree) -> list[Manifold | None]:
     """The manifold of each leaf of the parameters."""
     leaves = named_leaves(params)
     if _is_function(spec):
-        return [_check_entry(f"the manifold of {describe(path)}", spec(path, value)) for path, value in leaves]
+        return [
+            _check_entry(f"the manifold of {describe(path)}", spec(path, value))
+            for path, value in leaves
+        ]
 
     entries = named_leaves(spec, _is_entry)
     present = {prefix for path, _ in named_leaves(params, _is_absent) for prefix in _prefixes(path)}
     absent = {names(path) for path, value in named_leaves(params, _is_absent) if _is_absent(value)}
     for path, _ in entries:
         if names(path) not in present and absent.isdisjoint(_prefixes(path)):
-            raise ValueError(f"manifold{keystr(path)} matches no parameter: there is no {describe(path)}")
+            raise ValueError(
+                f"manifold{keystr(path)} matches no parameter: there is no {describe(path)}"
+            )
 
     table = {names(path): entry for path, entry in entries}
 
@@ -47,17 +52,23 @@ def assign(spec: ManifoldSpec, params: Tree) -> list[Manifold | None]:
         for prefix in _prefixes(path):
             if prefix in table:
                 return table[prefix]
-        raise ValueError(f"manifold has no entry for {describe(path)}: give it a manifold, or None to leave it free")
+        raise ValueError(
+            f"manifold has no entry for {describe(path)}: give it a manifold, "
+            "or None to leave it free"
+        )
 
     return [look_up(path) for path, _ in leaves]
 
 
 def named_leaves(tree: Tree, is_leaf: Callable[[Any], bool] = lambda _: False) -> list[Leaf]:
-    """The leaves, with paths that skip Flax's boxes: NNX shows those to `init` but not to `update`."""
+    """The leaves, with paths that skip Flax's boxes. NNX shows those to `init` alone."""
     leaves = []
     for path, node in jax.tree.leaves_with_path(tree, lambda node: _is_box(node) or is_leaf(node)):
         if _is_box(node):
-            leaves += [Leaf(path + inner[1:], value) for inner, value in jax.tree.leaves_with_path(node, is_leaf)]
+            leaves += [
+                Leaf(path + inner[1:], value)
+                for inner, value in jax.tree.leaves_with_path(node, is_leaf)
+            ]
         else:
             leaves.append(Leaf(path, node))
     return leaves
@@ -66,7 +77,9 @@ def named_leaves(tree: Tree, is_leaf: Callable[[Any], bool] = lambda _: False) -
 def unbox(tree: Tree) -> Tree:
     """The tree without Flax's boxes, and so without the sharding that they declare."""
     content = lambda box: jax.tree.leaves(box, lambda node: node is not box)[0]
-    return jax.tree.map(lambda node: content(node) if _is_box(node) else node, tree, is_leaf=_is_box)
+    return jax.tree.map(
+        lambda node: content(node) if _is_box(node) else node, tree, is_leaf=_is_box
+    )
 
 
 def names(path: KeyPath) -> tuple[str, ...]:
@@ -98,7 +111,7 @@ def _is_entry(node: Any) -> bool:
 
 
 def _is_absent(node: Any) -> bool:
-    """Whether the node stands for parameters taken out, as by `optax.masked` or `equinox.filter`."""
+    """Whether the node stands for parameters that `optax.masked` or the like took out."""
     if isinstance(node, dict | list):
         return False
     structure: Any = jax.tree.structure(node)
@@ -108,4 +121,7 @@ def _is_absent(node: Any) -> bool:
 def _is_box(node: Any) -> bool:
     """Whether the node is Flax's wrapper of one parameter. Asking by name spares the import."""
     kinds = type(node).__mro__
-    return any(kind.__name__ in ("Variable", "AxisMetadata") and kind.__module__.startswith("flax.") for kind in kinds)
+    return any(
+        kind.__name__ in ("Variable", "AxisMetadata") and kind.__module__.startswith("flax.")
+        for kind in kinds
+    )

@@ -1,4 +1,4 @@
-"""How the arrays of a model are read as points: stacked, flattened, transposed, and in at least single precision."""
+"""How a model's arrays are read as points: stacked, flattened, transposed, in float32 or more."""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +14,13 @@ from riemax._core import tree
 from riemax._core.checks import is_traced
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold, Power
-from riemax.manifolds._base import template
+from riemax.manifolds._operations import template
 from riemax.optim._assign import Leaf, ManifoldSpec, assign, describe, named_leaves, names
 
 Shape = tuple[int, ...]
 
-# Rounding to half precision moves a point by half an ulp; putting it back may amplify that a few times.
+# Rounding to half precision moves a point by half an ulp; putting it back may amplify that a few
+# times.
 _HALF_PRECISION_ULPS = 4
 
 
@@ -60,7 +61,10 @@ class Layout(NamedTuple):
         return list(map(View.write, self.views, jax.tree.leaves(point)))
 
     def point(self, leaves: Sequence[Array]) -> Tree:
-        """The point that the leaves hold. Half precision holds it too coarsely to project at, so it is restored."""
+        """The point that the leaves hold.
+
+        Half precision holds it too coarsely to project at, so it is restored.
+        """
         x = self.read(leaves)
         return self.manifold.retract(x, tree.zeros_like(x)) if _is_half(leaves) else x
 
@@ -83,14 +87,16 @@ class Layout(NamedTuple):
 
 
 def layouts(spec: ManifoldSpec, params: Tree) -> list[Layout]:
-    """The points among the parameters."""
+    """The points among the parameters. Raises if the arguments of `update` do not fit."""
     leaves, manifolds = named_leaves(params), assign(spec, params)
     found: list[Layout] = []
     for index, manifold in enumerate(manifolds):
         if manifold is not None and (not found or index >= found[-1].span.stop):
             found.append(fit(manifold, leaves, index))
             if any(other != manifold for other in manifolds[found[-1].span][1:]):
-                raise ValueError(f"every array of {found[-1].name} must be given the same manifold, {manifold}")
+                raise ValueError(
+                    f"every array of {found[-1].name} must be given the same manifold, {manifold}"
+                )
     return found
 
 
@@ -102,12 +108,18 @@ def fit(manifold: Manifold, leaves: Sequence[Leaf], start: int = 0) -> Layout:
     root = path[: max(len(path) - len(kinds[0][0]), 0)]
     if [names(leaf.path) for leaf in leaves[span]] != [names(root + inner) for inner, _ in kinds]:
         expected = ", ".join(keystr(inner) for inner, _ in kinds)
-        raise ValueError(f"{describe(path)} must begin a point of {manifold}, whose arrays are at {expected}")
+        raise ValueError(
+            f"{describe(path)} must begin a point of {manifold}, whose arrays are at {expected}"
+        )
 
-    views = tuple(_view(manifold, leaf, kind, len(kinds) == 1) for leaf, (_, kind) in zip(leaves[span], kinds))
+    views = tuple(
+        _view(manifold, leaf, kind, len(kinds) == 1) for leaf, (_, kind) in zip(leaves[span], kinds)
+    )
     if len({view.stack for view in views}) > 1:
         stacks = [view.stack for view in views]
-        raise ValueError(f"the arrays of {describe(root)} must stack equally many points, got stacks {stacks}")
+        raise ValueError(
+            f"the arrays of {describe(root)} must stack equally many points, got stacks {stacks}"
+        )
     for count in reversed(views[0].stack):
         manifold = Power(manifold, count)
     return Layout(describe(root), manifold, span, structure, views)
@@ -126,17 +138,29 @@ def check_start(points: Sequence[Layout], leaves: Sequence[Array]) -> None:
 
 
 def check_update(spec: ManifoldSpec, grads: Tree, params: Tree) -> list[Layout]:
-    """The points among the parameters, or an error if the arguments of `update` do not fit together."""
+    """The points among the parameters, or an error if the arguments of `update` do not fit
+    together.
+    """
     if params is None:
         for layout in layouts(spec, grads):
-            raise ValueError(f"{layout.name} lies on a manifold, so update needs params: update(grads, state, params)")
+            raise ValueError(
+                f"{layout.name} lies on a manifold, so update needs params: update(grads, state, "
+                "params)"
+            )
         return []
-    got, expected = ({names(p): (p, jnp.shape(v)) for p, v in named_leaves(t)} for t in (grads, params))
+    got, expected = (
+        {names(p): (p, jnp.shape(v)) for p, v in named_leaves(t)} for t in (grads, params)
+    )
     for key, (path, _) in (got | expected).items():
         if key not in got or key not in expected:
-            raise ValueError(f"only one of grads{keystr(path)} and {describe(path)} exists: the trees must match")
+            raise ValueError(
+                f"only one of grads{keystr(path)} and {describe(path)} exists: the trees must match"
+            )
         if got[key][1] != expected[key][1]:
-            raise ValueError(f"the gradient of {describe(path)} must have shape {expected[key][1]}, got {got[key][1]}")
+            raise ValueError(
+                f"the gradient of {describe(path)} must have shape {expected[key][1]}, "
+                f"got {got[key][1]}"
+            )
     return layouts(spec, params)
 
 
@@ -156,14 +180,18 @@ def _explicit_sharding(array: Any) -> NamedSharding | None:
     if not isinstance(array, Array) or not any(jax.typeof(array).sharding.spec):
         return None
     typed = jax.typeof(array).sharding
-    return typed if is_traced(array) else cast(NamedSharding, array.sharding).update(spec=typed.spec)
+    return (
+        typed if is_traced(array) else cast(NamedSharding, array.sharding).update(spec=typed.spec)
+    )
 
 
 def _view(manifold: Manifold, leaf: Leaf, kind: jax.ShapeDtypeStruct, alone: bool) -> View:
     shape, dtype = jnp.shape(leaf.value), jnp.result_type(leaf.value)
     number = jnp.complexfloating if kind.dtype.kind == "c" else jnp.floating
     if not jnp.issubdtype(dtype, number):
-        raise TypeError(f"{describe(leaf.path)} must have a {number.__name__} dtype on {manifold}, got {dtype}")
+        raise TypeError(
+            f"{describe(leaf.path)} must have a {number.__name__} dtype on {manifold}, got {dtype}"
+        )
 
     depth, sharding = len(shape) - kind.ndim, _explicit_sharding(leaf.value)
     if depth >= 0 and shape[depth:] == kind.shape:
@@ -177,5 +205,6 @@ def _view(manifold: Manifold, leaf: Leaf, kind: jax.ShapeDtypeStruct, alone: boo
                 return View(shape, shape[:first], unit, unit != kind.shape, sharding)
     others = "its transpose, a kernel that flattens to either, or " if matrix else "or "
     raise ValueError(
-        f"{describe(leaf.path)} has shape {shape}, but {manifold} needs {kind.shape}, {others}a stack on leading axes"
+        f"{describe(leaf.path)} has shape {shape}, but {manifold} needs {kind.shape}, "
+        f"{others}a stack on leading axes"
     )

@@ -16,13 +16,13 @@ def riemannian(
 ) -> optax.GradientTransformationExtraArgs:
     """Lift an optax optimizer onto manifolds.
 
-    On constrained leaves `transformation` is given the Riemannian gradient; its step is projected onto the tangent
-    space and retracted. Its state is **not transported**: moments stay in the coordinates of the arrays, entry by
-    entry if that is how it keeps them.
+    On constrained leaves `transformation` is given the Riemannian gradient; its step is projected
+    onto the tangent space and retracted. Its state is **not transported**: moments stay in the
+    coordinates of the arrays, entry by entry if that is how it keeps them.
 
-    In place of a constrained parameter x it sees the part of x that is normal to the manifold, so that the
-    projection removes decoupled weight decay. On spheres and on Stiefel and Grassmann manifolds that part is x itself;
-    on `SPD` it is zero.
+    In place of a constrained parameter x it sees the part of x that is normal to the manifold, so
+    that the projection removes decoupled weight decay. On spheres and on Stiefel and Grassmann
+    manifolds that part is x itself; on `SPD` it is zero.
 
     Args:
         transformation: A whole optimizer, learning rate included, such as `optax.lion(1e-3)`.
@@ -32,7 +32,9 @@ def riemannian(
         A transformation whose state is that of `transformation`.
     """
     if not (hasattr(transformation, "init") and hasattr(transformation, "update")):
-        raise TypeError(f"transformation must be an optimizer such as optax.lion(1e-3), got {transformation!r}")
+        raise TypeError(
+            f"transformation must be an optimizer such as optax.lion(1e-3), got {transformation!r}"
+        )
     check_spec(manifold)
     inner = optax.with_extra_args_support(transformation)
 
@@ -44,9 +46,14 @@ def riemannian(
             leaves[layout.span] = map(widen, leaves[layout.span])
         return inner.init(jax.tree.unflatten(structure, leaves))
 
-    def update(grads: Tree, state: optax.OptState, params: Tree = None, **extra: Any) -> tuple[Tree, optax.OptState]:
+    def update(
+        grads: Tree, state: optax.OptState, params: Tree = None, **extra: Any
+    ) -> tuple[Tree, optax.OptState]:
         points = check_update(manifold, grads, params)
-        (leaves, of_params), (gradients, of_grads) = jax.tree.flatten(params), jax.tree.flatten(grads)
+        (leaves, of_params), (gradients, of_grads) = (
+            jax.tree.flatten(params),
+            jax.tree.flatten(grads),
+        )
         xs = [layout.point(leaves[layout.span]) for layout in points]
         shown = list(leaves)
         for layout, x in zip(points, xs):
@@ -54,13 +61,20 @@ def riemannian(
             shown[layout.span] = layout.write(tree.sub(x, layout.manifold.project(x, x)))
 
         steps, state = inner.update(
-            jax.tree.unflatten(of_grads, gradients), state, jax.tree.unflatten(of_params, shown), **extra
+            jax.tree.unflatten(of_grads, gradients),
+            state,
+            jax.tree.unflatten(of_params, shown),
+            **extra,
         )
 
         updates = jax.tree.leaves(steps)
         for layout, x in zip(points, xs):
-            step = layout.manifold.project(x, layout.read(cast_like(updates[layout.span], jax.tree.leaves(x))))
-            updates[layout.span] = layout.updates(leaves[layout.span], layout.manifold.retract(x, step))
+            step = layout.manifold.project(
+                x, layout.read(cast_like(updates[layout.span], jax.tree.leaves(x)))
+            )
+            updates[layout.span] = layout.updates(
+                leaves[layout.span], layout.manifold.retract(x, step)
+            )
         return jax.tree.unflatten(of_grads, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

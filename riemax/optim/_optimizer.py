@@ -1,4 +1,4 @@
-"""One optax transformation from two: a rule for the points, and optax's own optimizer for the rest."""
+"""One optax transformation from two: a rule for the points, and optax's own for the rest."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, cast
@@ -17,14 +17,15 @@ from riemax.optim._rules import TANGENT_MOMENTS, Moments, Rule, Site, factor_squ
 class OptimizerState(NamedTuple):
     """The state of `sgd`, `adam`, `adamw`, `amsgrad`, `adagrad` and `rmsprop`.
 
-    Each moment is a tree like the parameters, with `optax.MaskedNode()` in place of unconstrained leaves, or `None`
-    if the optimizer has no use for it.
+    Each moment is a tree like the parameters, with `optax.MaskedNode()` in place of unconstrained
+    leaves, or `None` if the optimizer has no use for it.
 
     Attributes:
         count: The number of steps taken.
         mu: The moving average of the Riemannian gradient, tangent at the current parameters.
         trace: The momentum of `sgd` and `rmsprop`, tangent at the current parameters.
-        nu: The second moment, one number for each factor. Every array of a factor holds a copy of it.
+        nu: The second moment, one number for each factor. Every array of a factor holds a copy of
+            it.
         nu_max: The largest second moment so far, for `amsgrad`.
         unconstrained: The state of optax's own optimizer for the unconstrained leaves.
     """
@@ -52,12 +53,16 @@ def optimizer(
         moments = dict.fromkeys(Moments._fields)
         for name in fields:
             starts = (_start(rule, name, layout, leaves[layout.span]) for layout in points)
-            moment = jax.tree.unflatten(structure, _replace([optax.MaskedNode()] * len(leaves), points, starts))
+            moment = jax.tree.unflatten(
+                structure, _replace([optax.MaskedNode()] * len(leaves), points, starts)
+            )
             moments[name] = moment if name in TANGENT_MOMENTS else unbox(moment)
         rest = plain(params).init(_without(points, params))
         return OptimizerState(count=jnp.zeros((), jnp.int32), unconstrained=rest, **moments)
 
-    def update(grads: Tree, state: OptimizerState, params: Tree = None, **extra: Any) -> tuple[Tree, OptimizerState]:
+    def update(
+        grads: Tree, state: OptimizerState, params: Tree = None, **extra: Any
+    ) -> tuple[Tree, OptimizerState]:
         del extra  # Meant for other members of a chain.
         points = check_update(spec, grads, params)
         leaves, (gradients, structure) = jax.tree.leaves(params), jax.tree.flatten(grads)
@@ -65,7 +70,9 @@ def optimizer(
         moves = []
         for index, layout in enumerate(points):
             old = {name: stored[name][index] for name in fields}
-            move, new = _step(rule, layout, state.count, leaves[layout.span], gradients[layout.span], old)
+            move, new = _step(
+                rule, layout, state.count, leaves[layout.span], gradients[layout.span], old
+            )
             moves.append(move)
             for name in fields:
                 stored[name][index] = new[name]
@@ -76,10 +83,14 @@ def optimizer(
         slots = cast(Any, structure).flatten_up_to(free)
         updates = jax.tree.unflatten(structure, _replace(slots, points, moves))
         moments = {
-            name: jax.tree.unflatten(jax.tree.structure(getattr(state, name)), jax.tree.leaves(stored[name]))
+            name: jax.tree.unflatten(
+                jax.tree.structure(getattr(state, name)), jax.tree.leaves(stored[name])
+            )
             for name in fields
         }
-        return updates, state._replace(count=optax.safe_increment(state.count), unconstrained=rest, **moments)
+        return updates, state._replace(
+            count=optax.safe_increment(state.count), unconstrained=rest, **moments
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -87,11 +98,16 @@ def optimizer(
 def _start(rule: Rule, name: str, layout: Layout, leaves: Sequence[Array]) -> list[Array]:
     if name in TANGENT_MOMENTS:
         # A real storage type would drop half of a complex moment.
-        return [jnp.zeros_like(a, None if jnp.iscomplexobj(a) else rule.dtype) for a in map(widen, leaves)]
+        return [
+            jnp.zeros_like(a, None if jnp.iscomplexobj(a) else rule.dtype)
+            for a in map(widen, leaves)
+        ]
     # Computed, and not merely shaped, so that the moments of a stack are sharded as the stack is.
     x = layout.read(leaves)
     squares = factor_squares(layout.manifold, x, x)
-    return [jnp.full_like(square, getattr(rule.start, name).real) for square in jax.tree.leaves(squares)]
+    return [
+        jnp.full_like(square, getattr(rule.start, name).real) for square in jax.tree.leaves(squares)
+    ]
 
 
 def _step(
@@ -117,7 +133,11 @@ def _step(
 
     def store(name: str) -> list[Array]:
         moment = getattr(new, name)
-        arrays = layout.write(manifold.transport(x, y, moment)) if name in TANGENT_MOMENTS else jax.tree.leaves(moment)
+        arrays = (
+            layout.write(manifold.transport(x, y, moment))
+            if name in TANGENT_MOMENTS
+            else jax.tree.leaves(moment)
+        )
         return cast_like(arrays, stored[name])
 
     return layout.updates(leaves, y), {name: store(name) for name in stored}
@@ -129,13 +149,20 @@ def _split(points: Sequence[Layout], moment: Tree, name: str) -> list[list[Array
     for layout in points:
         part, arrays = arrays[: len(layout.views)], arrays[len(layout.views) :]
         shapes = [view.shape for view in layout.views]
-        if len(part) < len(shapes) or (name in TANGENT_MOMENTS and list(map(jnp.shape, part)) != shapes):
-            raise ValueError(f"state.{name} does not fit {layout.name}: make the state with this optimizer's init")
+        if len(part) < len(shapes) or (
+            name in TANGENT_MOMENTS and list(map(jnp.shape, part)) != shapes
+        ):
+            raise ValueError(
+                f"state.{name} does not fit {layout.name}: "
+                "make the state with this optimizer's init"
+            )
         parts.append(part)
     return parts
 
 
-def _replace(leaves: Sequence[Any], points: Sequence[Layout], parts: Iterable[Sequence[Any]]) -> list[Any]:
+def _replace(
+    leaves: Sequence[Any], points: Sequence[Layout], parts: Iterable[Sequence[Any]]
+) -> list[Any]:
     replaced = list(leaves)
     for layout, part in zip(points, parts):
         replaced[layout.span] = part

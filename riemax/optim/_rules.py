@@ -1,6 +1,7 @@
-"""Update rules at one point: optax's formulas, with each square replaced by a factor's squared norm.
+"""Update rules at one point: optax's, with each square replaced by a factor's squared norm.
 
-A step is a sum of tangent vectors, each scaled factor by factor, so it is tangent and needs no projection.
+A step is a sum of tangent vectors, each scaled factor by factor, so it is tangent and needs no
+projection.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,10 @@ from riemax.manifolds import Manifold, Power, Product
 
 
 class Moments(NamedTuple):
-    """What a rule remembers; `None` where it has no use for a field. `OptimizerState` describes them."""
+    """What a rule remembers; `None` where it has no use for a field.
+
+    `OptimizerState` describes them.
+    """
 
     mu: Tree = None
     trace: Tree = None
@@ -40,7 +44,10 @@ class Site(NamedTuple):
         return factor_squares(self.manifold, self.x, v)
 
     def real(self, setting: ArrayLike) -> Any:
-        """A setting in the point's precision. Injected ones take the widest dtype of all parameters, even complex."""
+        """A setting in the point's precision.
+
+        Injected ones take the widest dtype of all parameters, even complex.
+        """
         if isinstance(setting, int | float):
             return setting
         return jnp.real(setting).astype(jnp.finfo(jnp.result_type(*jax.tree.leaves(self.x))).dtype)
@@ -53,7 +60,7 @@ class Site(NamedTuple):
         return tree.axpy(self.real(decay), old, tree.scale(1 - self.real(decay), new))
 
     def debias(self, decay: ArrayLike, moment: Tree, ahead: int = 0) -> Tree:
-        """`moment / (1 - decay**steps)`, without the cancellation that costs float32 three digits."""
+        """`moment / (1 - decay**steps)`, without the cancellation that costs three digits."""
         steps = self.real(self.earlier_steps) + 1 + ahead
         rate = jnp.asarray(1 - self.real(decay), steps.dtype)
         return tree.scale(-1 / jnp.expm1(steps * jnp.log1p(-rate)), moment)
@@ -62,7 +69,9 @@ class Site(NamedTuple):
         """`v / (sqrt(nu + inside) + outside)`, factor by factor."""
 
         def divide(array: Array, square: Array) -> Array:
-            scale = tree.divide(1, jnp.sqrt(square + self.real(inside)) + self.real(outside)).astype(square.dtype)
+            scale = tree.divide(
+                1, jnp.sqrt(square + self.real(inside)) + self.real(outside)
+            ).astype(square.dtype)
             return array * scale.reshape(scale.shape + (1,) * (array.ndim - scale.ndim))
 
         return jax.tree.map(divide, v, nu)
@@ -78,9 +87,11 @@ class Rule(NamedTuple):
 
 @jax.jit
 def factor_squares(manifold: Manifold, x: Tree, v: Tree) -> Tree:
-    """For each array of v, the squared norm of the factor it belongs to, with one axis for each Power."""
+    """For each array of v, the squared norm of its factor, with one axis for each Power."""
     if isinstance(manifold, Product):
-        return jax.tree.map(factor_squares, manifold.manifolds, x, v, is_leaf=lambda m: isinstance(m, Manifold))
+        return jax.tree.map(
+            factor_squares, manifold.manifolds, x, v, is_leaf=lambda m: isinstance(m, Manifold)
+        )
     if isinstance(manifold, Power):
         return jax.vmap(factor_squares, (None, 0, 0))(manifold.manifold, x, v)
     # An indefinite ambient metric, as on the hyperboloid, can round a tiny square below zero.
@@ -88,14 +99,18 @@ def factor_squares(manifold: Manifold, x: Tree, v: Tree) -> Tree:
     return jax.tree.map(lambda array: square.astype(array.real.dtype), v)
 
 
-def _accumulate(site: Site, momentum: ArrayLike | None, nesterov: bool, v: Tree, m: Moments) -> tuple[Tree, Moments]:
+def _accumulate(
+    site: Site, momentum: ArrayLike | None, nesterov: bool, v: Tree, m: Moments
+) -> tuple[Tree, Moments]:
     if momentum is None:
         return v, m
     trace = tree.axpy(site.real(momentum), m.trace, v)
     return tree.axpy(site.real(momentum), trace, v) if nesterov else trace, m._replace(trace=trace)
 
 
-def sgd(learning_rate: optax.ScalarOrSchedule, momentum: ArrayLike | None, nesterov: bool, dtype: Any) -> Rule:
+def sgd(
+    learning_rate: optax.ScalarOrSchedule, momentum: ArrayLike | None, nesterov: bool, dtype: Any
+) -> Rule:
     def step(site: Site, g: Tree, m: Moments) -> tuple[Tree, Moments]:
         direction, m = _accumulate(site, momentum, nesterov, g, m)
         return site.descend(learning_rate, direction), m
@@ -161,4 +176,6 @@ def rmsprop(
         direction = site.normalize(g, nu, eps, 0) if eps_in_sqrt else site.normalize(g, nu, 0, eps)
         return _accumulate(site, momentum, nesterov, site.descend(learning_rate, direction), m)
 
-    return Rule(step, Moments(mu=0 if centered else None, trace=None if momentum is None else 0, nu=initial))
+    return Rule(
+        step, Moments(mu=0 if centered else None, trace=None if momentum is None else 0, nu=initial)
+    )

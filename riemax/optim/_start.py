@@ -10,17 +10,17 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_type
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold
-from riemax.manifolds._base import template
+from riemax.manifolds._operations import template
 from riemax.optim._assign import Leaf, ManifoldSpec, check_spec
 from riemax.optim._layout import cast_like, fit, layouts
 
 
 def initializer(manifold: Manifold) -> Callable[..., Array]:
-    """An initializer for Flax layers that draws a random point, as in `nn.Dense(16, kernel_init=...)`.
+    """An initializer that draws a random point, for Flax's `nn.Dense(16, kernel_init=...)`.
 
     Args:
-        manifold: A manifold whose points are single arrays. The layer's shape may be any that the optimizers accept:
-            the point's, its transpose, a convolution kernel or a stack.
+        manifold: A manifold whose points are single arrays. The layer's shape may be any that the
+            optimizers accept: the point's, its transpose, a convolution kernel or a stack.
 
     Returns:
         A function `(key, shape, dtype=None) -> array`.
@@ -28,7 +28,9 @@ def initializer(manifold: Manifold) -> Callable[..., Array]:
     check_type("manifold", manifold, Manifold, "a manifold such as rx.Stiefel(8, 3)")
     kind = template(manifold)
     if not isinstance(kind, jax.ShapeDtypeStruct):
-        raise ValueError(f"manifold must have points of one array, got {manifold}: use its random_point instead")
+        raise ValueError(
+            f"manifold must have points of one array, got {manifold}: use its random_point instead"
+        )
 
     def init(key: Array, shape: Sequence[int], dtype: DTypeLike | None = None) -> Array:
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
@@ -55,5 +57,7 @@ def nearest(params: Tree, manifold: ManifoldSpec) -> Tree:
     leaves, structure = jax.tree.flatten(params)
     for layout in layouts(manifold, params):
         old = leaves[layout.span]
-        leaves[layout.span] = cast_like(layout.write(layout.manifold.nearest(layout.read(old))), old)
+        leaves[layout.span] = cast_like(
+            layout.write(layout.manifold.nearest(layout.read(old))), old
+        )
     return jax.tree.unflatten(structure, leaves)

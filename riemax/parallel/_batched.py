@@ -1,4 +1,4 @@
-"""A map over a large batch: `shard_map` across devices, a loop over chunks on each, `vmap` within a chunk."""
+"""A map over a large batch: `shard_map` across devices, a loop of chunks, `vmap` in each."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -31,7 +31,8 @@ def batched(
 ) -> Callable[..., Tree]:
     """Like `jax.jit(jax.vmap(fn))`, with bounded memory and on many devices.
 
-    Each device takes an equal share of the batch and works through it chunk by chunk, without waiting for the others.
+    Each device takes an equal share of the batch and works through it chunk by chunk, without
+    waiting for the others.
 
     ```python
     solve = rx.batched(rx.btrs, chunk_size=4096)
@@ -41,9 +42,11 @@ def batched(
     Args:
         fn: A JAX function of one instance. Its arguments and results are pytrees of arrays.
         chunk_size: The most instances that a device works on at a time.
-        devices: By default `jax.devices()`, which after `jax.distributed.initialize` spans all processes. If there is
-            a CPU device for every core, one is left out, since jaxlib's factorisations need a free thread.
-        in_axes: For each argument, 0 if its leading axis is the batch, or `None` if all instances share it.
+        devices: By default `jax.devices()`, which after `jax.distributed.initialize` spans all
+            processes. If there is a CPU device for every core, one is left out, since jaxlib's
+            factorisations need a free thread.
+        in_axes: For each argument, 0 if its leading axis is the batch, or `None` if all instances
+            share it.
         progress: Whether to show a progress bar. Needs tqdm.
 
     Returns:
@@ -52,8 +55,12 @@ def batched(
     if not callable(fn):
         raise TypeError(f"fn must be a function, got {type(fn).__name__}")
     check_count("chunk_size", chunk_size)
-    if in_axes != 0 and not (isinstance(in_axes, tuple | list) and all(axis in (0, None) for axis in in_axes)):
-        raise ValueError(f"in_axes must be 0, or a tuple with 0 or None for each argument, got {in_axes!r}")
+    if in_axes != 0 and not (
+        isinstance(in_axes, tuple | list) and all(axis in (0, None) for axis in in_axes)
+    ):
+        raise ValueError(
+            f"in_axes must be 0, or a tuple with 0 or None for each argument, got {in_axes!r}"
+        )
     mesh, tally = batch_mesh(devices), Tally() if progress else None
 
     @functools.partial(jax.jit, static_argnames=("size", "axes"))
@@ -64,18 +71,27 @@ def batched(
                 count = jnp.minimum(offset + stop, size) - jnp.minimum(offset + first, size)
                 jax.debug.callback(functools.partial(tally.add, _local_count(size, mesh)), count)
 
-        on_device = lambda *args: _map_chunks(fn, args, axes, _share(size, mesh), chunk_size, report)
+        on_device = lambda *args: _map_chunks(
+            fn, args, axes, _share(size, mesh), chunk_size, report
+        )
         specs = tuple(_WHOLE if axis is None else _SPLIT for axis in axes)
         # The check would refuse any loop whose carry starts from a constant.
-        results = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)(*args)
+        results = jax.shard_map(
+            on_device, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
+        )(*args)
         return jax.tree.map(lambda result: result[:size], results)
 
     def mapped(*args: Tree) -> Tree:
         axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (0,) * len(args)
         size = _batch_size(args, axes)
         if size == 0:
-            return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(jax.vmap(fn, axes), *args))
-        placed = tuple(jax.tree.map(functools.partial(_place, mesh, axis), arg) for arg, axis in zip(args, axes))
+            return jax.tree.map(
+                lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(jax.vmap(fn, axes), *args)
+            )
+        placed = tuple(
+            jax.tree.map(functools.partial(_place, mesh, axis), arg)
+            for arg, axis in zip(args, axes)
+        )
         if tally is None or is_traced(placed):
             return run(placed, size, axes)
         tally.start(_local_count(size, mesh))
@@ -94,23 +110,32 @@ def _map_chunks(
     most: int,
     report: Callable[[Array, Array], None],
 ) -> Tree:
-    """`vmap(fn)` over equal chunks. The last overlaps the one before, so fn compiles once and no input is copied."""
+    """`vmap(fn)` over equal chunks.
+
+    The last overlaps the one before, so fn compiles once and no input is copied.
+    """
     chunks = -(-size // most)
     width = -(-size // chunks)
 
     @jax.jit
     def solve(args: tuple[Tree, ...], start: Array) -> Tree:
         cut = lambda array: lax.dynamic_slice_in_dim(array, start, width)
-        return jax.vmap(fn, axes)(*(arg if axis is None else jax.tree.map(cut, arg) for arg, axis in zip(args, axes)))
+        return jax.vmap(fn, axes)(
+            *(arg if axis is None else jax.tree.map(cut, arg) for arg, axis in zip(args, axes))
+        )
 
     def step(results: Tree, first: Array) -> tuple[Tree, None]:
         start = jnp.minimum(first, size - width)
         chunk = solve(args, start)
         report(first, start + width)
-        return jax.tree.map(lambda a, part: lax.dynamic_update_slice_in_dim(a, part, start, 0), results, chunk), None
+        return jax.tree.map(
+            lambda a, part: lax.dynamic_update_slice_in_dim(a, part, start, 0), results, chunk
+        ), None
 
     firsts = width * jnp.arange(chunks, dtype="int32")
-    blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), solve.eval_shape(args, firsts[0]))
+    blank = jax.tree.map(
+        lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), solve.eval_shape(args, firsts[0])
+    )
     return lax.scan(step, blank, firsts)[0]
 
 
@@ -121,28 +146,40 @@ def _share(size: int, mesh: Mesh) -> int:
 def _local_count(size: int, mesh: Mesh) -> int:
     """How many instances fall to this process."""
     share = _share(size, mesh)
-    local = [index for index, device in enumerate(mesh.devices) if device.process_index == jax.process_index()]
+    local = [
+        index
+        for index, device in enumerate(mesh.devices)
+        if device.process_index == jax.process_index()
+    ]
     return sum(len(range(size)[index * share : (index + 1) * share]) for index in local)
 
 
 def _batch_size(args: tuple[Tree, ...], axes: tuple[int | None, ...]) -> int:
     if len(axes) != len(args):
-        raise ValueError(f"in_axes must have one entry for each of the {len(args)} arguments, got {axes}")
+        raise ValueError(
+            f"in_axes must have one entry for each of the {len(args)} arguments, got {axes}"
+        )
     mapped = tuple(None if axis is None else arg for arg, axis in zip(args, axes))
-    shapes = {f"args{jax.tree_util.keystr(path)}": np.shape(a) for path, a in jax.tree.leaves_with_path(mapped)}
+    shapes = {
+        f"args{jax.tree_util.keystr(path)}": np.shape(a)
+        for path, a in jax.tree.leaves_with_path(mapped)
+    }
     sizes = {shape[:1] for shape in shapes.values()}
     if len(sizes) != 1 or () in sizes:
-        raise ValueError(f"the mapped arguments must be arrays with one leading size, got shapes {shapes}")
+        raise ValueError(
+            f"the mapped arguments must be arrays with one leading size, got shapes {shapes}"
+        )
     return sizes.pop()[0]
 
 
 def _place(mesh: Mesh, axis: int | None, array: Any) -> Array:
-    """Send each device its share alone, of a batch lengthened by copies of its last instance until it divides."""
+    """Send each device its share alone. Copies of the last instance make the batch divide."""
     if axis is not None and (missing := -len(array) % mesh.size):
         concatenate: Any = np.concatenate if isinstance(array, np.ndarray) else jnp.concatenate
         array = concatenate([array, *[array[-1:]] * missing])
     sharding = NamedSharding(mesh, _WHOLE if axis is None else _SPLIT)
     if isinstance(array, np.ndarray) and not sharding.is_fully_addressable:
-        # `device_put` would gather every process's copy to compare them, and finds NaN unequal to itself.
+        # `device_put` would gather every process's copy to compare them, and finds NaN unequal to
+        # itself.
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
     return jax.device_put(array, sharding)

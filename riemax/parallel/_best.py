@@ -23,8 +23,8 @@ def best_of(
 ) -> Callable[..., Any]:
     """Run a solve from many starts, with `batched`, and keep the result of lowest value.
 
-    A start that was invalid or gave no finite value is chosen only if all were. Among values equal to rounding, a
-    converged result wins. The best need not have converged: read its `status`.
+    A start that was invalid or gave no finite value is chosen only if all were. Among values equal
+    to rounding, a converged result wins. The best need not have converged: read its `status`.
 
     ```python
     search = rx.best_of(lambda x0, a: rx.minimize(cost, manifold, x0, args=(a,)))
@@ -32,27 +32,37 @@ def best_of(
     ```
 
     Args:
-        solve: A function `(start, *args) -> result`, where the result has `value` and `status`, or holds a
-            `result` that does, as those of `rx.applications` do. A start may be a point, a key or any other pytree.
+        solve: A function `(start, *args) -> result`, where the result has `value` and `status`, or
+            holds a `result` that does, as those of `rx.applications` do. A start may be a point, a
+            key or any other pytree.
         chunk_size: As for `batched`.
         devices: As for `batched`.
         progress: As for `batched`.
 
     Returns:
-        A compiled function `(starts, *args) -> result`. The starts are stacked on a leading axis and share `args`.
+        A compiled function `(starts, *args) -> result`. The starts are stacked on a leading axis
+        and share `args`.
     """
     if not callable(solve):
         raise TypeError(f"solve must be a function, got {type(solve).__name__}")
     solve_one = lambda start, args: solve(start, *args)
-    solve_all = batched(solve_one, chunk_size=chunk_size, devices=devices, in_axes=(0, None), progress=progress)
+    solve_all = batched(
+        solve_one, chunk_size=chunk_size, devices=devices, in_axes=(0, None), progress=progress
+    )
 
     def search(starts: Tree, *args: Any) -> Any:
         results = solve_all(starts, args)
         solves: Any = getattr(results, "result", results)
         if not (hasattr(solves, "value") and hasattr(solves, "status")):
-            raise TypeError(f"solve must return a result with a value and a status, got {type(results).__name__}")
+            raise TypeError(
+                "solve must return a result with a value and a status, "
+                f"got {type(results).__name__}"
+            )
         if solves.value.ndim != 1 or not solves.value.size:
-            raise ValueError(f"there must be one value for each of at least one start, got shape {solves.value.shape}")
+            raise ValueError(
+                "there must be one value for each of at least one start, "
+                f"got shape {solves.value.shape}"
+            )
         return _best(results, solves.value, solves.status)
 
     return search

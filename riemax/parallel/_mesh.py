@@ -15,7 +15,9 @@ AXIS = "batch"
 def batch_mesh(devices: Sequence[Any] | None) -> Mesh:
     chosen = np.ravel(np.asarray(jax.devices() if devices is None else devices, object))
     if not all(isinstance(device, jax.Device) for device in chosen):
-        raise TypeError(f"devices must be a list of devices such as jax.devices()[:2], got {devices!r}")
+        raise TypeError(
+            f"devices must be a list of devices such as jax.devices()[:2], got {devices!r}"
+        )
     if not 0 < len(chosen) == len(set(chosen)):
         raise ValueError(f"devices must hold at least one device and none twice, got {devices!r}")
     if _fills_thread_pool(chosen):
@@ -24,8 +26,10 @@ def batch_mesh(devices: Sequence[Any] | None) -> Mesh:
             chosen = chosen[:-1]
         else:
             warnings.warn(
-                "there is a CPU device for each of XLA's threads, so batched matrix factorisations can hang: use one "
-                "device fewer, or set the environment variable PJRT_NPROC above the number of devices",
+                "there is a CPU device for each of XLA's threads, "
+                "so batched matrix factorisations can hang: use one "
+                "device fewer, "
+                "or set the environment variable PJRT_NPROC above the number of devices",
                 stacklevel=3,
             )
     return Mesh(chosen, (AXIS,), axis_types=(AxisType.Auto,))
@@ -34,9 +38,13 @@ def batch_mesh(devices: Sequence[Any] | None) -> Mesh:
 def _fills_thread_pool(devices: Any) -> bool:
     """Whether the devices can occupy all of XLA's CPU threads at once.
 
-    A batched LAPACK call holds its thread while it waits for others of the same pool, so one must stay free.
+    A batched LAPACK call holds its thread while it waits for others of the same pool, so one must
+    stay free.
     """
-    local = sum(device.platform == "cpu" and device.process_index == jax.process_index() for device in devices)
+    local = sum(
+        device.platform == "cpu" and device.process_index == jax.process_index()
+        for device in devices
+    )
     return local > 1 and local >= max(_threads(), jax.local_device_count("cpu"))
 
 

@@ -1,22 +1,36 @@
-"""Solvers: the driver, implicit derivatives, step rules, then one solver a file."""
+"""Solvers. There are four folders, and each imports only those before it:
 
-from riemax.solvers._accelerated import AcceleratedLineSearch
+1. `_interface`: what a solver is and sees: the problem, the state, `Solver` and `Move`.
+2. `_steps`: the parts of a step: line searches, and inner solves on models of the cost.
+3. `_loop`: the one loop that runs every solver: stopping, watching, and implicit derivatives.
+4. `_methods`: the methods, one a file.
+
+`_api` holds `minimize`, `find_zero` and `least_squares`, which put a method in the loop.
+"""
+
+from riemax.solvers import _pickles
 from riemax.solvers._api import find_zero, least_squares, minimize
-from riemax.solvers._backtracking import Armijo, Backtracking, BarzilaiBorwein, FixedStep
-from riemax.solvers._conjugate_gradient import ConjugateGradient
-from riemax.solvers._cubic import CubicRegularization
-from riemax.solvers._descent import GradientDescent
-from riemax.solvers._lbfgs import LBFGS
-from riemax.solvers._least_squares import GaussNewton, LevenbergMarquardt
-from riemax.solvers._newton import DampedNewton, Newton
-from riemax.solvers._result import Result
-from riemax.solvers._solver import Solver, State
-from riemax.solvers._swarm import ParticleSwarm
-from riemax.solvers._trust_regions import TrustRegions
-from riemax.solvers._with_gradient import with_gradient
-from riemax.solvers._wolfe import ExactLineSearch, Wolfe
+from riemax.solvers._interface.from_numpy import from_numpy
+from riemax.solvers._interface.solver import Move, Solver
+from riemax.solvers._interface.state import State
+from riemax.solvers._interface.with_gradient import with_gradient
+from riemax.solvers._loop.result import Result
+from riemax.solvers._methods.accelerated import AcceleratedLineSearch
+from riemax.solvers._methods.bfgs import BFGS
+from riemax.solvers._methods.conjugate_gradient import ConjugateGradient
+from riemax.solvers._methods.cubic import CubicRegularization
+from riemax.solvers._methods.gradient_descent import GradientDescent
+from riemax.solvers._methods.lbfgs import LBFGS
+from riemax.solvers._methods.least_squares import GaussNewton, LevenbergMarquardt
+from riemax.solvers._methods.newton import DampedNewton, Newton
+from riemax.solvers._methods.swarm import ParticleSwarm
+from riemax.solvers._methods.trust_regions import TrustRegions
+from riemax.solvers._steps.backtracking import Armijo, Backtracking, BarzilaiBorwein, FixedStep
+from riemax.solvers._steps.line_search import Line, Search, StepRule
+from riemax.solvers._steps.wolfe import ExactLineSearch, Wolfe
 
 __all__ = [
+    "BFGS",
     "LBFGS",
     "AcceleratedLineSearch",
     "Armijo",
@@ -30,15 +44,22 @@ __all__ = [
     "GaussNewton",
     "GradientDescent",
     "LevenbergMarquardt",
+    "Line",
+    "Move",
     "Newton",
     "ParticleSwarm",
     "Result",
+    "Search",
     "Solver",
     "State",
+    "StepRule",
     "TrustRegions",
     "Wolfe",
     "find_zero",
+    "from_numpy",
     "least_squares",
     "minimize",
     "with_gradient",
 ]
+
+_pickles.keep_old_names()

@@ -1,14 +1,24 @@
-"""Trust-region subproblems: methods for `rx.btrs` and `rx.trs`, preconditioners and the certificate."""
+"""Trust-region subproblems: methods for `rx.btrs` and `rx.trs`, preconditioners, the certificate.
 
-from riemax.subproblem._augmented import Augmented
-from riemax.subproblem._dense import Dense
-from riemax.subproblem._double_start import DoubleStart
-from riemax.subproblem._lanczos import Lanczos
-from riemax.subproblem._metric import preconditioned_sphere
-from riemax.subproblem._preconditioners import Preconditioner, diagonal, shifted_solve, sketch
-from riemax.subproblem._reflection import Reflection
+`_api` shows the whole way: read the input (`_input`), scale it (`_problem`), run one of `_methods`,
+certify the answer (`_certificate`), and attach `_derivatives`. Only some calls need `_norm`, or the
+solvers on the sphere in `_descent`. The numerics are in `_linalg.trust_region` and `_native`.
+"""
+
+from riemax.subproblem._certify import certify
+from riemax.subproblem._descent.metric import preconditioned_sphere
+from riemax.subproblem._descent.preconditioners import (
+    Preconditioner,
+    diagonal,
+    shifted_solve,
+    sketch,
+)
+from riemax.subproblem._methods.augmented import Augmented
+from riemax.subproblem._methods.dense import Dense
+from riemax.subproblem._methods.double_start import DoubleStart
+from riemax.subproblem._methods.lanczos import Lanczos
+from riemax.subproblem._methods.reflection import Reflection
 from riemax.subproblem._result import Solution
-from riemax.subproblem._verification import certify
 
 __all__ = [
     "Augmented",

@@ -1,17 +1,23 @@
-"""`btrs` and `trs`."""
+"""`btrs` and `trs`, and the way of every subproblem: read, scale, solve, certify, return."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from riemax._core.checks import check_type
+from riemax._core.checks import is_traced
+from riemax._core.pytree import compiled
+from riemax._core.status import Status
 from riemax._linalg.operators import DenseOperator
-from riemax.subproblem._dense import Dense
-from riemax.subproblem._input import request
-from riemax.subproblem._lanczos import Lanczos
-from riemax.subproblem._pipeline import Request, solve
-from riemax.subproblem._problem import Method
+from riemax.subproblem._derivatives import with_derivatives
+from riemax.subproblem._input import Checks, Request, read_request
+from riemax.subproblem._methods.base import Method, check_method
+from riemax.subproblem._methods.dense import Dense
+from riemax.subproblem._methods.lanczos import Lanczos
+from riemax.subproblem._norm import Factor, in_euclidean_norm
+from riemax.subproblem._problem import Units
 from riemax.subproblem._result import Solution
 
 _LARGEST_FOR_DENSE = 400  # Where Lanczos overtakes Dense on stored matrices of middling difficulty.
@@ -31,26 +37,28 @@ def btrs(
 ) -> Solution:
     """Find the global minimum of `x'Ax / 2 + b'x` on the sphere `|x| = radius`, and certify it.
 
-    `x`, `value` and `multiplier` can be differentiated with respect to A, b, the radius and the norm.
+    `x`, `value` and `multiplier` can be differentiated in A, b, the radius and the norm.
 
     Args:
-        A: A symmetric matrix, definite or not: an array, a SciPy or JAX sparse matrix, an operator, or a JAX function
-            `v -> A v`.
+        A: A symmetric matrix, definite or not: an array, a SciPy or JAX sparse matrix, an operator,
+            or a JAX function `v -> A v`.
         b: A vector.
         radius: A positive number.
-        method: One of `rx.subproblem`. By default `Dense()` for an array of up to 400 rows, otherwise `Lanczos()`.
+        method: One of `rx.subproblem`. By default `Dense()` for an array of up to 400 rows,
+            otherwise `Lanczos()`.
         key: For the random vectors of matrix-free methods. By default a fixed key.
-        tol: `success` means `gap <= tol * (|A| radius**2 + |b| radius)`. By default 1e-12 in float64 and 1e-5 in
-            float32.
-        certify: If false, matrix-free methods skip the search for lower eigenvalues. They then miss the hard case,
-            and the status is `UNCERTIFIED`.
+        tol: `success` means `gap <= tol * (|A| radius**2 + |b| radius)`. By default 1e-12 in
+            float64 and 1e-5 in float32.
+        certify: If false, matrix-free methods skip the search for lower eigenvalues. They then miss
+            the hard case, and the status is `UNCERTIFIED`.
         x0: A warm start, such as the solution of a nearby problem. It need not be feasible.
-        norm: A positive definite matrix M, or its diagonal, for the constraint `sqrt(x'Mx) = radius`. Then
-            `A x + b = multiplier M x`, and the residual is measured in the norm of the inverse of M.
+        norm: A positive definite matrix M, or its diagonal, for the constraint
+            `sqrt(x'Mx) = radius`. Then `A x + b = multiplier M x`, and the residual is measured in
+            the norm of the inverse of M.
 
     Raises:
-        ValueError: If a value is not finite, A is not symmetric or the radius is not positive. Under `jit` or `vmap`
-            the status of that instance is `INVALID_INPUT` instead.
+        ValueError: If a value is not finite, A is not symmetric or the radius is not positive.
+            Under `jit` or `vmap` the status of that instance is `INVALID_INPUT` instead.
 
     Examples:
         >>> import riemax as rx
@@ -58,7 +66,8 @@ def btrs(
         >>> print(f"{sol.value:.2f} {sol.success} {sol.hard_case}")
         -3.50 True True
     """
-    return _solve(request(A, b, radius, norm, x0, tol, key), method, False, certify)
+    request = read_request(A, b, radius, norm, x0, tol, key)
+    return solve(method, request, ball=False, certify=bool(certify))
 
 
 def trs(
@@ -75,18 +84,68 @@ def trs(
 ) -> Solution:
     """Find the global minimum of `x'Ax / 2 + b'x` in the ball `|x| <= radius`, and certify it.
 
-    The arguments are those of `btrs`. The result's `on_boundary` tells whether the constraint is active.
+    The arguments are those of `btrs`. The result's `on_boundary` tells whether the constraint is
+    active.
     """
-    return _solve(request(A, b, radius, norm, x0, tol, key), method, True, certify)
+    request = read_request(A, b, radius, norm, x0, tol, key)
+    return solve(method, request, ball=True, certify=bool(certify))
 
 
-def default_method(asked: Request) -> Method:
-    operator, b, _ = asked.data
-    return Dense() if isinstance(operator, DenseOperator) and len(b) <= _LARGEST_FOR_DENSE else Lanczos()
+def default_method(request: Request) -> Method:
+    small = isinstance(request.operator, DenseOperator) and len(request.b) <= _LARGEST_FOR_DENSE
+    return Dense() if small else Lanczos()
 
 
-def _solve(asked: Request, method: Method | None, ball: bool, certify: bool) -> Solution:
-    method = default_method(asked) if method is None else method
-    check_type("method", method, Method, "a method such as rx.subproblem.Lanczos()")
-    method = method._bind(asked.data.b, ball, asked.norm is not None)
-    return solve(method, asked, ball, bool(certify))
+def solve(
+    method: Method | None, request: Request, ball: bool, certify: bool, x0_name: str = "x0"
+) -> Solution:
+    """Raises for invalid values, unless they are traced."""
+    method = default_method(request) if method is None else method
+    check_method(method)
+    method = method._bind(request.b, ball, has_norm=request.norm is not None)
+
+    solution = _solve(method, request, ball=ball, certify=certify)
+    if not is_traced(solution.status) and np.asarray(solution.status) == Status.INVALID_INPUT:
+        _check(method, request).raise_first_fault(x0_name)
+    return solution
+
+
+@functools.partial(compiled, static_argnames=("ball", "certify"))
+def _solve(method: Method, given: Request, ball: bool, certify: bool) -> Solution:
+    request, factor, size, products, checks = _prepare(method, given)
+    method, constant = lax.stop_gradient((method, request))
+    units = Units.of(size, constant.b, constant.radius, checks.all())
+
+    solution = method._solve(constant, units, ball, certify)
+
+    solution = with_derivatives(solution, request, units.scale)
+    x = solution.x if factor is None else factor.from_euclidean(solution.x)
+    return solution._replace(x=x, matvecs=solution.matvecs + products)
+
+
+class _Prepared(NamedTuple):
+    request: Request  # In the Euclidean norm, with its matrix in the form that the method takes.
+    factor: Factor | None  # Of the given norm.
+    size: Array  # Of the matrix, roughly.
+    products: Any  # That it took to inspect the matrix.
+    checks: Checks
+
+
+def _prepare(method: Method, request: Request) -> _Prepared:
+    def inspect(request: Request) -> tuple[Request, Array, Array, Any]:
+        operator = method._represent(request.operator, request.b)
+        findings = method._inspect(lax.stop_gradient(operator), request.b)
+        return request._replace(operator=operator), *findings
+
+    request, size, symmetric, products = inspect(request)
+    factor = None if request.norm is None else Factor.of(request.norm)
+    checks = Checks.of(size, symmetric, request.b, request.radius, request.tol, factor, request.x0)
+    if factor is None:
+        return _Prepared(request, None, size, products, checks)
+    request, size, _, _ = inspect(in_euclidean_norm(request, factor))
+    return _Prepared(request, factor, size, 2 * products, checks)
+
+
+@compiled
+def _check(method: Method, request: Request) -> Checks:
+    return _prepare(method, request).checks

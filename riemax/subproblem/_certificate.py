@@ -1,4 +1,12 @@
-"""The bound on the distance to the optimal value, and the verdict that follows from it."""
+"""The certificate: a bound on how far a point's value is above the optimum.
+
+For `q(x) = x'Ax / 2 + b'x`, any mu, the residual `r = A x + b - mu x` and `d = y - x`,
+
+    q(y) - q(x) = r'd + d'(A - mu)d / 2 + mu (|y|^2 - |x|^2) / 2.
+
+On the sphere the last term is 0, and in the ball it is not negative. So a small residual and a
+lower bound on the spectrum of `A - mu` show that no feasible y is much better than x.
+"""
 
 import math
 from typing import Any
@@ -8,59 +16,92 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.status import Status, first_status
-from riemax._linalg.krylov_trs import Candidate
-from riemax._linalg.tridiagonal import unit_norm
-from riemax.subproblem._problem import UnitProblem
+from riemax._linalg.matrix import unit_norm
+from riemax._linalg.trust_region.candidate import Candidate
+from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
 
 
 def rounding_ulps(n: int) -> float:
-    """Rounding in the value, the residual and the spectral bound. Sums run as trees, so it grows slowly with n."""
+    """Rounding in the value, the residual and the spectral bound. Sums run as trees."""
     return 4 + math.log2(n)
 
 
 def gap_bound(residual: Array, delta: Array, tangent: Any) -> Array:
-    """The maximum of `residual t - delta t^2 / 2` over distances `0 <= t <= 2` between points of the unit ball.
+    """The maximum of `residual t - delta t^2 / 2` over distances `0 <= t <= 2` in the unit ball.
 
-    If the residual is `tangent` to the sphere, only the part of a chord that is tangent too meets it. At the angle a
-    the maximum is then that of `residual sin a - delta (1 - cos a)`.
+    `delta` bounds the spectrum of `A - mu` from below. If the residual is `tangent` to the sphere,
+    only the tangent part of a chord meets it. The maximum is then that of
+    `residual sin a - delta (1 - cos a)` over angles a.
     """
     root = jnp.hypot(residual, delta)
     on_sphere = jnp.where(delta > 0, residual * (residual / (root + delta)), root - delta)
-    in_ball = jnp.where(2 * delta > residual, residual * (residual / (2 * delta)), 2 * (residual - delta))
+    at_vertex, at_diameter = residual * (residual / (2 * delta)), 2 * (residual - delta)
+    in_ball = jnp.where(2 * delta > residual, at_vertex, at_diameter)
     return jnp.where(tangent, on_sphere, in_ball)
 
 
-def judge(problem: UnitProblem, candidate: Candidate) -> Solution:
-    """Certify a candidate from one fresh product, trusting its method for the bound on the spectrum alone.
-
-    For feasible x and y, any mu, r = A x + b - mu x and d = y - x,
-    `q(y) - q(x) = r'd + d'(A - mu)d / 2 + mu (|y|^2 - |x|^2) / 2`.
-    """
+def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
+    """From one fresh product. The method is trusted only for its bound on the spectrum."""
     x, b = candidate.x, problem.b
     ax = problem.product(x)
+    value = tree.dot(x, ax / 2 + b)
     mu = tree.dot(x, ax + b)
     if problem.ball:
         mu = jnp.where(candidate.on_boundary, jnp.minimum(mu, 0), 0)
     residual, length, b_norm = (unit_norm(v)[1] for v in (ax + b - mu * x, x, b))
-    value = tree.dot(x, ax / 2 + b)
 
-    size = candidate.norm + b_norm
+    # The size of the terms of the gradient: anywhere in the ball, and at x.
+    size, size_at_x = candidate.norm + b_norm, candidate.norm * length + b_norm
     rounding = rounding_ulps(len(b)) * tree.eps(b) * size
     delta = candidate.lowest - mu - rounding / 2
-    gap = gap_bound(residual, delta, mu < 0 if problem.ball else True) + rounding * length
+    gap = gap_bound(residual, delta, tangent=mu < 0 if problem.ball else True) + rounding * length
     if problem.ball:
-        # Well inside the ball, the residual and the value round on the scale of x, not on that of the ball.
-        blur = rounding * tree.divide(candidate.norm * length + b_norm, size)
-        gap = jnp.where(mu == 0, jnp.minimum(gap, gap_bound(residual + blur, delta, False) + blur * length), gap)
-    # Inside a huge ball every point has a small gap on the ball's scale, so x must be stationary on its own scale too.
-    stationary = residual <= 2 * jnp.sqrt(problem.tol) * (candidate.norm * length + b_norm)
+        # Well inside the ball, the residual and the value round on the scale of x.
+        rounding_at_x = rounding * tree.divide(size_at_x, size)
+        gap_at_x = gap_bound(residual + rounding_at_x, delta, False) + rounding_at_x * length
+        gap = jnp.where(mu == 0, jnp.minimum(gap, gap_at_x), gap)
+
+    small_gap = (gap <= problem.tol * size) | (size == 0)
+    # In a huge ball every gap is small on the ball's scale, so x must be stationary on its own too.
+    stationary = residual <= 2 * jnp.sqrt(problem.tol) * size_at_x
     status = first_status(
         (~jnp.isfinite(value), Status.NON_FINITE),
-        (stationary & ((gap <= problem.tol * size) | (size == 0)), Status.CONVERGED),
+        (stationary & small_gap, Status.CONVERGED),
         (candidate.exhausted, Status.MAX_STEPS),
         (stationary & (not problem.certify), Status.UNCERTIFIED),
         otherwise=Status.STALLED,
     )
-    hard_case = candidate.hard_case & candidate.on_boundary
-    return Solution(x, value, mu, residual, gap, hard_case, candidate.on_boundary, candidate.products + 1, status)
+    return Solution(
+        x=x,
+        value=value,
+        multiplier=mu,
+        residual=residual,
+        gap=gap,
+        hard_case=candidate.hard_case & candidate.on_boundary,
+        on_boundary=candidate.on_boundary,
+        matvecs=candidate.products + 1,
+        status=status,
+    )
+
+
+def in_given_units(unit: Solution, units: Units) -> Solution:
+    """The solution of the user's problem, from that of the unit problem."""
+    scale, radius, valid, is_zero = units
+    value = scale * radius * unit.value * radius
+    gap = jnp.where(is_zero, 0, scale * radius * unit.gap * radius)
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (~jnp.isfinite(value), Status.NON_FINITE),
+        otherwise=unit.status,
+    )
+    return unit._replace(
+        x=jnp.where(valid, radius * unit.x, jnp.nan),
+        value=value,
+        multiplier=scale * unit.multiplier,
+        residual=scale * radius * unit.residual,
+        gap=jnp.where(valid & (gap >= 0), gap, jnp.inf),
+        hard_case=unit.hard_case & valid,
+        on_boundary=unit.on_boundary & valid,
+        status=status,
+    )

@@ -1,4 +1,9 @@
-"""Derivatives of a solution with respect to A, b and the radius, from the conditions that it satisfies."""
+"""Derivatives of a solution in A, b and the radius, from the conditions that it satisfies.
+
+Differentiating `A x + b = mu x` and, on the boundary, `|x| = radius` gives
+
+    (A - mu) dx - dmu x = -(dA x + db),    x'dx = radius dradius.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,63 +13,79 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.pytree import precise
-from riemax._linalg.conjugate_gradients import conjugate_gradients
+from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
 from riemax._linalg.operators import DenseOperator, Operator, SparseOperator
+from riemax.subproblem._input import Request
+from riemax.subproblem._result import Solution
 
 _SOLVE_ULPS = 10
 
 
-class Data(NamedTuple):
+class _Data(NamedTuple):
     operator: Operator
     b: Array
     radius: Array
 
 
-def _gradient(data: Data, x: Array) -> Array:
-    """A x + b, from the symmetric part of a stored matrix, so that derivatives in its entries are symmetric."""
+def with_derivatives(solution: Solution, request: Request, scale: Array) -> Solution:
+    """The solution as a function of the request's data. `scale` is the rough size of A."""
+    data = _Data(request.operator, request.b, request.radius)
+    x, mu = _point(data, solution.x, solution.multiplier, solution.on_boundary, scale)
+    return solution._replace(x=x, multiplier=mu, value=_value(data, x, mu, solution.value))
+
+
+def _gradient(data: _Data, x: Array) -> Array:
+    """A x + b. A stored A is symmetrised, so that derivatives in its entries are symmetric."""
     a = data.operator
-    return ((a @ x + a.T @ x) / 2 if isinstance(a, DenseOperator | SparseOperator) else a @ x) + data.b
+    stored = isinstance(a, DenseOperator | SparseOperator)
+    return ((a @ x + a.T @ x) / 2 if stored else a @ x) + data.b
 
 
 @jax.custom_jvp
-def implicit_point(data: Data, x: Array, mu: Array, on_boundary: Array, scale: Array) -> tuple[Array, Array]:
-    """x and mu, as functions of the data. `scale` is the rough size of the matrix."""
+def _point(
+    data: _Data, x: Array, mu: Array, on_boundary: Array, scale: Array
+) -> tuple[Array, Array]:
     return x, mu
 
 
-@implicit_point.defjvp
+@_point.defjvp
 @precise
 def _point_jvp(primals: Any, tangents: Any) -> Any:
-    data, _, _, on_boundary, scale = primals
-    x, mu = implicit_point(*primals)
-    # (A - mu) dx - dmu x = -force, and on the boundary x'dx = radius dradius.
-    force = jax.jvp(lambda data: _gradient(data, x), (data,), (tangents[0],))[1]
+    (data, _, _, on_boundary, scale), ddata = primals, tangents[0]
+    x, mu = _point(*primals)
+    dgradient = jax.jvp(lambda data: _gradient(data, x), (data,), (ddata,))[1]
+
     normal = jnp.where(on_boundary, x / data.radius, 0)
     shifted = lambda v: data.operator @ v - mu * v
-    flatten = lambda v: v - tree.dot(normal, v) * normal
+    project = lambda v: v - tree.dot(normal, v) * normal
 
-    def curvature(v: Array) -> Array:
-        return flatten(shifted(flatten(v))) / scale + tree.dot(normal, v) * normal
+    def hessian(v: Array) -> Array:
+        """The Riemannian one, made invertible by the identity along the normal."""
+        return project(shifted(project(v))) / scale + tree.dot(normal, v) * normal
 
     def solve(product: Any, rhs: Array) -> Array:
         result = conjugate_gradients(product, rhs, _SOLVE_ULPS * tree.eps(x), 1000 + 50 * len(x))
         return jnp.where(result.converged, result.x, jnp.nan)
 
-    outward = tangents[0].radius * normal
-    along = lax.custom_linear_solve(curvature, -flatten(force + shifted(outward)) / scale, solve, symmetric=True)
-    dx = outward + flatten(along)
-    return (x, mu), (dx, tree.dot(normal, shifted(dx) + force) / data.radius)
+    outward = ddata.radius * normal
+    rhs = -project(dgradient + shifted(outward)) / scale
+    dx = outward + project(lax.custom_linear_solve(hessian, rhs, solve, symmetric=True))
+    dmu = tree.dot(normal, shifted(dx) + dgradient) / data.radius
+    return (x, mu), (dx, dmu)
 
 
 @jax.custom_jvp
-def implicit_value(data: Data, x: Array, mu: Array, value: Array) -> Array:
-    """The optimal value, as a function of the data. Its derivative needs that of neither x nor mu."""
+def _value(data: _Data, x: Array, mu: Array, value: Array) -> Array:
     return value
 
 
-@implicit_value.defjvp
+@_value.defjvp
 @precise
 def _value_jvp(primals: Any, tangents: Any) -> Any:
+    """The envelope theorem: it is the Lagrangian's derivative, with x and mu held."""
     data, x, mu, _ = primals
-    lagrangian = lambda d: tree.dot(x, (d.operator @ x) / 2 + d.b) + mu * d.radius**2 / 2
-    return implicit_value(*primals), jax.jvp(lagrangian, (data,), (tangents[0],))[1]
+
+    def lagrangian(data: _Data) -> Array:
+        return tree.dot(x, (data.operator @ x) / 2 + data.b) + mu * data.radius**2 / 2
+
+    return _value(*primals), jax.jvp(lagrangian, (data,), (tangents[0],))[1]

@@ -9,8 +9,12 @@ _ADVICE = {
     Status.MAX_STEPS: "raise the method's max_steps, loosen tol, or try another method.",
     Status.STALLED: "the gap is above the tolerance. From a solver: loosen tol or use float64.",
     Status.NON_FINITE: "a product with A, or the value, is NaN or infinite.",
-    Status.INVALID_INPUT: "A, b, x0 and norm must be finite, A symmetric, norm definite, and the radius positive.",
-    Status.UNCERTIFIED: "x is not shown to be the global minimiser; gap, if finite, bounds how far it is.",
+    Status.INVALID_INPUT: (
+        "A, b, x0 and norm must be finite, A symmetric, norm definite, and the radius positive."
+    ),
+    Status.UNCERTIFIED: (
+        "x is not shown to be the global minimiser; gap, if finite, bounds how far it is."
+    ),
 }
 
 
@@ -23,7 +27,8 @@ class Solution(Pytree):
         multiplier: The mu in `A x + b = mu x`. For `trs` it is at most 0, and 0 inside the ball.
         residual: The norm of `A x + b - mu x`.
         gap: An upper bound on `value - optimum`; infinite if there is no certificate.
-        hard_case: Whether mu is the lowest eigenvalue of A, to the tolerance. The minimiser may then not be unique.
+        hard_case: Whether mu is the lowest eigenvalue of A, to the tolerance. The minimiser may
+            then not be unique.
         on_boundary: Whether x lies on the sphere.
         matvecs: Products of A with a vector.
         status: A `Status`, as an integer array.
@@ -45,5 +50,10 @@ class Solution(Pytree):
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
-        figures = {"value": self.value, "gap": self.gap, "multiplier": self.multiplier, "matvecs": self.matvecs}
+        figures = {
+            "value": self.value,
+            "gap": self.gap,
+            "multiplier": self.multiplier,
+            "matvecs": self.matvecs,
+        }
         return summarize("Solution", self.status, figures, _ADVICE)

@@ -7,7 +7,17 @@ import optax
 import pytest
 
 import riemax as rx
-from tests.optim.support import SPEC, STIEFEL, defect, frame, normal, orthonormalize, problem, run, tangent
+from tests.optim.support import (
+    SPEC,
+    STIEFEL,
+    defect,
+    frame,
+    normal,
+    orthonormalize,
+    problem,
+    run,
+    tangent,
+)
 
 # The shape of a leaf, and how to read it as a stack of points of Stiefel(12, 4).
 SHAPES = {

@@ -20,13 +20,14 @@ MINIMIZERS = {
     "barzilai-borwein": rx.GradientDescent(rx.BarzilaiBorwein()),
     "global": rx.TrustRegions(subproblem="global"),
     "swarm": rx.ParticleSwarm(radius=0.3),
+    "bfgs": rx.BFGS(),
 }
 
 
 def default_or_slow(*fast, only=None):
     """Solvers for a sum of squares. Outside `make test-all`, those named, or else the two defaults."""
     fast = fast or (rx.TrustRegions, rx.LevenbergMarquardt)
-    others = rx.TrustRegions, rx.CubicRegularization, rx.LBFGS, rx.ConjugateGradient, rx.GradientDescent
+    others = rx.TrustRegions, rx.CubicRegularization, rx.BFGS, rx.LBFGS, rx.ConjugateGradient, rx.GradientDescent
     kinds = dict.fromkeys([*fast, *(only or [*others, rx.LevenbergMarquardt, rx.GaussNewton])])
     return [pytest.param(kind(), id=kind.__name__, marks=() if kind in fast else pytest.mark.slow) for kind in kinds]
 
@@ -34,7 +35,7 @@ def default_or_slow(*fast, only=None):
 def solve_each(solver, residual, manifold, starts, *args, **settings):
     """Minimise a sum of squares with either kind of solver, over the first axis of the starts and arguments."""
     cost = lambda *inputs: jnp.sum(residual(*inputs) ** 2) / 2
-    entry, function = (rx.minimize, cost) if solver._entry == "minimize" else (rx.least_squares, residual)
+    entry, function = (rx.minimize, cost) if solver.solves == "minimize" else (rx.least_squares, residual)
     return jax.jit(jax.vmap(lambda x0, *args: entry(function, manifold, x0, args, solver=solver, **settings)))(
         starts, *args
     )

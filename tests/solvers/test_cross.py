@@ -25,7 +25,7 @@ SOLVERS = {
     "gauss-newton": (rx.least_squares, rx.GaussNewton()),
     "levenberg-marquardt": (rx.least_squares, rx.LevenbergMarquardt()),
 }
-FIRST_ORDER = ("descent", "conjugate-gradient", "lbfgs", "accelerated", "barzilai-borwein")
+FIRST_ORDER = ("descent", "conjugate-gradient", "bfgs", "lbfgs", "accelerated", "barzilai-borwein")
 
 
 def pairs():

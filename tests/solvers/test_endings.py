@@ -7,7 +7,14 @@ import pytest
 
 import riemax as rx
 from riemax.applications import frechet_mean
-from tests.solvers.problems import MINIMIZERS, brockett, default_or_slow, orthonormal, solve_each, symmetric
+from tests.solvers.problems import (
+    MINIMIZERS,
+    brockett,
+    default_or_slow,
+    orthonormal,
+    solve_each,
+    symmetric,
+)
 
 pytestmark = pytest.mark.delicate
 

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 
 import riemax as rx
-from tests.solvers.problems import SPHERE, N, brockett, orthonormal, rayleigh, symmetric, unit, with_spectrum
+from tests.solvers.problems import (
+    SPHERE,
+    N,
+    brockett,
+    orthonormal,
+    rayleigh,
+    symmetric,
+    unit,
+    with_spectrum,
+)
 
 A, DIRECTION = with_spectrum(0, np.array([1.0, 2, 3.5, 5, 6])), symmetric(1, 5)
 WEIGHTS = np.random.default_rng(2).normal(size=(5, 5))

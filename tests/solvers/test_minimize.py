@@ -69,7 +69,7 @@ def test_a_cost_sees_the_current_value_of_a_variable():
 def test_closed_over_arrays_stay_out_of_the_program():
     a = jnp.asarray(symmetric(0, 300))
     jaxpr = jax.make_jaxpr(lambda x0: rx.minimize(lambda x: rayleigh(x, a), rx.Sphere(300), x0))(unit(0, 300))
-    solve = next(eqn for eqn in jaxpr.eqns if eqn.params.get("name") == "differentiable_run")
+    solve = next(eqn for eqn in jaxpr.eqns if eqn.params.get("name") == "run_whole")
     assert (300, 300) in [v.aval.shape for v in solve.invars]
 
 

@@ -13,8 +13,8 @@ HARD = ["Bennett5", "BoxBOD", "Hahn1", "MGH09", "MGH17", "Misra1a"]
 
 def solve_both(regression, solver):
     space = rx.Euclidean(len(regression.certified))
-    function = regression.cost if solver._entry == "minimize" else regression.residual
-    solve = lambda x0: getattr(rx, solver._entry)(function, space, x0, solver=solver)
+    function = regression.cost if solver.solves == "minimize" else regression.residual
+    solve = lambda x0: getattr(rx, solver.solves)(function, space, x0, solver=solver)
     results = jax.device_get(jax.jit(lambda starts: jax.lax.map(solve, starts))(regression.starts))
     for x, value in zip(results.x[results.success], results.value[results.success]):
         tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)

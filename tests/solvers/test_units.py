@@ -33,8 +33,8 @@ def test_a_fit_in_any_units(solver, dtype):
     results = solve_each(solver, decay, rx.Euclidean(3), np.array([1, 1, 1], dtype) / units, units, sizes)
     right = abs(results.x * units - np.array([2, 1.3, 0.5])).max(axis=1) < TOL[dtype.name]
     assert right[results.success].all()
-    assert results.success[: 20 if solver._entry == "minimize" else 40].all()
-    if solver._entry == "least_squares":
+    assert results.success[: 20 if solver.solves == "minimize" else 40].all()
+    if solver.solves == "least_squares":
         assert np.ptp(results.steps) <= 3
 
 
@@ -47,7 +47,7 @@ def test_many_unknowns_in_any_units(solver, dtype):
     results = solve_each(solver, residual, rx.Euclidean(n), 1 / units, units, max_steps=2000)
     right = abs(results.x * units - truth).max(axis=1) < TOL[dtype.name]
     assert right[results.success].all()
-    assert results.success[: 1 if solver._entry == "minimize" else 6].all()
+    assert results.success[: 1 if solver.solves == "minimize" else 6].all()
 
 
 @pytest.mark.parametrize("solver", [rx.DampedNewton(), pytest.param(rx.Newton(), marks=pytest.mark.slow)])

@@ -64,6 +64,7 @@ def test_saved_states_keep_their_names():
         rx.GradientDescent: "pace.guess pace.slack",
         rx.AcceleratedLineSearch: "last_step pace.guess pace.slack",
         rx.ConjugateGradient: "direction slope gz pace.guess pace.slack restarted",
+        rx.BFGS: "inverse_hessian untrained line_search",
         rx.LBFGS: "steps changes curvatures spare count scaling slack",
         rx.TrustRegions: "radius plan.step plan.change plan.length plan.on_boundary from_hessian",
         rx.CubicRegularization: "weight",
@@ -78,6 +79,19 @@ def test_saved_states_keep_their_names():
         state = jax.eval_shape(lambda x0: kind().init(function, SPHERE, x0, (A,)), X0)  # noqa: B023
         paths = [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(state)]
         assert paths == shared.split() + [f"memory.{field}" for field in memory.split()]
+
+
+def test_a_result_gains_keys_only_from_the_options_that_fill_them():
+    """Orbax refuses a checkpoint of a result if the template has one more key, even an empty one."""
+
+    def keys(**options):
+        result = jax.eval_shape(lambda x0: rx.minimize(rayleigh, SPHERE, x0, (A,), **options), X0)
+        emptied = jax.tree.map(lambda leaf: None, result)
+        return [*dict.fromkeys(path[0].name for path, _ in jax.tree.leaves_with_path(emptied, lambda a: a is None))]
+
+    released = "x value grad_norm steps cost_evals hess_evals status aux history state"
+    assert keys() == released.split()
+    assert keys(record=lambda state: state.x) == [*released.split(), "recorded"]
 
 
 def test_progress_shows_one_bar_for_a_batch(capsys):

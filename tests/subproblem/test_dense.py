@@ -8,7 +8,15 @@ import scipy.io
 
 import riemax as rx
 from tests.native.support import assert_identical, running_on
-from tests.subproblem.oracle import assert_solved, awkward, optimum, planted, structured, value_at, with_spectrum
+from tests.subproblem.oracle import (
+    assert_solved,
+    awkward,
+    optimum,
+    planted,
+    structured,
+    value_at,
+    with_spectrum,
+)
 
 pytestmark = pytest.mark.usefixtures("dense_path")
 

@@ -9,7 +9,16 @@ import scipy.sparse.linalg
 from jax.experimental import sparse
 
 import riemax as rx
-from riemax.subproblem import Augmented, Dense, DoubleStart, Lanczos, Reflection, certify, diagonal, sketch
+from riemax.subproblem import (
+    Augmented,
+    Dense,
+    DoubleStart,
+    Lanczos,
+    Reflection,
+    certify,
+    diagonal,
+    sketch,
+)
 from tests.subproblem.oracle import optimum, planted, value_at, with_spectrum
 
 A = np.array([[2, -1, 0], [-1, -3, 1], [0, 1, 1]])

@@ -17,8 +17,8 @@ from riemax.subproblem import (
     shifted_solve,
     sketch,
 )
-from riemax.subproblem._double_start import bounded_descent
-from riemax.subproblem._metric import shift_filter
+from riemax.subproblem._descent.metric import shift_filter
+from riemax.subproblem._methods.double_start import bounded_descent
 from tests.subproblem.oracle import optimum, with_spectrum
 
 

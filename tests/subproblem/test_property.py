@@ -41,7 +41,7 @@ CASES = [
     case("double-start", rx.btrs, DoubleStart(max_steps=300), "float64", 100, 0.5, marks=SLOW),
     case("double-start", rx.trs, DoubleStart(max_steps=300), "float32", 100, 0.5),
     case("reflection", rx.btrs, Reflection(max_steps=1000), "float32", 150, 0.95, marks=pytest.mark.quick),
-    case("reflection", rx.trs, Reflection(max_steps=1000), "float64", 150, 0.9),
+    case("reflection", rx.trs, Reflection(max_steps=1000), "float64", 1000, 0.9),
     case("sketched", rx.btrs, sketched, "float64", 100, 0.8),
     case("sketched", rx.trs, sketched, "float32", 100, 0.8, marks=SLOW),
     case("augmented", rx.trs, Augmented(Dense()), "float64", 400, 0.99),

@@ -1,0 +1,111 @@
+"""From a function and its arguments to a `Closure`."""
+
+import functools
+import types
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from riemax._core.closure.captured import snapshot
+from riemax._core.closure.fingerprint import fingerprint
+from riemax._core.pytree import Pytree, static
+from riemax._core.tree import Tree
+
+
+class _Program:
+    """A traced function that takes all its arrays as arguments. Equal ones are one object."""
+
+    def __init__(self, traced: Any, inputs: list[Any], out_shape: Tree) -> None:
+        if traced.consts:
+            # A jaxpr keeps its constants, which may be large or traced. Make them arguments.
+            evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
+            traced = jax.make_jaxpr(evaluate)(traced.consts, *inputs)
+        self.run = functools.partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts)
+        self.out_shape = out_shape
+        self.out_structure = jax.tree.structure(out_shape)
+
+
+class Closure(Pytree):
+    """`x -> fn(x, *args)`, traced for one shape of x."""
+
+    arrays: list[Any]
+    program: _Program = static()
+
+    @property
+    def out_shape(self) -> Tree:
+        return self.program.out_shape
+
+    def __call__(self, x: Tree) -> Tree:
+        outputs = self.program.run(*self.arrays, *jax.tree.leaves(x))
+        return jax.tree.unflatten(self.program.out_structure, outputs)
+
+
+class Settings(NamedTuple):
+    """Arguments without their data: the structure, and the leaves with `None` for each datum."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def with_data(self, data: list[Any]) -> tuple[Any, ...]:
+        remaining = iter(data)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def split_arguments(args: tuple[Any, ...]) -> tuple[list[Any], Settings]:
+    """Arrays and Python floats are data, which may change without a new compilation."""
+    leaves, structure = jax.tree.flatten(args)
+    kinds = jax.Array | np.ndarray | np.inexact | float | complex
+    data = [leaf for leaf in leaves if isinstance(leaf, kinds)]
+    others = tuple(None if isinstance(leaf, kinds) else leaf for leaf in leaves)
+    return data, Settings(structure, others)
+
+
+# A program lives as long as a closure or a compiled function refers to it.
+_programs: "weakref.WeakValueDictionary[Any, _Program]" = weakref.WeakValueDictionary()
+_last_traces: "weakref.WeakKeyDictionary[Any, tuple[Any, _Program]]" = weakref.WeakKeyDictionary()
+
+
+def close(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()) -> Closure:
+    """Trace `fn(x, *args)`.
+
+    The last trace of a function is reused only if nothing that it reads has changed since. So a
+    cost that reads a variable of a notebook sees the variable's current value.
+    """
+    data, settings = split_arguments(args)
+    can_reuse = isinstance(fn, types.FunctionType | functools.partial)
+    if can_reuse and fn in _last_traces:
+        circumstances, program = _last_traces[fn]
+        if circumstances == _circumstances(fn, x, data, settings):
+            return Closure(data, program)
+
+    def call(data: list[Any], x: Tree) -> Tree:
+        return fn(x, *settings.with_data(data))
+
+    traced, out_shape = jax.make_jaxpr(call, return_shape=True)(data, x)
+    key = fingerprint(traced), jax.tree.structure(out_shape)
+    known = _programs.get(key)
+    program = known or _programs.setdefault(
+        key, _Program(traced, [*data, *jax.tree.leaves(x)], out_shape)
+    )
+
+    if can_reuse and not traced.consts:
+        circumstances = _circumstances(fn, x, data, settings)
+        if circumstances is not None:
+            _last_traces[fn] = circumstances, program
+    return Closure([*traced.consts, *data], program)
+
+
+def _circumstances(fn: Any, x: Tree, data: list[Any], settings: Settings) -> Any:
+    """All that the trace of fn depends on, or `None` if that cannot be known."""
+    captured = snapshot((fn, settings.leaves))
+    if captured is None:
+        return None
+    input_types = [jax.typeof(leaf) for leaf in (*data, *jax.tree.leaves(x))]
+    precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    modes = jnp.result_type(float), precision
+    return captured, settings.structure, jax.tree.structure(x), input_types, modes

@@ -1,0 +1,60 @@
+"""Conjugate gradients that give up on an indefinite matrix, or on too long a solution."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+
+
+class Solve(NamedTuple):
+    x: Array
+    converged: Array
+    products: Array
+
+
+class _Loop(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    rz: Array
+    failed: Array
+    products: Array
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array],
+    rhs: Array,
+    rtol: Any,
+    max_products: Any,
+    radius: Any = jnp.inf,
+    precondition: Callable[[Array], Array] = lambda v: v,
+) -> Solve:
+    """Solve `A x = rhs`.
+
+    The first iterate beyond `radius` ends the solve: without a preconditioner, they only grow.
+    """
+    size = jnp.max(abs(rhs))
+    rhs = rhs / jnp.where(size > 0, size, 1)
+    target = rtol**2 * tree.dot(rhs, rhs)
+
+    def iterate(s: _Loop) -> _Loop:
+        image = product(s.direction)
+        alpha = s.rz / tree.dot(s.direction, image)
+        x, residual = s.x + alpha * s.direction, s.residual - alpha * image
+        z = precondition(residual)
+        rz = tree.dot(residual, z)
+        failed = ~((alpha > 0) & (size * tree.norm(x) < radius))
+        return _Loop(x, residual, z + rz / s.rz * s.direction, rz, failed, s.products + 1)
+
+    solved = lambda s: tree.dot(s.residual, s.residual) <= target
+    z = precondition(rhs)
+    first = _Loop(
+        jnp.zeros_like(rhs), rhs, z, tree.dot(rhs, z), ~jnp.isfinite(size), jnp.zeros((), "int32")
+    )
+    last = lax.while_loop(
+        lambda s: ~s.failed & ~solved(s) & (s.products < max_products), iterate, first
+    )
+    return Solve(size * last.x, ~last.failed & solved(last), last.products)

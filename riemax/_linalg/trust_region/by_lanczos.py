@@ -1,0 +1,237 @@
+"""The subproblem from two Krylov spaces.
+
+That of the gradient b gives a stationary point, as in GLTR (Gould, Lucidi, Roma and Toint, 1999).
+That of a random vector either shows that no eigenvalue lies below its multiplier, or finds the
+eigenvector that the gradient cannot see.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._linalg.krylov.lanczos import Budget, Growth, Krylov, Product, SymmetricMap, begin, grow
+from riemax._linalg.krylov.shifted import Shifted, clear_of_spectrum, solve_shifted
+from riemax._linalg.krylov.spectrum import lowest_ritz_value, no_bound, raise_bound, ritz_vector
+from riemax._linalg.krylov.tridiagonal import Tridiagonal, last_true, resolvent
+from riemax._linalg.matrix import unit_norm
+from riemax._linalg.trust_region.candidate import Candidate
+
+# Well below the spectrum, the gap is of second order in the residual. The solve then goes on until
+# the error of x itself is the smaller of this number and this multiple of the accuracy.
+_POINT_ERROR, _POINT_ERROR_PER_ACCURACY = 1e-9, 1e4
+# The gap may be 8 times the accuracy. These multiples for the bound and for a boundary point's
+# residual use 0.8 of that. They apply to an accuracy of over this many ulps.
+_BOUND_SHARE, _RESIDUAL_SHARE, _ROOMY_ULPS = 2.4, 3.2, 100
+_REPEAT_SLACK = 1.1  # A second pass may leave this multiple of the residual of the first.
+
+
+class _Task(NamedTuple):
+    a: SymmetricMap
+    gamma: Array  # The norm of the gradient.
+    limits: Budget
+    accuracy: Any
+    ball: bool
+    certify: bool
+
+    @property
+    def ceiling(self) -> float:
+        """Of the multiplier. It is reached only inside the ball."""
+        return 0 if self.ball else jnp.inf
+
+    def loosened(self, share: float, condition: Any = True) -> Array:
+        roomy = self.accuracy > _ROOMY_ULPS * tree.eps(self.gamma)
+        return self.accuracy * jnp.where(roomy & condition, share, 1).astype(self.gamma.dtype)
+
+    def well_above(self, mu: Array, size: Array) -> Array:
+        """An eigenvalue above this level is too far from mu for the hard case."""
+        return mu + (tree.eps(self.gamma) ** 0.5 + self.accuracy) * size
+
+
+def solve_by_lanczos(
+    product: Product,
+    b: Array,
+    noise: Array,
+    limits: Budget,
+    accuracy: Any,
+    ball: bool,
+    certify: bool = True,
+    floor: Any = -jnp.inf,
+    skip: Any = False,
+) -> Candidate:
+    """Grow both spaces, then put the point together.
+
+    Args:
+        product: `v -> A v`.
+        b: The gradient.
+        noise: A standard normal vector.
+        limits: Bounds on each of the two Lanczos processes.
+        accuracy: Of the objective and of the bound on the spectrum, relative to `|A| + |b|`.
+        ball: Whether x may lie inside.
+        certify: Whether to use the second space.
+        floor: A lower bound on the spectrum. Well above the multiplier, it spares the second space.
+        skip: Take no steps; the answer then means nothing.
+    """
+    start, b_norm = unit_norm(b)
+    # Without the second space, b = 0 gives way to a gradient too small to matter.
+    gamma = b_norm if certify else jnp.where(b_norm > 0, b_norm, accuracy / 4).astype(b.dtype)
+    task = _Task(SymmetricMap(product), gamma, limits, accuracy, ball, certify)
+    gradient, random = _grow_spaces(task, jnp.where(b_norm > 0, start, noise), noise, floor, skip)
+
+    mu, norm = gradient.finding.multiplier, gradient.space.t.norm()
+    products, exhausted = gradient.space.steps, ~gradient.done
+    lowest, hard_case, eigenpair = jnp.full_like(gamma, -jnp.inf), jnp.array(False), None
+    if random is not None:
+        norm = jnp.maximum(norm, random.space.t.norm())
+        mu, hard_case, eigenpair = _compare_with_spectrum(task, random.space, mu, norm + gamma)
+        lowest = jnp.maximum(random.finding, floor)
+        products += random.space.steps + eigenpair.vector.products
+        exhausted |= ~random.done
+
+    point = _stationary_point(task, gradient.space, mu, norm)
+    on_boundary = mu < task.ceiling
+    inside = jnp.where(b_norm > 0, point.x, 0)
+    x = jnp.where(on_boundary, _onto_sphere(point, mu, eigenpair), inside)
+    return Candidate(x, on_boundary, lowest, hard_case, norm, products + point.products, exhausted)
+
+
+class _Estimate(NamedTuple):
+    multiplier: Array
+    residual: Array  # 0 if it is small enough for any spectrum.
+
+
+class _Spaces(NamedTuple):
+    gradient: Growth  # Its finding is an `_Estimate`.
+    random: Growth | None  # Its finding is a lower bound on the spectrum.
+    rounds: Array
+    done: Array
+
+
+def _grow_spaces(
+    task: _Task, start: Array, noise: Array, floor: Any, skip: Any
+) -> tuple[Growth, Growth | None]:
+    """The first round trusts the gradient's space for the distance to the spectrum.
+
+    If the random space then shows a lower eigenvalue, a second round lowers the residual further.
+    """
+    a, limits, accuracy = task.a, task.limits, task.accuracy
+    bound_accuracy = task.loosened(_BOUND_SHARE)
+
+    def one_round(old: _Spaces) -> _Spaces:
+        check = lambda t: _check_residual(task, t, trusting=old.rounds == 0)
+        gradient = grow(a, old.gradient._replace(done=skip), limits, check)
+        if old.random is None:
+            return _Spaces(gradient, None, old.rounds + 1, jnp.array(True))
+
+        mu, residual = gradient.finding
+        size = gradient.space.t.norm() + task.gamma
+        # A bound this far above mu makes the gap small although the residual is not.
+        distance = residual**2 / (accuracy * size) + bound_accuracy * size
+        level = mu + jnp.where(residual > 0, distance, 0)
+        spared = skip | old.random.done | (floor > task.well_above(level, size))
+        random = old.random._replace(done=spared)
+        random = raise_bound(a, random, limits, level, bound_accuracy, size)
+
+        bound = jnp.maximum(random.finding, floor)
+        small_gap = (residual == 0) | (bound + bound_accuracy * size >= level)
+        done = small_gap | skip | ~gradient.done | (old.rounds > 0)
+        return _Spaces(gradient, random, old.rounds + 1, done)
+
+    zero, no = jnp.zeros_like(task.gamma), jnp.array(False)
+    first = _Spaces(
+        gradient=Growth(begin(a, start, limits), no, _Estimate(zero, zero)),
+        random=no_bound(a, noise, limits) if task.certify else None,
+        rounds=jnp.zeros((), "int32"),
+        done=no,
+    )
+    last = lax.while_loop(lambda spaces: ~spaces.done, one_round, first)
+    return last.gradient, last.random
+
+
+def _check_residual(task: _Task, t: Tridiagonal, trusting: Array) -> tuple[Array, _Estimate]:
+    """Solve the subproblem of T, and say whether that is accurate enough in the full space."""
+    gamma, accuracy = task.gamma, task.accuracy
+    mu = _multiplier(t, gamma, task.ceiling)
+    y = resolvent(t, mu)
+    residual = jnp.where(gamma == 0, 0, gamma * y.left_over)
+    length = gamma * y.norm
+    if task.certify:  # On the boundary x will have norm 1, whatever it has now.
+        length = jnp.where(mu == task.ceiling, length, 1)
+
+    tolerance = task.loosened(_RESIDUAL_SHARE, mu < -accuracy if task.ball else True)
+    tiny = residual <= tolerance * (t.norm() * length + gamma)
+    # The error of x is at most the residual over the distance from mu to the spectrum.
+    point_error = jnp.minimum(_POINT_ERROR, _POINT_ERROR_PER_ACCURACY * accuracy).astype(mu.dtype)
+    accurate = trusting & resolvent(t, mu + residual / (point_error * length)).definite
+    return tiny | accurate, _Estimate(mu, jnp.where(tiny, 0, residual))
+
+
+def _multiplier(t: Tridiagonal, gamma: Array, ceiling: float) -> Array:
+    """The largest mu up to `ceiling` with T - mu definite and `|gamma (T - mu)^-1 e_1| <= 1`.
+
+    That solves the secular equation, in the easy and the hard case alike.
+    """
+
+    def fits(mu: Array) -> Array:
+        y = resolvent(t, mu)
+        return y.definite & ~(abs(gamma) * y.norm > 1)
+
+    low, high = t.bracket(abs(gamma))
+    high = jnp.minimum(high, ceiling)
+    return last_true(fits, jnp.minimum(low, high), high)
+
+
+class _Eigenpair(NamedTuple):
+    value: Array
+    vector: Shifted  # Its `direction`. It means nothing if the value is `far` from the multiplier.
+    far: Array
+
+
+def _compare_with_spectrum(
+    task: _Task, random: Krylov, mu: Array, size: Array
+) -> tuple[Array, Array, _Eigenpair]:
+    """The multiplier, lowered to the spectrum; whether it is the hard case; the lowest pair."""
+    value = jnp.where(random.steps > 0, lowest_ritz_value(random.t), jnp.inf)
+    slack = task.accuracy * jnp.where(size > 0, size, 1)
+    # A singular matrix leaves an interior solution where it is.
+    stays_inside = (mu == task.ceiling) & (value > -slack)
+    mu = jnp.where(stays_inside, mu, jnp.minimum(mu, value))
+
+    far = (mu == task.ceiling) | (value > task.well_above(mu, size) + slack)
+    vector = ritz_vector(task.a, random, value, task.accuracy, skip=far)
+    return mu, value - mu <= slack, _Eigenpair(value, vector, far)
+
+
+def _stationary_point(task: _Task, space: Krylov, mu: Array, norm: Array) -> Shifted:
+    """`x = -(A - mu)^-1 b`, in the gradient's space."""
+    shift = jnp.where(mu < task.ceiling, clear_of_spectrum(space, mu), mu)
+    first_pass = resolvent(space.t, shift)
+    as_before = _REPEAT_SLACK * first_pass.left_over / first_pass.norm
+    point = solve_shifted(task.a, space, shift, jnp.fmax(as_before, task.accuracy * norm / 2))
+    return point._replace(x=-task.gamma * point.x, direction=-point.direction)
+
+
+def _onto_sphere(point: Shifted, mu: Array, eigenpair: _Eigenpair | None) -> Array:
+    """x falls short of the sphere. Extend it in the way that adds the least residual.
+
+    One way follows x as the multiplier rises. The other, for the hard case, adds the eigenvector.
+    """
+    tau = _step_to_sphere(point.x, point.direction)
+    extension = tau * point.direction
+    if eigenpair is not None:
+        value, vector, far = eigenpair
+        rise = abs(tau) / (point.growth * jnp.maximum(tree.norm(point.x), tree.eps(mu)))
+        by_rising = abs(tau) * (rise + point.left_over) + jnp.maximum(mu + rise - value, 0)
+        tau = _step_to_sphere(point.x, vector.direction)
+        by_eigenvector = abs(tau) * (value - mu + vector.left_over)
+        use_eigenvector = ~far & ~(by_rising < by_eigenvector)
+        extension = jnp.where(use_eigenvector, tau * vector.direction, extension)
+    return unit_norm(point.x + extension)[0]
+
+
+def _step_to_sphere(x: Array, unit: Array) -> Array:
+    """The tau of least absolute value for which `x + tau unit` has norm 1."""
+    along, room = jnp.sum(x * unit), 1 - jnp.sum(x * x)
+    root = tree.safe_sqrt(along**2 + room)
+    return jnp.where(root > 0, room / (along + jnp.where(along < 0, -root, root)), -along)

@@ -1,0 +1,97 @@
+"""From a user's cost, field or residual to a problem, or to an error that says what is wrong."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from riemax._core import tree
+from riemax._core.checks import check_function, is_traced
+from riemax._core.closure.tracing import Closure, close
+from riemax._core.pytree import Pytree
+from riemax._core.tree import Tree
+from riemax._linalg.operators import as_operator, is_sparse
+from riemax.manifolds._base import Manifold
+from riemax.solvers._interface.field import FieldProblem
+from riemax.solvers._interface.from_numpy import NumPyCost
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.residual import HalfSquare, ResidualProblem
+
+
+class _WithAux(Pytree):
+    """`x -> (output, aux)`, whether or not the user's function has an aux."""
+
+    closure: Closure
+    has_aux: bool
+
+    @property
+    def out_shape(self) -> Tree:
+        return self.closure.out_shape[0] if self.has_aux else self.closure.out_shape
+
+    def __call__(self, x: Tree) -> tuple[Any, Any]:
+        return tuple(self.closure(x)) if self.has_aux else (self.closure(x), None)
+
+
+def _trace(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: bool) -> _WithAux:
+    check_function(name, fn)
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"args must be a tuple, got {type(args).__name__}; write args=(a,) for one argument"
+        )
+    if not isinstance(fn, NumPyCost):
+        args = tuple(as_operator(a) if hasattr(a, "tocsr") and is_sparse(a) else a for a in args)
+    elif not is_traced(x, args):
+        fn.try_out(x, args)
+
+    try:
+        closure = close(fn, x, args)
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note("riemax: use jax.numpy, or wrap a cost written in NumPy in rx.from_numpy.")
+        raise
+    out = closure.out_shape
+    if has_aux and not (isinstance(out, tuple | list) and len(out) == 2):
+        raise TypeError(f"with has_aux=True, {name} must return a pair (output, aux), got {out}")
+    return _WithAux(closure, has_aux)
+
+
+def cost_problem(
+    cost: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
+) -> Problem:
+    function = _trace("cost", cost, x, args, has_aux)
+    out = function.out_shape
+    if getattr(out, "shape", None) != () or not jnp.issubdtype(out.dtype, jnp.floating):
+        hint = "; pass has_aux=True if it returns (value, aux)" if isinstance(out, tuple) else ""
+        raise TypeError(f"cost must return a real floating scalar, got {out}{hint}")
+    return Problem(function, manifold)
+
+
+def field_problem(
+    field: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
+) -> Problem:
+    function = _trace("field", field, x, args, has_aux)
+    got, expected = tree.shapes(function.out_shape), tree.shapes(x)
+    if got != expected:
+        raise ValueError(f"field must return a tangent vector of shape {expected}, got {got}")
+    for out, leaf in zip(jax.tree.leaves(function.out_shape), jax.tree.leaves(x)):
+        if out.dtype.kind == "c" and leaf.dtype.kind != "c":
+            raise TypeError(f"field must be real where x is, got {out.dtype}")
+    return FieldProblem(function, manifold)
+
+
+def residual_problem(
+    residual: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
+) -> Problem:
+    function = _trace("residual", residual, x, args, has_aux)
+    out = function.out_shape
+    leaves = jax.tree.leaves(out)
+    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+        raise TypeError(f"residual must return floating or complex arrays, got {out}")
+    return ResidualProblem(HalfSquare(function), manifold)
+
+
+PROBLEM_OF = {
+    "minimize": cost_problem,
+    "find_zero": field_problem,
+    "least_squares": residual_problem,
+}

@@ -1,0 +1,76 @@
+"""The problem as a solver sees it that never differentiates the cost."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.tree import Tree
+from riemax.solvers._interface.differences import directional_difference, gradient_by_differences
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.rounding import MARGIN, Noise, measure_noise
+from riemax.solvers._interface.state import Iterate, Rounding, State
+from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
+
+
+class ValuesOnlyProblem(Problem):
+    """Its gradient is an estimate, from central differences in a few directions."""
+
+    def evaluate(self, x: Tree) -> Iterate:
+        return survey(self, x)[0]
+
+    def _start(self, x: Tree) -> tuple[Iterate, Rounding]:
+        here, curvature = survey(self, x)
+        extent = TangentSpace(self.manifold, x).extent()
+        cancelling_terms = MARGIN * jnp.fmax(abs(curvature), 0) * extent**2
+        # The gradient norm at points whose values rounding confuses with a minimum's.
+        noise = MARGIN * tree.eps(here.value) * abs(here.value)
+        resolution = jnp.sqrt(2 * noise) * jnp.sqrt(jnp.fmax(curvature, 0))
+        return here, Rounding(cancelling_terms * tree.eps(x), resolution)
+
+    def _noise(self, state: State) -> Noise:
+        """Values locate a minimum to half the digits of x, so nothing closer counts."""
+        ulps = tree.eps(state.x) ** -0.5
+        return measure_noise(self.cost, state.x, state.value, state.rounding.value, ulps)
+
+    def _second_order(self, here: Iterate) -> tuple[Tree, Linear]:
+        gradient = functools.partial(gradient_by_differences, self.cost)
+        g = gradient(here.x)
+        derivative = functools.partial(directional_difference, gradient, here.x)
+        hessian = self._riemannian_hessian(here.x, g, derivative)
+        return self.manifold.egrad_to_rgrad(here.x, g), hessian
+
+
+def survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
+    """The iterate at x, and the largest curvature seen: NaN beside an infinite value."""
+    space, dim = TangentSpace(problem.manifold, x), problem.manifold.dim
+    h = tree.eps(x) ** (1 / 3) * space.extent()
+    value, aux = problem._function(x)
+
+    def probe(seed: Array) -> tuple[Tree, Array]:
+        v = space.project(_direction(x, seed))
+        v = tree.scale(tree.divide(1, space.norm(v)), v)
+        along = lambda t: problem.cost(space.retract(tree.scale(t, v)))
+        ends = jax.vmap(along)(jnp.stack([h, -h]))
+        slope = (ends[0] - ends[1]) / (2 * h)
+        curvature = (ends - value).sum() / h**2
+        return tree.scale(jnp.where(jnp.isfinite(slope), slope, 0), v), curvature
+
+    components, curvatures = jax.vmap(probe)(jnp.arange(PROBES))
+    grad = jax.tree.map(lambda a: a.mean(0) * dim, components)
+    grad_norm = jnp.sqrt(dim * jax.vmap(space.inner)(components, components).mean())
+    curvature = jnp.where(jnp.isfinite(curvatures).all(), curvatures.max(), jnp.nan)
+    return Iterate(x, value, grad, grad_norm, aux), curvature
+
+
+def _direction(x: Tree, seed: Array) -> Tree:
+    """Entries without a pattern, in the shapes of x."""
+
+    def entries(position: int, a: Array) -> Array:
+        part = lambda k: tree.scramble(a.shape, a.real.dtype, seed + (2 * position + k) * PROBES)
+        return part(0) + 1j * part(1) if jnp.iscomplexobj(a) else part(0)
+
+    leaves, structure = jax.tree.flatten(x)
+    return jax.tree.unflatten(structure, [entries(*leaf) for leaf in enumerate(leaves)])

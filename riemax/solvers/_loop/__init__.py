@@ -1,0 +1,8 @@
+"""The one loop that runs every solver, and derivatives through it.
+
+Start with `run`, which puts the rest together.
+
+- `driver`: the loop. `stopping` says when it pauses, and `review` tests the point there.
+- `slices` runs it from Python, and `one_program` under `jit` or `vmap`. `tape` keeps the history.
+- `implicit`, `inverse`: derivatives of the solution. `result`: what a solve returns.
+"""

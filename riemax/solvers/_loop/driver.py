@@ -1,0 +1,205 @@
+"""The one loop that runs every solver. In outline:
+
+    while the solve has not ended:
+        while it is not paused:
+            step, and pause if the gradient is small, progress has ceased or the steps have run out
+        judge the point: end the solve, or let it go on
+
+Judging costs far more than a step. With two loops, a batch judges only when all of it has paused.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._core.control import when
+from riemax._core.pytree import Pytree
+from riemax._core.status import Status, first_status
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.rounding import Noise, least_noise
+from riemax.solvers._interface.solver import Solver, advance, apply_move
+from riemax.solvers._interface.state import Iterate, State, current, moved_to
+from riemax.solvers._loop.review import review
+from riemax.solvers._loop.stopping import Progress, Stopping, is_unbounded
+
+
+class Loop(NamedTuple):
+    """What the loop carries. Only `state` outlives a call."""
+
+    state: State
+    best: Iterate
+    progress: Progress
+    paused: Array  # Whether the point waits to be judged.
+    interruption: Array | None  # `STOPPED`, `TIME_LIMIT` or `RUNNING`. None if neither can happen.
+
+
+# `observe(loop, stepped, active)` is called after each step and each judgement. The flags say which
+# instances of a batch have just taken a step, and which took part at all.
+Observer = Callable[[Loop, Array, Array], Loop]
+
+
+def unobserved(loop: Loop, stepped: Array, active: Array) -> Loop:
+    return loop
+
+
+class Driver(Pytree):
+    """What stays fixed during one call, which starts at the state `first`."""
+
+    solver: Solver
+    problem: Problem
+    stopping: Stopping
+    first: State
+    stop: Callable[[State], Any] | None = None
+
+    def begin(self) -> Loop:
+        first = self.first
+        interruption = None if self.stop is None else jnp.int32(Status.RUNNING)
+        loop = Loop(first, current(first), Progress.at(first), jnp.array(False), interruption)
+        return self._pause_if_due(loop)
+
+    def run(
+        self,
+        loop: Loop,
+        has_room: Callable[[State], Any] = lambda state: True,
+        observe: Observer = unobserved,
+    ) -> Loop:
+        """Go on until the solve ends, or `has_room` turns false. A later call continues exactly."""
+
+        def may_step(loop: Loop) -> Array:
+            return self._is_running(loop) & ~loop.paused & has_room(loop.state)
+
+        def may_judge(loop: Loop) -> Array:
+            # Judging may take a step. So it waits for room, unless no step is left anyway.
+            return loop.paused & (has_room(loop.state) | ~self._has_steps(loop))
+
+        def step(loop: Loop) -> Loop:
+            active = may_step(loop)
+            return observe(self._step(loop, active), active, active)
+
+        def step_and_judge(loop: Loop) -> Loop:
+            paused = lax.while_loop(may_step, step, loop)
+            judged = when(may_judge(paused), self._judge, paused)
+            stepped = judged.state.steps > paused.state.steps
+            return observe(judged, stepped, self.is_unfinished(loop))
+
+        return lax.while_loop(lambda loop: may_step(loop) | may_judge(loop), step_and_judge, loop)
+
+    def steps_taken(self, state: State) -> Array:
+        return state.steps - self.first.steps
+
+    def is_unfinished(self, loop: Loop) -> Array:
+        return self._is_running(loop) | loop.paused
+
+    def interrupt(self, loop: Loop, condition: Array, status: Status) -> Loop:
+        """If the condition holds, allow no further step."""
+        hit = condition & self.is_unfinished(loop) & (loop.interruption == Status.RUNNING)
+        interruption = first_status((hit, status), otherwise=loop.interruption)
+        return loop._replace(paused=loop.paused | hit, interruption=interruption)
+
+    def final_status(self, loop: Loop) -> Array:
+        """How a finished solve ended."""
+        status = loop.state.status
+        if loop.interruption is not None:
+            # A solver that has stalled has not failed yet, if it was denied its review.
+            undecided = (status == Status.RUNNING) | (status == Status.STALLED)
+            interrupted = undecided & (loop.interruption != Status.RUNNING)
+            status = first_status((interrupted, loop.interruption), otherwise=status)
+        return first_status((status == Status.RUNNING, Status.MAX_STEPS), otherwise=status)
+
+    def _has_steps(self, loop: Loop) -> Array:
+        has_steps = self.steps_taken(loop.state) < self.stopping.max_steps
+        if loop.interruption is None:
+            return has_steps
+        return has_steps & (loop.interruption == Status.RUNNING)
+
+    def _is_running(self, loop: Loop) -> Array:
+        return (loop.state.status == Status.RUNNING) & self._has_steps(loop)
+
+    # Stepping.
+
+    def _step(self, loop: Loop, active: Array) -> Loop:
+        # A batch steps its inactive instances too, and drops the step. Spare their inner solves.
+        tol = jnp.where(active, self.stopping.tolerance(self.solver, loop.state), jnp.inf)
+        return self._arrive(loop, advance(self.solver, self.problem, loop.state, tol))
+
+    def _arrive(self, loop: Loop, state: State) -> Loop:
+        """Take note of a new state."""
+        progress = loop.progress.after(state, self.problem._least_noise(state))
+        best = tree.where(progress.is_lowest(state.value), current(state), loop.best)
+        idle = progress.idle_steps > self.solver._max_idle_steps
+        status = first_status(
+            (is_unbounded(self.problem, self.first, state), Status.UNBOUNDED),
+            ((state.status == Status.RUNNING) & idle, Status.STALLED),
+            otherwise=state.status,
+        )
+        state = state._replace(status=status)
+        return self._pause_if_due(loop._replace(state=state, best=best, progress=progress))
+
+    def _pause_if_due(self, loop: Loop) -> Loop:
+        loop = loop._replace(paused=self._is_due(loop.state) | ~self._is_running(loop))
+        if self.stop is None:
+            return loop
+        return self.interrupt(loop, self.stop(loop.state), Status.STOPPED)
+
+    def _is_due(self, state: State) -> Array:
+        solver, stopping = self.solver, self.stopping
+        return stopping.is_close(solver, state) | stopping.is_slow(solver, state)
+
+    # Judging.
+
+    def _judge(self, loop: Loop) -> Loop:
+        """End a paused solve, or let it go on. Only the best point so far can succeed."""
+        solver, problem, stopping = self.solver, self.problem, self.stopping
+        if not solver._monotone:
+            loop = self._return_to_best(loop)
+        state = loop.state
+
+        needs_review = stopping.needs_review(problem)
+        rise = state.value - loop.best.value
+        noise = problem._noise_if(needs_review | (rise > least_noise(state.value)), state)
+        is_best = ~(rise > noise.bound)
+
+        close = is_best & (state.status != Status.UNBOUNDED) & stopping.is_close(solver, state)
+        converged = close & stopping.passes_without_review(solver, problem, state)
+        status = first_status(
+            (converged, Status.CONVERGED),
+            (state.status == Status.CONVERGED, Status.RUNNING),  # Only the solver's own claim.
+            otherwise=state.status,
+        )
+        loop = loop._replace(
+            state=state._replace(status=status),
+            best=tree.where(is_best, current(state), loop.best),
+            paused=jnp.zeros_like(loop.paused),
+        )
+        if not needs_review:
+            return loop
+
+        stuck = is_best & ((state.status == Status.STALLED) | stopping.is_slow(solver, state))
+        due = (close | stuck) & ~converged & self._has_steps(loop)
+        return when(due, lambda loop: self._review(loop, noise, close), loop)
+
+    def _review(self, loop: Loop, noise: Noise, close: Array) -> Loop:
+        """Take the step of `review`, whose verdict is final."""
+        move = review(self.solver, self.problem, loop.state, noise, close)
+        unconfirmed = self.solver._confirms & ~close & (move.status == Status.CONVERGED)
+        status = first_status((unconfirmed, Status.STALLED), otherwise=move.status)
+        state = apply_move(loop.state, move._replace(status=status))
+
+        loop = self._arrive(loop._replace(progress=Progress.at(loop.state)), state)
+        goes_on = loop.state.status == Status.RUNNING
+        return loop._replace(best=current(state), paused=loop.paused & goes_on)
+
+    def _return_to_best(self, loop: Loop) -> Loop:
+        """A solver that may climb can settle above a point that it has seen. Restart it there."""
+        state, best = loop.state, loop.best
+        settled = self._is_due(state) & self._has_steps(loop)
+        suspect = settled & (state.value > best.value + least_noise(state.value))
+        noise = self.problem._noise_if(suspect, state)
+        higher = suspect & (state.value > best.value + noise.bound)
+
+        memory = self.solver.init_memory(self.problem, best)
+        restarted = tree.cast_like(moved_to(state, best)._replace(memory=memory), state)
+        return loop._replace(state=tree.where(higher, restarted, state))

@@ -1,0 +1,84 @@
+"""What a solve returns."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from riemax._core.pytree import Pytree, omissible
+from riemax._core.status import Status, summarize
+from riemax._core.tree import Tree
+from riemax.solvers._interface.state import State
+
+_ADVICE = {
+    Status.MAX_STEPS: (
+        "raise max_steps, or pass result.state as x0 to continue. If the problem is "
+        "ill-conditioned, rescale the variables, or use a second-order solver such as "
+        "rx.TrustRegions() or a preconditioner."
+    ),
+    Status.UNBOUNDED: (
+        "the cost falls without bound. Check its sign, or add a constraint or a penalty."
+    ),
+    Status.STALLED: (
+        "no step makes progress. Use float64, rescale the variables, loosen atol or rtol, or run "
+        "rx.check_gradient."
+    ),
+    Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
+    Status.INVALID_INPUT: (
+        "x0 is off the manifold (see its `nearest`), the cost depends on which representative of a "
+        "point it is given, a field is not tangent, or a tolerance is < 0."
+    ),
+    Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
+    Status.STOPPED: "the solve was told to stop. Pass result.state as x0 to continue.",
+    Status.TIME_LIMIT: "max_seconds ran out. Pass result.state as x0 to continue.",
+}
+
+
+class History(NamedTuple):
+    """The value and gradient norm at the start and after each step."""
+
+    value: Array
+    grad_norm: Array
+
+
+class Result(Pytree):
+    """The outcome of `minimize`, `find_zero` or `least_squares`.
+
+    Attributes:
+        x: The solution; after a failure, the best finite point seen.
+        value: The cost at x. For `find_zero` and `least_squares`, half the squared norm of the
+            field or residual.
+        grad_norm: The norm of the Riemannian gradient at x; for `find_zero`, that of the field.
+        steps: Steps taken, rejected ones included.
+        cost_evals: Evaluations of the cost, each with its gradient.
+        hess_evals: Products with the Hessian or the Jacobian.
+        status: A `Status`, as an integer array.
+        aux: The cost's second output at x, with `has_aux=True`.
+        history: With `history=True`, `value` and `grad_norm` at the start and after each step:
+            `max_steps + 1` entries, NaN past the end.
+        state: The solver's last state. Pass it as `x0` to continue.
+        recorded: What `record` returned, stacked like the history. Past the end, integers are 0.
+    """
+
+    x: Tree
+    value: Array
+    grad_norm: Array
+    steps: Array
+    cost_evals: Array
+    hess_evals: Array
+    status: Array
+    aux: Any
+    history: History | None
+    state: State
+    recorded: Any = omissible()
+
+    def __post_init__(self) -> None:
+        self._omit_if_none("recorded")
+
+    @property
+    def success(self) -> Array:
+        """Whether x is a solution, or meets the tolerance that was given."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        figures = {"value": self.value, "grad_norm": self.grad_norm, "steps": self.steps}
+        return summarize("Result", self.status, figures, _ADVICE)

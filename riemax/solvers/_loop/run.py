@@ -1,0 +1,154 @@
+"""A whole solve: start or resume, run the driver, and attach derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._core.checks import is_traced
+from riemax._core.closure.fingerprint import Identity
+from riemax._core.closure.tracing import close
+from riemax._core.status import Status, first_status
+from riemax._core.tree import Tree
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.rounding import least_noise
+from riemax.solvers._interface.solver import Solver, check_state, start
+from riemax.solvers._interface.state import State
+from riemax.solvers._loop.driver import Driver, Loop
+from riemax.solvers._loop.implicit import with_derivatives
+from riemax.solvers._loop.one_program import run_whole
+from riemax.solvers._loop.result import Result
+from riemax.solvers._loop.slices import Slices
+from riemax.solvers._loop.stopping import Stopping
+from riemax.solvers._loop.tape import Recorder, Tape
+
+
+class Hooks(NamedTuple):
+    """How a user watches a solve or cuts it short. See `minimize`."""
+
+    history: bool
+    progress: bool
+    stop: Callable[[State], Any] | None
+    callback: Callable[[State], Any] | None
+    record: Callable[[State], Tree] | None
+    max_seconds: Any
+
+
+def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks: Hooks) -> Result:
+    """Solve from a point or a `State`. The loop itself is never differentiated."""
+    result = _solve(hooks, *_constant((solver, problem, x0, stopping)))
+    return with_derivatives(result, problem) if is_traced(problem) else result
+
+
+def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:
+    solver, problem = solver._adapt(problem, x0.x if isinstance(x0, State) else x0)
+    stop, recorder = _trace_hooks(hooks, solver, problem, x0, stopping)
+    loop, tape = _begin(solver, problem, x0, stopping, stop, recorder)
+    driver = Driver(solver, problem, stopping, loop.state, stop)
+
+    max_seconds = _constant(hooks.max_seconds)
+    if is_traced(loop, driver, recorder, max_seconds):
+        callback = None if hooks.callback is None else Identity(hooks.callback)
+        watching = max_seconds, callback, hooks.progress
+        return _result(*run_whole(driver, recorder, loop, tape, *watching))
+
+    slices = Slices(driver, recorder, loop, tape)
+    try:
+        slices.run(hooks.callback, max_seconds, hooks.progress)
+    except KeyboardInterrupt as interrupt:
+        stopped = jnp.asarray(np.int32(Status.STOPPED))
+        vars(interrupt)["result"] = _result(slices.loop, slices.tape, stopped)
+        interrupt.add_note("riemax: the solve so far is this exception's `result`.")
+        raise
+    return _result(slices.loop, slices.tape, slices.status)
+
+
+def _constant(values: Tree) -> Tree:
+    hold = lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+    return jax.tree.map(hold, values) if is_traced(values) else values
+
+
+def _trace_hooks(
+    hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping
+) -> tuple[Any, Recorder | None]:
+    """`stop` and `record` as closures, so that a fresh lambda does not compile again."""
+    stop = record = None
+    if hooks.stop is not None or hooks.record is not None:
+        state = jax.eval_shape(_first_state, solver, problem, x0, stopping)
+    if hooks.stop is not None:
+        stop = _constant(close(_as_condition, state, (hooks.stop,)))
+    if hooks.record is not None:
+        record = _constant(close(hooks.record, state))
+    if record is None and not hooks.history:
+        return stop, None
+    return stop, Recorder(record, hooks.history, stopping.max_steps + 1)
+
+
+def _as_condition(state: State, stop: Callable[[State], Any]) -> Array:
+    answer = stop(state)
+    if not isinstance(answer, Array | np.ndarray | np.generic | int) or jnp.shape(answer) != ():
+        got = jax.tree.map(jax.typeof, answer)
+        raise TypeError(f"stop must return one true or false value, got {got}")
+    return jnp.asarray(answer).astype(bool)
+
+
+@jax.jit
+def _begin(
+    solver: Solver,
+    problem: Problem,
+    x0: Tree,
+    stopping: Stopping,
+    stop: Any,
+    recorder: Recorder | None,
+) -> tuple[Loop, Tape | None]:
+    first = _first_state(solver, problem, x0, stopping)
+    loop = Driver(solver, problem, stopping, first, stop).begin()
+    return loop, None if recorder is None else Tape.empty(recorder, first)
+
+
+def _first_state(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> State:
+    state = _resume(solver, problem, x0) if isinstance(x0, State) else start(solver, problem, x0)
+    bad_tolerance = (state.status == Status.RUNNING) & ~(stopping.tolerance(solver, state) >= 0)
+    status = first_status((bad_tolerance, Status.INVALID_INPUT), otherwise=state.status)
+    return state._replace(status=status)
+
+
+def _resume(solver: Solver, problem: Problem, old: State) -> State:
+    """Counts carry over. So does all else that the solver learnt, unless the data have changed."""
+    check_state(solver, problem, old)
+    new = start(solver, problem, old.x)
+    same_value = abs(new.value - old.value) <= least_noise(old.value) + new.rounding.value
+    change_of_grad = problem.manifold.norm(old.x, tree.sub(new.grad, old.grad))
+    same_grad = change_of_grad <= new.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
+
+    # This keeps the old value and gradient too. Evaluated anew they may differ in the last bit, and
+    # so would every later step.
+    continued = old._replace(x=new.x, aux=new.aux, status=new.status)
+    state = tree.where(same_value & same_grad, continued, new)._replace(
+        steps=old.steps,
+        cost_evals=old.cost_evals + new.cost_evals,
+        hess_evals=old.hess_evals,
+    )
+    return tree.cast_like(state, new)
+
+
+def _result(loop: Loop, tape: Tape | None, status: Array) -> Result:
+    state, best = loop.state, loop.best
+    history, recorded = (None, None) if tape is None else tape.rows
+    return Result(
+        x=best.x,
+        value=best.value,
+        grad_norm=best.grad_norm,
+        steps=state.steps,
+        cost_evals=state.cost_evals,
+        hess_evals=state.hess_evals,
+        status=status,
+        aux=best.aux,
+        history=history,
+        state=state,
+        recorded=recorded,
+    )

@@ -1,0 +1,127 @@
+"""A solve outside `jit` and `vmap`: the compiled loop runs in short slices, with Python between.
+
+Ctrl-C, the callback, the clock and the progress bar all act between slices, so the program is the
+same with and without them. Where the slices end has no effect on the result.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from riemax._core.status import Status
+from riemax.solvers._interface.state import State
+from riemax.solvers._loop.bar import Bar
+from riemax.solvers._loop.driver import Driver, Loop
+from riemax.solvers._loop.tape import Recorder, Tape, write_row
+
+_SLICE_SECONDS = 0.2  # Short for someone who waits, and long beside a call from Python.
+_ONE_STEP, _UNLIMITED = 1, 2**30  # As amounts of work.
+
+
+class _Report(NamedTuple):
+    """What Python needs to know of a slice."""
+
+    unfinished: Any
+    steps: Any
+    work: Any
+
+
+def _work(state: State) -> Array:
+    """A measure of time. Steps alone would not do: one may take a thousand times the last."""
+    return state.steps + state.cost_evals + state.hess_evals
+
+
+@jax.jit
+def _run_slice(
+    driver: Driver, recorder: Recorder | None, loop: Loop, tape: Tape | None, allowance: int
+) -> tuple[Loop, Tape | None, Array, Array]:
+    """Go on until the work reaches the allowance. Also returns the status, and a stacked report."""
+    before = loop.state
+    has_room = lambda state: _work(state) - _work(before) < allowance
+    if recorder is None:
+        loop = driver.run(loop, has_room)
+    else:
+        unfinished = lambda both: driver.is_unfinished(both[0]) & has_room(both[0].state)
+        next_row = lambda both: write_row(driver, recorder, *both)
+        loop, tape = lax.while_loop(unfinished, next_row, (loop, tape))
+
+    report = _Report(
+        unfinished=driver.is_unfinished(loop).astype("int32"),
+        steps=loop.state.steps - before.steps,
+        work=_work(loop.state) - _work(before),
+    )
+    return loop, tape, driver.final_status(loop), jnp.stack(report)
+
+
+class Slices:
+    """A solve in progress. `loop`, `tape` and `status` are those after the last whole slice."""
+
+    def __init__(
+        self, driver: Driver, recorder: Recorder | None, loop: Loop, tape: Tape | None
+    ) -> None:
+        self._driver, self._recorder = driver, recorder
+        self._steps = 0
+        self.loop, self.tape = loop, tape
+        self.status: Any = None
+
+    def run(
+        self, callback: Callable[[State], Any] | None, max_seconds: Any, progress: bool
+    ) -> None:
+        bar = Bar(type(self._driver.solver).__name__) if progress else None
+        deadline = math.inf
+        if max_seconds is not None:
+            self._advance(0)  # This compiles, which does not count.
+            deadline = time.monotonic() + float(max_seconds)
+
+        allowance = _ONE_STEP
+        try:
+            while (started := time.monotonic()) < deadline:
+                report = self._advance(allowance)
+                if callback is not None and report.steps:
+                    callback(self.loop.state)
+                if bar is not None:
+                    state, max_steps = self.loop.state, self._driver.stopping.max_steps
+                    bar.show(self._steps, max_steps, state.value, state.grad_norm)
+                if not report.unfinished:
+                    return
+                if callback is None:
+                    allowance = _next_allowance(report.work, started, deadline)
+            self._end_for_lack_of_time()
+        finally:
+            if bar is not None:
+                bar.close()
+
+    def _advance(self, allowance: int) -> _Report:
+        so_far = self._driver, self._recorder, self.loop, self.tape
+        try:
+            loop, tape, status, stacked = _run_slice(*so_far, allowance)
+            report = _Report(*np.asarray(stacked.block_until_ready()).tolist())
+        except jax.errors.JaxRuntimeError as error:
+            if "\nKeyboardInterrupt" in str(error):  # Ctrl-C in a cost that calls back to Python.
+                raise KeyboardInterrupt from None
+            raise
+        self.loop, self.tape, self.status = loop, tape, status
+        self._steps += report.steps
+        return report
+
+    def _end_for_lack_of_time(self) -> None:
+        """Judge the point as if the steps had run out."""
+        stopping = self._driver.stopping._replace(max_steps=self._steps)
+        self._driver = self._driver._replace(stopping=stopping)
+        self._advance(_UNLIMITED)
+        if int(self.status) in (Status.MAX_STEPS, Status.STALLED):
+            self.status = jnp.asarray(np.int32(Status.TIME_LIMIT))
+
+
+def _next_allowance(work: int, started: float, deadline: float) -> int:
+    """The work that fits in the next slice, at the rate of the last."""
+    now = time.monotonic()
+    rate = work / max(now - started, time.get_clock_info("monotonic").resolution)
+    seconds = min(_SLICE_SECONDS, deadline - now)
+    return int(min(max(rate * seconds, _ONE_STEP), _UNLIMITED))

@@ -1,0 +1,141 @@
+"""When a solve ends, and with which status.
+
+A solver runs until the gradient is small or no step makes progress. A tolerance that the user gave
+settles the matter there. Otherwise a small gradient only starts the real test, which does not
+depend on units: `review` for a cost, and `FieldProblem._vanishes` for a field.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.control import compute_if
+from riemax._core.pytree import Pytree
+from riemax._core.status import Status
+from riemax._core.tree import Tree
+from riemax.solvers._interface.field import FieldProblem
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.rounding import least_noise
+from riemax.solvers._interface.solver import Solver
+from riemax.solvers._interface.state import State
+from riemax.solvers._interface.tangent import TangentSpace
+from riemax.solvers._steps.coordinates import FEW_UNKNOWNS
+
+
+class Stopping(Pytree):
+    """When to stop. `None` asks for the default. `max_steps` counts from the start of this call."""
+
+    atol: Any
+    rtol: Any
+    max_steps: Any
+
+    def tolerance(self, solver: Solver, state: State) -> Array:
+        """The gradient norm that a solver aims at."""
+        if self.atol is not None:
+            return self.given_tolerance(state)
+        if self.rtol is not None:
+            relative = self.given_tolerance(state)
+        else:
+            relative = solver._default_rtol(state) * state.scale
+        return jnp.asarray(state.rounding.grad + relative, state.grad_norm.dtype)
+
+    def given_tolerance(self, state: State) -> Array:
+        """`atol + rtol * initial_norm`, with 0 for what the user left out."""
+        atol = 0 if self.atol is None else self.atol
+        rtol = 0 if self.rtol is None else self.rtol
+        return jnp.asarray(atol + rtol * state.initial_norm, state.grad_norm.dtype)
+
+    def is_met(self, solver: Solver, state: State) -> Array:
+        """Whether the user's own tolerance is met."""
+        given = self.atol is not None or self.rtol is not None
+        small_gradient = state.grad_norm <= self.given_tolerance(state)
+        return given & small_gradient & _gradient_counts(solver, state)
+
+    def is_close(self, solver: Solver, state: State) -> Array:
+        """Whether the solver has done its part."""
+        if self.atol is not None:
+            return self.is_met(solver, state)
+        small_gradient = solver._is_close(state, self.tolerance(solver, state))
+        return (small_gradient & _gradient_counts(solver, state)) | self.is_met(solver, state)
+
+    def is_slow(self, solver: Solver, state: State) -> Array:
+        """Whether a minimiser has spent a tenth of its usual steps on few unknowns.
+
+        Every further step is then a review, which is Newton's method.
+        """
+        by_default = self.atol is None and self.rtol is None
+        descends = solver.solves == "minimize" and not solver._confirms
+        few_unknowns = tree.real_size(state.x) <= FEW_UNKNOWNS
+        overdue = (state.status == Status.RUNNING) & (state.steps >= solver._max_steps // 10)
+        return (by_default and descends and few_unknowns) & overdue
+
+    def needs_review(self, problem: Problem) -> bool:
+        """Whether success may have to wait for `review`."""
+        return self.atol is None and not isinstance(problem, FieldProblem)
+
+    def passes_without_review(self, solver: Solver, problem: Problem, state: State) -> Array:
+        """Whether a point that is close is a solution, with no further step."""
+        met = self.is_met(solver, state)
+        if self.atol is None and isinstance(problem, FieldProblem):
+            stalled = state.status != Status.RUNNING
+            return met | problem._vanishes(state, solver._default_rtol(state), stalled)
+        return met
+
+
+def _gradient_counts(solver: Solver, state: State) -> Array:
+    """Whether the gradient at this state may count towards success."""
+    finite = jnp.isfinite(state.value) & jnp.isfinite(state.grad_norm)
+    if solver._confirms:
+        return finite & (state.status == Status.CONVERGED)
+    return finite & (state.status != Status.INVALID_INPUT)
+
+
+class Progress(NamedTuple):
+    """The lowest cost and gradient norm of one call, and the steps since either fell."""
+
+    value: Array
+    grad_norm: Array
+    idle_steps: Array
+
+    @classmethod
+    def at(cls, state: State) -> "Progress":
+        return cls(state.value, state.grad_norm, jnp.zeros_like(state.steps))
+
+    def after(self, state: State, noise: Array) -> "Progress":
+        cost_fell = state.value < self.value - noise
+        # Norms from before the cost last fell, such as those near a saddle, are forgotten.
+        either_fell = cost_fell | (state.grad_norm < self.grad_norm)
+        return Progress(
+            value=jnp.where(cost_fell, state.value, self.value),
+            grad_norm=jnp.where(either_fell, state.grad_norm, self.grad_norm),
+            idle_steps=jnp.where(either_fell, 0, self.idle_steps + 1),
+        )
+
+    def is_lowest(self, value: Array) -> Array:
+        return value <= self.value + least_noise(value)
+
+
+def is_unbounded(problem: Problem, first: State, state: State) -> Array:
+    """Whether the cost keeps falling while it, or x, dwarfs the start beyond rounding."""
+    if not problem._may_be_unbounded:
+        return jnp.array(False)
+    eps = tree.eps((state.x, state.value))
+    huge = jnp.maximum(jnp.finfo(state.value.dtype).max ** 0.5, abs(first.value) / eps)
+    overflows = (state.value < -huge) & (state.grad_norm >= state.scale)
+
+    far_out = tree.largest(state.x) * eps**2 > jnp.maximum(tree.largest(first.x), 1)
+    # Infinity may also lie at an edge, as 0 does on `Positive`. The metric then grows instead.
+    metric = lambda s: tree.divide(s.grad_norm, tree.largest(s.grad))
+    at_an_edge = metric(state) * eps**2 > jnp.maximum(metric(first), 1)
+    fall = first.value - state.value
+
+    def keeps_falling(x: Tree) -> Array:
+        """Whether a change of each part of x by its own size would add to the fall."""
+        space = TangentSpace(problem.manifold, x)
+        further_fall = tree.dot(space.sizes(state.grad), space.sizes(space.project(x)))
+        return further_fall > eps**0.5 * fall
+
+    suspect = (far_out | at_an_edge) & (fall > 0)
+    return overflows | compute_if(suspect, keeps_falling, state.x, jnp.zeros_like(suspect))

@@ -1,0 +1,61 @@
+"""The history and the user's recordings: one row for the start, and one for each step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core.pytree import Pytree, static
+from riemax._core.tree import Tree
+from riemax.solvers._interface.state import State
+from riemax.solvers._loop.driver import Driver, Loop, Observer, unobserved
+from riemax.solvers._loop.result import History
+
+
+class Recorder(Pytree):
+    """What to keep of each state, and room for how many."""
+
+    record: Callable[[State], Tree] | None
+    history: bool = static()
+    length: int = static()
+
+    def row(self, state: State) -> tuple[History | None, Tree]:
+        history = History(state.value, state.grad_norm) if self.history else None
+        return history, None if self.record is None else self.record(state)
+
+    def blank_row(self, state: State) -> Tree:
+        return jax.tree.map(_blank, jax.eval_shape(self.row, state))
+
+
+def _blank(like: Any) -> Array:
+    if jnp.issubdtype(like.dtype, jnp.inexact):
+        return jnp.full(like.shape, jnp.nan, like.dtype)
+    return jnp.zeros(like.shape, like.dtype)
+
+
+class Tape(Pytree):
+    """The rows, of which the first `position` are written."""
+
+    rows: Tree
+    position: Array
+
+    @classmethod
+    def empty(cls, recorder: Recorder, state: State) -> "Tape":
+        repeat = lambda leaf: jnp.broadcast_to(leaf, (recorder.length, *leaf.shape))
+        return cls(jax.tree.map(repeat, recorder.blank_row(state)), jnp.zeros((), "int32"))
+
+
+def write_row(
+    driver: Driver, recorder: Recorder, loop: Loop, tape: Tape, *, observe: Observer = unobserved
+) -> tuple[Loop, Tape]:
+    """Run up to the step that the next row is for, and write it.
+
+    The driver's own loops do not carry the tape: in a batch they would copy it at every step.
+    """
+    loop = driver.run(loop, lambda state: driver.steps_taken(state) < tape.position, observe)
+    reached = driver.steps_taken(loop.state) == tape.position
+    row = lax.cond(reached, recorder.row, recorder.blank_row, loop.state)
+    rows = jax.tree.map(lambda rows, leaf: rows.at[tape.position].set(leaf), tape.rows, row)
+    return loop, Tape(rows, tape.position + 1)

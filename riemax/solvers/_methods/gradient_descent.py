@@ -1,0 +1,44 @@
+"""Gradient descent."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from riemax._core import tree
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.solver import Move, stalled_if
+from riemax.solvers._interface.state import Iterate, State
+from riemax.solvers._steps.backtracking import Backtracking
+from riemax.solvers._steps.line_search import (
+    LastSearch,
+    LineSearchSolver,
+    StepRule,
+    steepest_line,
+)
+
+
+class _Memory(NamedTuple):
+    pace: LastSearch
+
+
+class GradientDescent(LineSearchSolver):
+    """Steps along the negative gradient g, with the step size t from a rule:
+
+        x <- retract(x, -t g)
+
+    See Boumal, *An Introduction to Optimization on Smooth Manifolds*, section 4.3.
+
+    Attributes:
+        line_search: The step rule.
+    """
+
+    line_search: StepRule = Backtracking()
+
+    def init_memory(self, problem: Problem, here: Iterate) -> _Memory:
+        unit_step = tree.divide(1, here.grad_norm)
+        return _Memory(LastSearch(unit_step, self.line_search.init_memory(problem, here)))
+
+    def move(self, problem: Problem, state: State, tol: Array) -> Move:
+        step = steepest_line(problem, state, state.memory.pace).follow(self.line_search)
+        memory = _Memory(LastSearch(step.guess, step.memory))
+        return Move(step.to, memory, step.cost_evals, status=stalled_if(~step.found))

@@ -1,0 +1,208 @@
+"""Nonlinear least squares: the methods of Gauss and Newton, and of Levenberg and Marquardt."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.checks import check_choice, check_count, check_range
+from riemax._core.pytree import static
+from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold
+from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.rounding import MARGIN, nudged
+from riemax.solvers._interface.solver import Move, Solver, stalled_if
+from riemax.solvers._interface.state import Iterate, State, current
+from riemax.solvers._interface.tangent import Linear, TangentSpace
+from riemax.solvers._steps.backtracking import Backtracking
+from riemax.solvers._steps.coordinates import FEW_UNKNOWNS
+from riemax.solvers._steps.cost_change import step_change
+from riemax.solvers._steps.jacobian import Factored, LinearStep, factorize, solve_iteratively
+from riemax.solvers._steps.line_search import Line, LineSearchSolver, StepRule
+from riemax.solvers._steps.linear_solvers import LARGEST_DIRECT_SIZE
+from riemax.solvers._steps.model import forcing_term
+
+_ACCEPT = 1e-3  # The least ratio of the actual to the predicted decrease.
+# The first damping, its least factor in a step, and the least effect of a variable.
+_CAUTION = 0.1
+
+
+class _LeastSquaresSolver(Solver):
+    max_inner_steps: int | None = static(default=None, kw_only=True)
+    linear_solver: str = static(default="auto", kw_only=True)
+
+    solves: ClassVar[str] = "least_squares"
+    _max_steps: ClassVar[int] = 1000
+    _max_idle_steps: ClassVar[int] = 40
+
+    def _check_linear_solver(self) -> None:
+        check_choice("linear_solver", self.linear_solver, ("auto", "direct", "cg"))
+        if self.max_inner_steps is not None:
+            check_count("max_inner_steps", self.max_inner_steps)
+
+    def _problem(
+        self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
+    ) -> Problem:
+        if self.linear_solver == "direct" and (size := tree.real_size(x)) > LARGEST_DIRECT_SIZE:
+            raise ValueError(
+                f"linear_solver='direct' would factorise a Jacobian of {size} columns at every "
+                f"step, and is limited to {LARGEST_DIRECT_SIZE}; use linear_solver='cg'"
+            )
+        return super()._problem(fn, manifold, x, args, has_aux)
+
+    def _is_close(self, state: State, tol: Array) -> Array:
+        """The predicted decrease is small. Unlike the gradient, it has no variable's units."""
+        return state.decrease <= self._default_rtol(state) * state.value
+
+    def _is_direct(self, x: Tree, residual: Tree) -> bool:
+        if self.linear_solver != "auto" or self.max_inner_steps is not None:
+            return self.linear_solver == "direct"
+        unknowns, rows = tree.real_size(x), tree.real_size(residual)
+        return unknowns <= 2 * FEW_UNKNOWNS and 0 < unknowns * rows <= LARGEST_DIRECT_SIZE**2 // 4
+
+    def _solve_iteratively(
+        self, space: TangentSpace, state: State, jacobian: Linear, residual: Tree, damping: Any
+    ) -> LinearStep:
+        budget = self.max_inner_steps or space.budget()
+        return solve_iteratively(space, jacobian, residual, damping, forcing_term(state), budget)
+
+
+def _visible_decrease(state: State, jacobian: Linear, model: LinearStep) -> Array:
+    """The predicted decrease, less what the rounding of x leaves of a vanishing residual."""
+    from_rounding = jacobian(tree.sub(nudged(state.x, MARGIN), state.x))
+    return -model.change - tree.dot(from_rounding, from_rounding) / 2
+
+
+class _Slack(NamedTuple):
+    slack: Any  # The step rule's memory.
+
+
+class GaussNewton(LineSearchSolver, _LeastSquaresSolver):
+    """A line search along the step that minimises the linearised residual r, with Jacobian J:
+
+        v  = the minimiser of |r + J v|
+        x <- retract(x, t v)
+
+    Convergence is superlinear where the residual vanishes and the Jacobian has full rank. See
+    Absil, Mahony and Sepulchre, *Optimization Algorithms on Matrix Manifolds*, section 8.4.
+
+    Attributes:
+        line_search: The step rule.
+        max_inner_steps: As for `LevenbergMarquardt`.
+        linear_solver: As for `LevenbergMarquardt`.
+    """
+
+    line_search: StepRule = Backtracking()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_linear_solver()
+
+    def init_memory(self, problem: Problem, here: Iterate) -> _Slack:
+        return _Slack(self.line_search.init_memory(problem, here))
+
+    def move(self, problem: Any, state: State, tol: Array) -> Move:
+        space = TangentSpace(problem.manifold, state.x)
+        residual, jacobian = jax.linearize(problem.residual, state.x)
+        if self._is_direct(state.x, residual):
+            model = factorize(space, jacobian).solve(residual, 0)
+        else:
+            model = self._solve_iteratively(space, state, jacobian, residual, 0)
+
+        line = Line(problem, state, model.step, state.memory.slack)
+        step = line.follow(self.line_search)
+        return Move(
+            to=step.to,
+            memory=_Slack(step.memory),
+            cost_evals=step.cost_evals,
+            hess_evals=model.products,
+            status=stalled_if(~(step.found & (line.slope < 0))),
+            decrease=_visible_decrease(state, jacobian, model),
+        )
+
+
+class _Damping(NamedTuple):
+    damping: Array
+    growth: Array  # Of the damping at the next rejection.
+
+
+class LevenbergMarquardt(_LeastSquaresSolver):
+    """Gauss-Newton steps, damped according to how well they predict the cost:
+
+        v  = the minimiser of |r + J v|^2 + damping |D v|^2
+        x <- retract(x, v), if that lowers the cost
+
+    D holds the lengths of the Jacobian's columns, so the steps do not depend on the units of the
+    variables. The damping is updated as in Nielsen, *Damping parameter in Marquardt's method*
+    (1999). A direct solve also bends each step to follow a curved valley, as in Transtrum and
+    Sethna, *Improvements to the Levenberg-Marquardt algorithm for nonlinear least-squares
+    minimization* (2012).
+
+    Attributes:
+        initial_damping: By default 0.1.
+        max_inner_steps: The most iterations of `"cg"` in one step; by default about twice the
+            dimension.
+        linear_solver: `"direct"` forms the Jacobian and factors it by QR. `"cg"` takes only
+            products with it. `"auto"` is direct for points of up to 128 real numbers, unless the
+            Jacobian would have over 25 million entries or `max_inner_steps` is given.
+    """
+
+    initial_damping: float | None = None
+
+    _monotone: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_range("initial_damping", self.initial_damping)
+        self._check_linear_solver()
+
+    def init_memory(self, problem: Problem, here: Iterate) -> _Damping:
+        damping = _CAUTION if self.initial_damping is None else self.initial_damping
+        return _Damping(*(jnp.asarray(a, here.grad_norm.dtype) for a in (damping, 2)))
+
+    def move(self, problem: Any, state: State, tol: Array) -> Move:
+        space, (damping, growth) = TangentSpace(problem.manifold, state.x), state.memory
+        residual, jacobian = jax.linearize(problem.residual, state.x)
+        if self._is_direct(state.x, residual):
+            factored = factorize(space, jacobian, least_effect=_CAUTION * tree.norm(residual))
+            model = _curved_step(problem.residual, factored, jacobian, residual, damping)
+            undamped = factored.solve(residual, 0)
+        else:
+            model = undamped = self._solve_iteratively(space, state, jacobian, residual, damping)
+        new = problem.evaluate(space.retract(model.step))
+
+        _, change = step_change(problem, state, model.step, new)
+        rho = change / model.change
+        accept = rho > _ACCEPT
+
+        lighter = damping * jnp.maximum(_CAUTION, 1 - (2 * rho - 1) ** 3)
+        lighter = jnp.maximum(lighter, tree.eps(state.x) ** 2)
+        # A damping below the curvature along a rejected step would hardly shorten it.
+        heavier = growth * jnp.fmax(damping, tree.divide(-model.change, model.length**2) / 2)
+        damping = jnp.where(accept, lighter, heavier)
+        return Move(
+            to=tree.where(accept, new, current(state)),
+            memory=_Damping(damping, growth=jnp.where(accept, 2, 2 * growth)),
+            hess_evals=model.products,
+            status=stalled_if(~(model.length > 0) | jnp.isinf(damping)),
+            # While steps succeed, the damping only hides how much is left to gain.
+            decrease=_visible_decrease(state, jacobian, tree.where(accept, undamped, model)),
+        )
+
+
+def _curved_step(
+    residual_at: Callable[[Tree], Tree],
+    factored: Factored,
+    jacobian: Linear,
+    residual: Tree,
+    damping: Array,
+) -> LinearStep:
+    """The damped step, corrected for what the linearisation misses, if that is little."""
+    model = factored.solve(residual, damping)
+    reached = residual_at(factored.basis.space.retract(model.step))
+    missed = tree.sub(tree.sub(reached, residual), jacobian(model.step))
+    correction = factored.solve(missed, damping)
+    small = correction.length <= model.length / 2
+    return model._replace(step=tree.where(small, tree.add(model.step, correction.step), model.step))

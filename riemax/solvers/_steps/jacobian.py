@@ -1,0 +1,105 @@
+"""Linear least squares with the Jacobian's columns scaled to length 1, so that units do not matter.
+
+Moré, The Levenberg-Marquardt algorithm: implementation and theory (1978), section 6.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.pytree import precise
+from riemax._core.tree import Tree
+from riemax.solvers._interface.rounding import ULPS
+from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
+from riemax.solvers._steps.coordinates import Basis, coordinate_basis
+from riemax.solvers._steps.linear_solvers import cgls
+
+
+class LinearStep(NamedTuple):
+    """The minimiser v of `|b + J v|^2 / 2 + damping |D v|^2 / 2`. D holds J's column lengths."""
+
+    step: Tree
+    length: Array  # |D v|.
+    change: Array  # Of the first term.
+    products: Any
+
+
+class Factored(NamedTuple):
+    """`J / D = left diag(values) right'`, where `basis` holds the columns of `right / D`."""
+
+    left: Array
+    values: Array
+    basis: Basis
+
+    @precise
+    def solve(self, b: Tree, damping: Any) -> LinearStep:
+        components = tree.ravel_real(b)[0].astype(self.left.dtype) @ self.left
+        coordinates = -components * tree.divide(self.values, self.values**2 + damping)
+        image = self.values * coordinates
+        return LinearStep(
+            step=self.basis.vector(coordinates),
+            length=tree.norm(coordinates),
+            change=image @ (components + image / 2),
+            products=len(self.basis.rows),
+        )
+
+
+@precise
+def factorize(space: TangentSpace, jacobian: Linear, least_effect: Any = 0) -> Factored:
+    """Form the Jacobian and factor it by QR. The triangle's SVD then serves any damping and rank.
+
+    A variable that has almost no effect would get a huge step, and could end on a plateau. So its
+    column counts as long enough for a change by its own size to have the `least_effect` on the
+    residual.
+    """
+    basis, eps = coordinate_basis(space), tree.eps(space.x)
+    columns = basis.map(jacobian).astype(basis.rows.dtype)
+    largest = jnp.max(abs(columns), axis=1)
+    lengths = largest * jnp.linalg.norm(tree.divide(columns, largest[:, None]), axis=1)
+
+    per_size = tree.reciprocal(space.sizes(space.x))
+
+    def relative_change(row: Array) -> Array:
+        return tree.largest(tree.rescale(per_size, space.sizes(basis.unflatten(row))))
+
+    least_lengths = least_effect * jax.vmap(relative_change)(basis.rows)
+    counted_lengths = jnp.clip(least_lengths, lengths, lengths / eps**0.5)
+    scales = tree.divide(1, counted_lengths).astype(lengths.dtype)
+
+    q, r = jnp.linalg.qr(columns.T * scales)
+    left, values, right = jnp.linalg.svd(r, full_matrices=False)
+    values = jnp.where(values > ULPS * eps * values[0], values, 0)
+    return Factored(q @ left, values, basis.transformed(scales[:, None] * right.T))
+
+
+def solve_iteratively(
+    space: TangentSpace, jacobian: Linear, b: Tree, damping: Any, reduction: Array, budget: int
+) -> LinearStep:
+    """By CGLS, until the gradient has fallen by `reduction`. D is estimated from products."""
+    transpose = jax.linear_transpose(jacobian, space.x)
+
+    def adjoint(residual: Tree) -> Tree:
+        return space.vector(transpose(tree.conj(residual))[0])
+
+    lengths = space.largest_sizes(lambda seed: adjoint(tree.scramble_like(b, seed)))
+    scales = tree.reciprocal(lengths)
+    fit = cgls(
+        space,
+        lambda v: jacobian(tree.rescale(scales, v)),
+        lambda residual: tree.rescale(scales, adjoint(residual)),
+        tree.neg(b),
+        tree.dot,
+        budget=budget,
+        gradient_reduction=reduction,
+        damping=damping,
+    )
+    length = space.norm(fit.solution)
+    return LinearStep(
+        step=tree.rescale(scales, fit.solution),
+        length=length,
+        change=fit.change - damping * length**2 / 2,
+        products=2 * fit.iterations + 1 + PROBES,
+    )

@@ -1,0 +1,132 @@
+"""Linear equations on a tangent space, in the manifold's metric."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._core.tree import Tree
+from riemax.solvers._interface.tangent import Linear, TangentSpace
+
+# In real numbers per point.
+SMALL_SIZE = 2048  # Up to here, factorising is the default.
+LARGEST_DIRECT_SIZE = 10_000  # Here the matrix takes 800 MB.
+
+
+def solve_directly(space: TangentSpace, apply: Linear, b: Tree) -> Tree:
+    """Solve by LU in the ambient space. On normal vectors, the matrix is a multiple of I."""
+    flat, unravel = tree.ravel_real(b)
+
+    def columns(axis: Array) -> tuple[Array, Array]:
+        tangent = space.project(unravel(axis))
+        return tree.ravel_real(apply(tangent))[0], axis - tree.ravel_real(tangent)[0]
+
+    matrix, normal = jax.vmap(columns, out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype))
+    solution = jnp.linalg.solve(matrix + abs(matrix).max() * normal, flat)
+    return space.project(unravel(solution))
+
+
+class _Iteration(NamedTuple):
+    solution: Tree
+    residual: Tree
+    direction: Tree
+    square: Array  # Of the residual.
+    best: Tree
+    best_square: Array
+    iterations: Array
+
+
+def solve_self_adjoint(
+    space: TangentSpace, apply: Linear, b: Tree, target: Array, budget: int
+) -> Tree:
+    """Conjugate gradients down to the residual `target`; failing that, the closest iterate."""
+
+    def iterate(old: _Iteration) -> _Iteration:
+        image = apply(old.direction)
+        alpha = old.square / space.inner(old.direction, image)
+        solution = tree.axpy(alpha, old.direction, old.solution)
+        residual = space.project(tree.axpy(-alpha, image, old.residual))
+        square = space.inner(residual, residual)
+        direction = tree.axpy(square / old.square, old.direction, residual)
+        closer = square < old.best_square
+        best, least = tree.where(closer, (solution, square), (old.best, old.best_square))
+        return _Iteration(solution, residual, direction, square, best, least, old.iterations + 1)
+
+    def unfinished(i: _Iteration) -> Array:
+        singular = i.square * tree.eps(b) > i.best_square  # Nothing else makes it grow so much.
+        return (i.square > target**2) & ~singular & (i.iterations < budget)
+
+    zero, square = tree.zeros_like(b), space.inner(b, b)
+    first = _Iteration(zero, b, b, square, zero, square, jnp.int32(0))
+    return lax.while_loop(unfinished, iterate, first).best
+
+
+class Fit(NamedTuple):
+    """An iterate of `cgls`."""
+
+    solution: Tree
+    residual: Tree
+    direction: Tree
+    slope: Array  # Of the objective, against the direction.
+    square: Array  # Of the objective's gradient.
+    change: Array  # Of the objective.
+    iterations: Array
+
+
+def cgls(
+    space: TangentSpace,
+    apply: Linear,
+    adjoint: Linear,
+    b: Tree,
+    inner: Callable[[Tree, Tree], Array],
+    *,
+    budget: int,
+    residual_target: Any = 0,
+    gradient_reduction: Any = 0,
+    damping: Any = 0,
+) -> Fit:
+    """Minimise `|apply(v) - b|^2 / 2 + damping |v|^2 / 2`, until either target is met.
+
+    These are conjugate gradients on the normal equations. `inner` is the inner product of the space
+    that b lies in. Each iteration takes one product with the map and one with its adjoint.
+    """
+
+    def iterate(old: Fit) -> Fit:
+        # Along a unit vector, since the squared image of the direction itself could overflow.
+        length = space.norm(old.direction)
+        unit, slope = tree.scale(1 / length, old.direction), old.slope / length
+        image = apply(unit)
+        curvature = inner(image, image) + damping
+        # The measured slope keeps this a descent method after rounding has spoilt conjugacy.
+        alpha = tree.divide(slope, curvature).astype(slope.dtype)
+
+        solution = tree.axpy(alpha, unit, old.solution)
+        residual = tree.axpy(-alpha, image, old.residual)
+        descent = tree.axpy(-damping, solution, adjoint(residual))
+        square = space.inner(descent, descent)
+        direction = space.project(tree.axpy(square / old.square, old.direction, descent))
+        return Fit(
+            solution=solution,
+            residual=residual,
+            direction=direction,
+            slope=jnp.where(curvature > 0, space.inner(descent, direction), 0),
+            square=square,
+            change=old.change - alpha * slope / 2,
+            iterations=old.iterations + 1,
+        )
+
+    descent = space.project(adjoint(b))
+    square = space.inner(descent, descent)
+    least_square = jnp.maximum(gradient_reduction, tree.eps(descent)) ** 2 * square
+
+    def unfinished(fit: Fit) -> Array:
+        large_residual = inner(fit.residual, fit.residual) > residual_target**2
+        unmet = large_residual & (fit.square > least_square)
+        return (unmet | (fit.iterations == 0)) & (fit.slope > 0) & (fit.iterations < budget)
+
+    zero = tree.zeros_like(descent)
+    first = Fit(zero, b, descent, square, square, jnp.zeros_like(square), jnp.int32(0))
+    return lax.while_loop(unfinished, iterate, first)

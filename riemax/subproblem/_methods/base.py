@@ -1,0 +1,78 @@
+"""The interface of a method."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from riemax._core import tree
+from riemax._core.checks import check_type
+from riemax._core.pytree import Pytree
+from riemax._linalg.operators import Operator, SparseOperator
+from riemax._linalg.trust_region.candidate import Candidate
+from riemax.subproblem._certificate import certify_candidate, in_given_units
+from riemax.subproblem._input import ASYMMETRY_ULPS, Request
+from riemax.subproblem._problem import UnitProblem, Units
+from riemax.subproblem._result import Solution
+
+
+class Method(Pytree, abc.ABC):
+    """A way to solve trust-region subproblems. What a subclass would need is private."""
+
+    @abc.abstractmethod
+    def _find(self, problem: UnitProblem) -> Candidate:
+        """The minimiser, and a lower bound on the spectrum."""
+
+    def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
+        """Scale the problem, find a candidate, certify it, and scale back."""
+        problem = UnitProblem(
+            operator=request.operator,
+            scale=units.scale,
+            b=units.gradient(request.b),
+            tol=request.tol,
+            ball=ball,
+            certify=certify,
+            key=request.key,
+            x0=None if request.x0 is None else request.x0 / request.radius,
+        )
+        return in_given_units(certify_candidate(problem, self._find(problem)), units)
+
+    def _bind(self, b: Array, ball: bool, has_norm: bool) -> "Method":
+        """This method with the arrays that its functions read as leaves. Raises if it is unfit."""
+        return self
+
+    def _represent(self, operator: Operator, b: Array) -> Operator:
+        """The form of the matrix that this method works on."""
+        return operator
+
+    def _inspect(self, operator: Operator, b: Array) -> tuple[Array, Array, Any]:
+        """The rough size of a matrix, whether it is symmetric, and the products it took to tell."""
+        if isinstance(operator, SparseOperator) and operator.transpose is None:
+            entries = [a for a in jax.tree.leaves(operator) if a.dtype == b.dtype]
+            extremes = [(a.max(initial=0), -a.min(initial=0)) for a in entries]
+            return jnp.array(extremes).max(), jnp.array(True), 0
+
+        probes = tree.scramble((2, len(b)), b.dtype)
+        images = jax.lax.map(lambda v: operator @ v, probes)
+        size = jnp.max(abs(images))
+        images = images / jnp.where(size > 0, size, 1)
+        asymmetry = tree.dot(probes[0], images[1]) - tree.dot(probes[1], images[0])
+        return size, abs(asymmetry) <= ASYMMETRY_ULPS * tree.eps(b) * tree.norm(images), 2
+
+
+class Wrapper(Method):
+    """A method that builds on another, and takes the matrix in the same form."""
+
+    method: Method
+
+    def _represent(self, operator: Operator, b: Array) -> Operator:
+        return self.method._represent(operator, b)
+
+    def _inspect(self, operator: Operator, b: Array) -> tuple[Array, Array, Any]:
+        return self.method._inspect(operator, b)
+
+
+def check_method(method: Any) -> None:
+    check_type("method", method, Method, "a method such as rx.subproblem.Lanczos()")

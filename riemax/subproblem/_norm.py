@@ -1,0 +1,65 @@
+"""The change of variables `y = L'x` that makes the norm `sqrt(x'Mx)` Euclidean, for `M = L L'`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from riemax._core import tree
+from riemax._core.pytree import Pytree
+from riemax._linalg.operators import Operator
+from riemax.subproblem._input import ASYMMETRY_ULPS, Request
+
+
+class Factor(Pytree):
+    """L: lower triangular, or the vector of a diagonal. NaN unless M is symmetric and definite."""
+
+    lower: Array
+
+    @classmethod
+    def of(cls, m: Array) -> "Factor":
+        if m.ndim == 1:
+            return cls(jnp.where(m > 0, jnp.sqrt(m), jnp.nan))
+        symmetric = jnp.all(abs(m - m.T) <= ASYMMETRY_ULPS * tree.eps(m) * jnp.max(abs(m)))
+        return cls(jnp.where(symmetric, jnp.linalg.cholesky(m), jnp.nan))
+
+    def to_euclidean(self, x: Array) -> Array:
+        return self.lower * x if self.lower.ndim == 1 else x @ self.lower
+
+    def from_euclidean(self, y: Array) -> Array:
+        return self._solve(y, "T")
+
+    def gradient_to_euclidean(self, g: Array) -> Array:
+        return self._solve(g, "N")
+
+    def _solve(self, v: Array, transpose: str) -> Array:
+        if self.lower.ndim == 1:
+            return (v.T / self.lower).T
+        return solve_triangular(self.lower, v, lower=True, trans=transpose)
+
+
+class _Congruent(Operator):
+    """L^-1 A L^-T."""
+
+    operator: Operator
+    factor: Factor
+
+    @property
+    def shape(self) -> Any:
+        return self.operator.shape
+
+    @property
+    def T(self) -> Operator:
+        return self._replace(operator=self.operator.T)
+
+    def _apply(self, v: Array) -> Array:
+        return self.factor.gradient_to_euclidean(self.operator @ self.factor.from_euclidean(v))
+
+
+def in_euclidean_norm(request: Request, factor: Factor) -> Request:
+    return request._replace(
+        operator=_Congruent(request.operator, factor),
+        b=factor.gradient_to_euclidean(request.b),
+        x0=None if request.x0 is None else factor.to_euclidean(request.x0),
+    )
