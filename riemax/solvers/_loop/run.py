@@ -40,8 +40,10 @@ class Hooks(NamedTuple):
 
 def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks: Hooks) -> Result:
     """Solve from a point or a `State`. The loop itself is never differentiated."""
-    result = _solve(hooks, *_constant((solver, problem, x0, stopping)))
-    return with_derivatives(result, problem) if is_traced(problem) else result
+    inputs = solver, problem, x0, stopping
+    if not is_traced(inputs):
+        return _solve(hooks, *inputs)
+    return with_derivatives(_solve(hooks, *_constant(inputs)), problem)
 
 
 def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:
@@ -51,7 +53,7 @@ def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: S
     driver = Driver(solver, problem, stopping, loop.state, stop)
 
     max_seconds = _constant(hooks.max_seconds)
-    if is_traced(loop, driver, recorder, max_seconds):
+    if is_traced(driver, recorder, max_seconds):
         callback = None if hooks.callback is None else Identity(hooks.callback)
         watching = max_seconds, callback, hooks.progress
         return _result(*run_whole(driver, recorder, loop, tape, *watching))
@@ -69,7 +71,7 @@ def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: S
 
 def _constant(values: Tree) -> Tree:
     hold = lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf
-    return jax.tree.map(hold, values) if is_traced(values) else values
+    return jax.tree.map(hold, values)
 
 
 def _trace_hooks(

@@ -4,6 +4,7 @@ Ctrl-C, the callback, the clock and the progress bar all act between slices, so 
 same with and without them. Where the slices end has no effect on the result.
 """
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -79,10 +80,12 @@ class Slices:
             self._advance(0)  # This compiles, which does not count.
             deadline = time.monotonic() + float(max_seconds)
 
-        allowance = _ONE_STEP
+        rate = _rate_of(jax.tree.structure(self._driver))
         try:
             while (started := time.monotonic()) < deadline:
-                report = self._advance(allowance)
+                seconds = min(_SLICE_SECONDS, deadline - started)
+                report = self._advance(rate.work_in(seconds) if callback is None else _ONE_STEP)
+                rate.update(report.work, time.monotonic() - started)
                 if callback is not None and report.steps:
                     callback(self.loop.state)
                 if bar is not None:
@@ -90,8 +93,6 @@ class Slices:
                     bar.show(self._steps, max_steps, state.value, state.grad_norm)
                 if not report.unfinished:
                     return
-                if callback is None:
-                    allowance = _next_allowance(report.work, started, deadline)
             self._end_for_lack_of_time()
         finally:
             if bar is not None:
@@ -119,9 +120,21 @@ class Slices:
             self.status = jnp.asarray(np.int32(Status.TIME_LIMIT))
 
 
-def _next_allowance(work: int, started: float, deadline: float) -> int:
-    """The work that fits in the next slice, at the rate of the last."""
-    now = time.monotonic()
-    rate = work / max(now - started, time.get_clock_info("monotonic").resolution)
-    seconds = min(_SLICE_SECONDS, deadline - now)
-    return int(min(max(rate * seconds, _ONE_STEP), _UNLIMITED))
+class _Rate:
+    """The work per second of the last slice. Until it is known, a slice takes one step."""
+
+    def __init__(self) -> None:
+        self._per_second = 0.0
+
+    def update(self, work: int, seconds: float) -> None:
+        if work > 0 and seconds > 0:
+            self._per_second = work / seconds
+
+    def work_in(self, seconds: float) -> int:
+        return min(max(int(self._per_second * seconds), _ONE_STEP), _UNLIMITED)
+
+
+@functools.lru_cache(maxsize=64)
+def _rate_of(program: Any) -> _Rate:
+    """It is kept between solves, so that a short one takes a single slice."""
+    return _Rate()
