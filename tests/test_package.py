@@ -29,8 +29,11 @@ LAYERS = [
     "applications",
 ]
 PARTS = {
-    "solvers": "_interface _steps _loop _methods _api _pickles __init__".split(),
-    "subproblem": "_result _input _norm _problem _certificate _derivatives _descent _methods _api _certify __init__".split(),
+    "solvers": ["_interface", "_steps", "_loop", "_methods", "_api", "_pickles", "__init__"],
+    "subproblem": [
+        *("_result", "_input", "_norm", "_problem", "_certificate", "_derivatives"),
+        *("_descent", "_methods", "_api", "_certify", "__init__"),
+    ],
 }
 
 

@@ -1,4 +1,8 @@
-"""Checks of derivatives and of manifolds, and plots."""
+"""Checks of derivatives and of manifolds, and plots.
+
+`_derivatives` and `_geometry` build their checks from the Taylor tests in `_taylor`, and return a
+`_report`. `_spectrum` finds a Hessian's extreme eigenvalues, and `_convergence` plots histories.
+"""
 
 from riemax.diagnostics._convergence import plot_convergence
 from riemax.diagnostics._derivatives import check_gradient, check_hessian

@@ -1,4 +1,8 @@
-"""Manifolds: the interface, then one family a file."""
+"""Manifolds: the interface in `_base`, then one family a file.
+
+`_operations` compiles each operation and checks its arguments, so that a family is its formulas
+alone. `_scalars` and `_smooth` hold what several families share.
+"""
 
 from riemax.manifolds._base import Manifold, Submanifold
 from riemax.manifolds._derivatives import grad, hvp

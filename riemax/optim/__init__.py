@@ -1,4 +1,9 @@
-"""Optax transformations that keep parameters on manifolds."""
+"""Optax transformations that keep parameters on manifolds.
+
+`_alias` holds the optimizers, which `_optimizer` builds from the update rules in `_rules`. `_lift`
+puts any optax transformation on a manifold. `_assign` matches manifolds to parameters, `_layout`
+reads their arrays as points, and `_start` makes first points.
+"""
 
 from riemax.optim._alias import adagrad, adam, adamw, amsgrad, rmsprop, sgd
 from riemax.optim._lift import riemannian

@@ -1,4 +1,8 @@
-"""Many solves at once: in chunks, across devices and across machines."""
+"""Many solves at once: in chunks, across devices and across machines.
+
+`_batched` maps a solve over a large batch, on the devices of `_mesh`. `_best` keeps the best of
+many starts.
+"""
 
 from riemax.parallel._batched import batched
 from riemax.parallel._best import best_of

@@ -224,7 +224,9 @@ def _check_move(name: str, move: Any, state: State) -> None:
             f"{name} must return a memory shaped like the first, {expected}, got {got}"
         )
     for new, old in zip(jax.tree.leaves(move.memory), jax.tree.leaves(state.memory)):
-        if jnp.issubdtype(jnp.result_type(new), jnp.inexact) > jnp.issubdtype(old.dtype, jnp.inexact):
+        if jnp.issubdtype(jnp.result_type(new), jnp.inexact) > jnp.issubdtype(
+            old.dtype, jnp.inexact
+        ):
             raise TypeError(
                 f"{name} returned {jnp.result_type(new)} where the first memory holds {old.dtype}; "
                 "start from a float, such as 0.0"
