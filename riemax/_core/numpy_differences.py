@@ -13,6 +13,7 @@ import numpy as np
 
 _EPS = float(np.finfo(float).eps)
 _ACCURACY = _EPS**0.25  # Of the parabola's prediction, relative to the change of the function.
+_NEAR_FIT = 1 / 32  # A kink fits worse than this at every step.
 _FACTOR = 4  # Between the outer and the inner pair of points. Its square lies between two tries.
 _MOST_TRIES = 12  # The step then spans 14 orders of magnitude each way.
 
@@ -20,7 +21,7 @@ _MOST_TRIES = 12  # The step then spans 14 orders of magnitude each way.
 class _Estimate(NamedTuple):
     slope: Any
     change: float  # Of the function, over the step.
-    misfit: float  # Of the parabola, relative to that change.
+    misfit: float  # Of the parabola, relative to that change. At least what rounding explains.
 
 
 def jacobian_by_differences(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
@@ -44,34 +45,31 @@ def _derivative(
 ) -> Any:
     if not (np.isfinite(centre).all() and np.isfinite(v).all()):
         return np.full_like(centre, np.nan)
-    estimate = lambda h: _estimate(lambda t: np.asarray(function(x + t * v)) - centre, h)
-    visible = _EPS / _ACCURACY * _size(centre)
-    step = _EPS ** (1 / 3) / _size(v / np.maximum(abs(x), 1))
+    change = lambda t: np.asarray(function(x + t * v)) - centre
+    rounding = _EPS * _size(centre)
+    is_lost = lambda estimate: estimate.change * _ACCURACY <= rounding
 
-    best = estimate(step)
-    for _ in range(_MOST_TRIES):
-        if not best.change <= visible:
-            break
-        longer = estimate(step * _FACTOR**2)
-        if not np.isfinite(longer.change):
-            break
-        best, step = longer, step * _FACTOR**2
-
-    for _ in range(_MOST_TRIES):
-        if best.misfit <= _ACCURACY:
-            break
-        step /= _FACTOR**2
-        shorter = estimate(step)
-        lost_in_rounding = shorter.change <= visible
-        # Far above the function's scale no step fits at all. Below it, a worse fit is rounding.
-        if shorter.misfit < best.misfit and (shorter.change == 0 or not lost_in_rounding):
-            best = shorter
-        elif lost_in_rounding or best.misfit < 1 / _FACTOR**2:
-            break
-    return best.slope
+    usual_step = _EPS ** (1 / 3) / _size(v / np.maximum(abs(x), 1))
+    best = usual = _estimate(change, usual_step, rounding)
+    for grow in (True,) if is_lost(usual) else (False, True):
+        last, step = usual, usual_step
+        for _ in range(_MOST_TRIES):
+            if best.misfit <= _ACCURACY:
+                return best.slope
+            step *= _FACTOR ** (2 if grow else -2)
+            new = _estimate(change, step, rounding)
+            # No rounding hides so large a change: the function is constant around x.
+            if last.change == 0 and new.change > _NEAR_FIT * _size(centre):
+                break
+            past_the_best = best.misfit <= min(new.misfit, _NEAR_FIT)
+            at_the_limit = not np.isfinite(new.change) if grow else is_lost(new)
+            best, last = (new if new.misfit < best.misfit else best), new
+            if past_the_best or at_the_limit:
+                break
+    return best.slope if best.misfit <= _NEAR_FIT else usual.slope
 
 
-def _estimate(change: Callable[[float], np.ndarray], h: float) -> _Estimate:
+def _estimate(change: Callable[[float], np.ndarray], h: float, rounding: float) -> _Estimate:
     """The slope from the changes at plus and minus h and h / 4, with an error of order h^4."""
     with np.errstate(all="ignore"):
         ahead, behind = change(h), change(-h)
@@ -83,7 +81,7 @@ def _estimate(change: Callable[[float], np.ndarray], h: float) -> _Estimate:
         even_misfit = near_even - even / _FACTOR**2
         slope = (_FACTOR * near_odd + odd_misfit / (_FACTOR**2 - 1)) / h  # Richardson.
         size = _size(odd) + _size(even)
-        misfit = (_size(odd_misfit) + _size(even_misfit)) / size if size != 0 else 0.0
+        misfit = np.divide(_size(odd_misfit) + _size(even_misfit) + rounding, size)
     return _Estimate(slope, size, misfit if np.isfinite(misfit) else np.inf)
 
 

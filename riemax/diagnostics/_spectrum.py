@@ -16,6 +16,7 @@ from riemax._linalg.krylov.lanczos import SymmetricMap, budget
 from riemax._linalg.krylov.spectrum import find_ends, ritz_vector
 from riemax.manifolds._base import Manifold, as_point
 from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.rounding import MARGIN
 from riemax.solvers._interface.tangent import Linear, TangentSpace
 from riemax.solvers._interface.user_function import cost_problem
 from riemax.solvers._steps.coordinates import orthonormal_basis
@@ -96,10 +97,18 @@ def _spectrum(
     else:
         start = space.manifold.random_tangent(key, x)
         found = _by_lanczos(space, hessian, start, rtol, max_steps, skip=~inside)
+
+    # Rounding in an ill-conditioned metric can mislead both methods, so check the lowest pair.
+    defect = tree.axpy(-found.lowest, found.direction, hessian(found.direction))
+    residual = jnp.maximum(found.residual, space.safe_norm(defect))
+    norm = jnp.maximum(abs(found.lowest), abs(found.highest))
+    checked = residual <= MARGIN * jnp.maximum(rtol, tree.eps(x) ** 0.5) * norm
     return found._replace(
         lowest=jnp.where(inside, found.lowest, jnp.nan),
         highest=jnp.where(inside, found.highest, jnp.nan),
-        success=found.success & inside,
+        residual=residual,
+        hess_evals=found.hess_evals + 1,
+        success=found.success & checked & inside,
     )
 
 
@@ -107,12 +116,11 @@ def _by_eigenvectors(space: TangentSpace, hessian: Linear) -> Spectrum:
     basis = orthonormal_basis(space)
     matrix = basis.matrix(hessian, basis)
     values, vectors = jnp.linalg.eigh(matrix)
-    residuals = jnp.linalg.norm(matrix @ vectors - vectors * values, axis=0)
     return Spectrum(
         lowest=values[0],
         highest=values[-1],
         direction=basis.vector(vectors[:, 0]),
-        residual=jnp.maximum(residuals[0], residuals[-1]),
+        residual=tree.largest(matrix - matrix.T),
         hess_evals=jnp.int32(len(values)),
         success=jnp.isfinite(values).all(),
     )
@@ -131,7 +139,7 @@ def _by_lanczos(
         project=on_flat(space.project),
     )
 
-    krylov, converged, ends = find_ends(a, flat, budget(flat.size, max_steps), rtol, skip)
+    krylov, _, ends = find_ends(a, flat, budget(flat.size, max_steps), rtol, skip)
     vector = ritz_vector(a, krylov, ends.lowest, rtol, skip)
     direction = space.project(unravel(vector.direction))
     return Spectrum(
@@ -140,5 +148,5 @@ def _by_lanczos(
         direction=tree.scale(tree.divide(1, space.norm(direction)), direction),
         residual=size * ends.residual,
         hess_evals=1 + krylov.steps + vector.products,
-        success=converged,
+        success=ends.residual <= rtol * jnp.maximum(abs(ends.lowest), abs(ends.highest)),
     )

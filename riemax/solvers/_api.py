@@ -147,6 +147,10 @@ def _choose(solver: Solver | None, default: Solver) -> Solver:
     if solver.solves != default.solves:
         name = type(solver).__name__
         raise TypeError(f"{name} is a solver for rx.{solver.solves}, not for rx.{default.solves}")
+    for path, leaf in jax.tree.leaves_with_path(solver):
+        if callable(leaf):
+            field = jax.tree_util.keystr(path)
+            raise TypeError(f"solver{field} is a function: declare that field with rx.static()")
     return solver
 
 
@@ -170,6 +174,9 @@ def _solve(
     result = solve(solver._bind(x), problem, x0 if resumes else x, stopping, hooks)
     # The loop has checked the start already. A check beforehand would be one more program.
     if not is_traced(result.status) and int(result.status) == Status.INVALID_INPUT:
+        if result.steps > (x0.steps if resumes else 0):
+            name = type(solver).__name__
+            raise ValueError(f"{name}.move has left the manifold; step by manifold.retract")
         raise ValueError(_fault_of_start(problem, type(manifold).__name__, x))
     return result
 

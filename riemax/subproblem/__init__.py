@@ -1,6 +1,6 @@
 """Trust-region subproblems: methods for `rx.btrs` and `rx.trs`, preconditioners, the certificate.
 
-`_api` shows the whole way: read the input (`_input`), scale it (`_problem`), run one of `_methods`,
+`_api` holds the pipeline: read the input (`_input`), scale it (`_problem`), run one of `_methods`,
 certify the answer (`_certificate`), and attach `_derivatives`. Only some calls need `_norm`, or the
 solvers on the sphere in `_descent`. The numerics are in `_linalg.trust_region` and `_native`.
 """

@@ -1,4 +1,4 @@
-"""`btrs` and `trs`, and the way of every subproblem: read, scale, solve, certify, return."""
+"""`btrs` and `trs`, and their pipeline: read, scale, solve, certify, return."""
 
 import functools
 from typing import Any, NamedTuple
@@ -125,9 +125,9 @@ def _solve(method: Method, given: Request, ball: bool, certify: bool) -> Solutio
 
 class _Prepared(NamedTuple):
     request: Request  # In the Euclidean norm, with its matrix in the form that the method takes.
-    factor: Factor | None  # Of the given norm.
-    size: Array  # Of the matrix, roughly.
-    products: Any  # That it took to inspect the matrix.
+    factor: Factor | None  # Of the norm's matrix M.
+    size: Array  # The magnitude of A, roughly.
+    products: Any  # Spent on the checks.
     checks: Checks
 
 

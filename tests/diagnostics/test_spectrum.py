@@ -42,3 +42,23 @@ def test_eigenvalues_are_those_in_the_metric():
     assert not rx.hessian_spectrum(jnp.sum, rx.Positive(100), x, max_hess_evals=1).success
     with pytest.raises(ValueError, match="not a point"):
         rx.hessian_spectrum(jnp.sum, rx.Positive(100), -x)
+
+
+def test_a_huge_eigenvalue_does_not_hide_a_saddle():
+    d = np.r_[np.linspace(-1, 2, 99), 1e9]
+    found = rx.hessian_spectrum(rayleigh, rx.Euclidean(100), np.zeros(100), (d / 2,))
+    assert found.success
+    np.testing.assert_allclose([found.lowest, found.highest], [-1, 1e9], rtol=1e-4)
+
+
+@pytest.mark.parametrize("n", [4, 10])
+def test_success_is_right_in_an_ill_conditioned_metric(n):
+    """The Hessian of tr(C X) - log det X has the ends of the spectrum of C X, here 1 and 5."""
+    q = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+    cost = lambda x, c: jnp.sum(c * x) - jnp.linalg.slogdet(x)[1]
+    for digits in 1, 3, 6:
+        w = np.logspace(-digits, digits, n)
+        x, c = (q * w) @ q.T, (q * np.linspace(1, 5, n) / w) @ q.T
+        found = rx.hessian_spectrum(cost, rx.SPD(n), (x + x.T) / 2, (c,))
+        assert found.success or digits > 1
+        assert not found.success or np.allclose([found.lowest, found.highest], [1, 5], rtol=1e-5)

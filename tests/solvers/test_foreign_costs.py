@@ -1,5 +1,7 @@
 """Costs whose derivatives are written by hand, or missing, or in NumPy."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -184,8 +186,27 @@ def test_differences_follow_the_units_of_each_variable():
         np.testing.assert_allclose(found * units, expected, atol=1e-3 if offset else 2e-4)
 
 
-def test_outside_its_domain_a_numpy_cost_is_nan():
-    cost = rx.from_numpy(lambda x: x[0] - 2 * np.log(np.linalg.cholesky(x[None])[0, 0]))
+@pytest.mark.parametrize(
+    ("function", "x", "slope", "curvature"),
+    [
+        (lambda x: 1e9 + x**2, 1.0, 2, 2),
+        (lambda x: np.float32(np.exp(x)), 0.0, 1, None),
+        (lambda x: 3 + (x / 1e6 - 1) ** 2, 0.0, -2e-6, 2e-12),
+        (lambda x: np.maximum(abs(x) - 1, 0) ** 2, 0.5, 0, 0),
+        (lambda x: np.log(x), 1e-9, 1e9, -1e18),
+    ],
+    ids=["offset", "rounded", "wide", "level", "beside an edge"],
+)
+def test_differences_of_awkward_functions(function, x, slope, curvature):
+    derivative = jax.grad(rx.from_numpy(function))
+    np.testing.assert_allclose(derivative(x), slope, rtol=1e-3)
+    if curvature is not None:
+        np.testing.assert_allclose(jax.grad(derivative)(x), curvature, rtol=1e-2)
+
+
+@pytest.mark.parametrize("log", [math.log, lambda x: 2 * np.log(np.linalg.cholesky([[x]])[0, 0])])
+def test_outside_its_domain_a_numpy_cost_is_nan(log):
+    cost = rx.from_numpy(lambda x: x[0] - log(x[0]))
     result = rx.minimize(cost, rx.Euclidean(1), np.array([50.0]), solver=rx.TrustRegions(100.0))
     assert result.success
     np.testing.assert_allclose(result.x, 1, rtol=1e-7)
@@ -198,6 +219,7 @@ def test_outside_its_domain_a_numpy_cost_is_nan():
         (rx.from_numpy(lambda x: None), TypeError, "real number"),
         (rx.from_numpy(np.sum, lambda x: x[1:]), ValueError, "gradient must return the shapes"),
         (rx.from_numpy(lambda x: {}["missing"]), KeyError, "missing"),
+        (rx.from_numpy(lambda x: x @ x[1:]), ValueError, "mismatch"),
         (lambda x: np.linalg.norm(x), jax.errors.TracerArrayConversionError, "from_numpy"),
     ],
 )

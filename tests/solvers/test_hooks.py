@@ -171,6 +171,8 @@ def test_progress_outside_jit(capsys):
         ({"record": "x"}, TypeError, "record must be a function"),
         ({"stop": lambda state: state.x > 0}, TypeError, "one true or false value"),
         ({"stop": lambda state: None}, TypeError, "one true or false value"),
+        ({"stop": lambda state: state.value}, TypeError, "one true or false value"),
+        ({"record": lambda state: np.sin(state.x)}, TypeError, "`record` is traced"),
         ({"max_seconds": -1}, ValueError, "max_seconds"),
         ({"max_seconds": np.nan}, ValueError, "max_seconds"),
     ],

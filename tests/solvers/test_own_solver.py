@@ -84,6 +84,23 @@ def test_a_solver_cannot_declare_success():
     assert solve(Boaster(), atol=1e-8).status == rx.Status.STALLED
 
 
+def test_a_solver_that_leaves_the_manifold_does_not_succeed():
+    class Straight(rx.Solver):
+        def move(self, problem, state, tol):
+            return rx.Move(problem.evaluate(state.x - 0.1 * A @ state.x))
+
+    with pytest.raises(ValueError, match="has left the manifold"):
+        solve(Straight(), atol=1e-4)
+
+
+def test_a_function_as_a_setting_must_be_static():
+    class Scheduled(HeavyBall):
+        schedule: object = None
+
+    with pytest.raises(TypeError, match=r"schedule is a function.*rx\.static"):
+        solve(Scheduled(schedule=abs))
+
+
 def test_memory_may_hold_python_numbers_and_random_keys():
     class RandomDescent(rx.Solver):
         def init_memory(self, problem, here):
@@ -141,6 +158,7 @@ def test_a_solver_of_ones_own_solves_a_subproblem():
         (lambda problem, state: rx.Move(state.x, 0), TypeError, r"problem\.evaluate"),
         (lambda problem, state: rx.Move(state, state.x), ValueError, "shaped like the first"),
         (lambda problem, state: rx.Move(state, 0.5), TypeError, "start from a float"),
+        (lambda problem, state: rx.Move(state, 0, status=state.value > 0), TypeError, r"rx\.Status"),
     ],
 )
 def test_a_faulty_move_is_named(result, error, message):

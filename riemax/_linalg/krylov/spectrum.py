@@ -46,7 +46,11 @@ class Ends(NamedTuple):
 
 
 def find_ends(a: SymmetricMap, start: Array, limits: Budget, rtol: Any, skip: Any) -> Growth:
-    """Grow a space until both `Ends`, its finding, have a residual of `rtol` times the norm."""
+    """Grow a space until both `Ends`, its finding, have a residual of `rtol` times the norm.
+
+    Beside one huge eigenvalue, that leaves even the sign of the lowest open. So it goes on until
+    the lowest has digits of its own, or is 0 to `rtol^1.5` times the norm.
+    """
 
     def lowest_pair(t: Tridiagonal) -> tuple[Array, Array]:
         value = lowest_ritz_value(t)
@@ -56,7 +60,9 @@ def find_ends(a: SymmetricMap, start: Array, limits: Budget, rtol: Any, skip: An
     def check(t: Tridiagonal) -> tuple[Array, Ends]:
         values, residuals = lax.map(lowest_pair, tree.stack(t, t.negated()))
         ends = Ends(values[0], -values[1], jnp.maximum(*residuals))
-        return ends.residual <= rtol * jnp.maximum(*abs(values)), ends
+        tolerance = rtol * jnp.maximum(*abs(values))
+        resolved = residuals[0] <= rtol**0.5 * jnp.maximum(abs(ends.lowest), tolerance)
+        return (ends.residual <= tolerance) & resolved, ends
 
     unknown = jnp.full((), jnp.nan, start.dtype)
     first = Growth(begin(a, start, limits), skip, Ends(unknown, unknown, unknown))

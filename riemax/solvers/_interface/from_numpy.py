@@ -45,7 +45,7 @@ def from_numpy(
     for name, function in (("gradient", gradient), ("hessian", hessian)):
         if function is not None:
             check_function(name, function)
-    return NumPyCost(Functions(cost, gradient, hessian))
+    return NumPyCost(Functions(cost, gradient, hessian, set()))
 
 
 class NumPyCost:

@@ -13,11 +13,14 @@ from riemax._core.closure.tracing import Settings
 from riemax._core.numpy_differences import derivative_along, jacobian_by_differences
 from riemax._core.tree import Tree
 
+_NAMES = ("cost", "gradient", "hessian")
+
 
 class Functions(NamedTuple):
     cost: Callable[..., Any]
     gradient: Callable[..., Any] | None
     hessian: Callable[..., Any] | None
+    have_worked: set[str]  # The names of those that have returned at least once.
 
 
 class _Layout(NamedTuple):
@@ -70,7 +73,7 @@ class Host:
         others = len(settings.structure.children())
         self._spreads = {
             name: _takes_parts(function, 2 if name == "hessian" else 1, parts, others)
-            for name, function in functions._asdict().items()
+            for name, function in zip(_NAMES, functions)
         }
 
     def _key(self) -> Any:
@@ -142,11 +145,19 @@ class Host:
         if self._spreads[name]:
             arguments = [part for point in arguments for part in point]
         arrays = [layout.unravel(vector) for layout, vector in zip(self._data, data)]
+        arguments += self._settings.with_data(arrays)
         try:
             with np.errstate(all="ignore"):
-                return getattr(self._functions, name)(*arguments, *self._settings.with_data(arrays))
+                result = getattr(self._functions, name)(*arguments)
         except (np.linalg.LinAlgError, ArithmeticError):
             return _UNDEFINED
+        except ValueError:
+            # It is how `math.log` and SciPy refuse a point, unless the function never works.
+            if name in self._functions.have_worked:
+                return _UNDEFINED
+            raise
+        self._functions.have_worked.add(name)
+        return result
 
 
 _UNDEFINED = object()

@@ -64,8 +64,9 @@ class Solver(Pytree, abc.ABC):
     _monotone: ClassVar[bool] = False
     # In float64 and in float32: well above rounding.
     _default_rtols: ClassVar[tuple[float, float]] = (1e-10, 1e-5)
-    # Whether a small gradient counts only once a move has the status `CONVERGED`.
-    _confirms: ClassVar[bool] = False
+    # Whether a small gradient counts only once a move has found no negative curvature, and says so
+    # with the status `CONVERGED`.
+    _checks_curvature: ClassVar[bool] = False
 
     def init_memory(self, problem: Problem, here: Iterate) -> Any:
         """What the solver remembers at the start: any pytree of arrays. By default nothing.
@@ -115,6 +116,10 @@ class Solver(Pytree, abc.ABC):
         problem = self._problem(cost, manifold, state.x, args, has_aux)
         return _checked_advance(self._bind(state.x), problem, state)
 
+    @property
+    def _is_built_in(self) -> bool:
+        return type(self).move.__module__.startswith("riemax.")
+
     def _problem(
         self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
     ) -> Problem:
@@ -134,7 +139,7 @@ class Solver(Pytree, abc.ABC):
         single_precision = tree.eps((state.x, state.value)) > jnp.finfo("float64").eps
         return in_float32 if single_precision else in_float64
 
-    def _is_close(self, state: State, tol: Array) -> Array:
+    def _gradient_is_small(self, state: State, tol: Array) -> Array:
         """Whether it is time for the stopping test, if the user gave no tolerance."""
         return state.grad_norm <= tol
 
@@ -179,7 +184,7 @@ def _as_array(leaf: Any, float_type: Any) -> Array:
 def advance(solver: Solver, problem: Problem, state: State, tol: Array) -> State:
     move = solver.move(problem, state, tol)
     _check_move(f"{type(solver).__name__}.move", move, state)
-    if not solver._confirms:  # Success is for the stopping test to declare.
+    if not solver._checks_curvature:  # Success is for the stopping test to declare.
         claims = move.status == Status.CONVERGED
         move = move._replace(status=first_status((claims, Status.RUNNING), otherwise=move.status))
     return apply_move(state, move)
@@ -218,6 +223,8 @@ def _check_move(name: str, move: Any, state: State) -> None:
             f"{name} must move to problem.evaluate(x), or to the state to stay, "
             f"got {type(move.to).__name__}"
         )
+    if not jnp.issubdtype(jnp.result_type(move.status), jnp.integer):
+        raise TypeError(f"{name} must give an rx.Status as its status, got {move.status!r}")
     if _layout(move.memory) != _layout(state.memory):
         got, expected = (jax.tree.map(jnp.shape, memory) for memory in (move.memory, state.memory))
         raise ValueError(

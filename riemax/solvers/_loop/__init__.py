@@ -3,6 +3,6 @@
 Start with `run`, which puts the rest together.
 
 - `driver`: the loop. `stopping` says when it pauses, and `review` tests the point there.
-- `slices` runs it from Python, and `one_program` under `jit` or `vmap`. `tape` keeps the history.
+- `slices` runs it from Python, and `one_program` under `jit` or `vmap`. `log` keeps the history.
 - `implicit`, `inverse`: derivatives of the solution. `result`: what a solve returns.
 """

@@ -5,7 +5,9 @@
             step, and pause if the gradient is small, progress has ceased or the steps have run out
         judge the point: end the solve, or let it go on
 
-Judging costs far more than a step. With two loops, a batch judges only when all of it has paused.
+To judge is to run the stopping test. Its expensive part is the review, a Newton step that measures
+how far the cost can still fall, and counts as a step. Under `vmap` a `cond` runs both branches, so
+a single loop would pay for the review at every step.
 """
 
 from collections.abc import Callable
@@ -58,22 +60,25 @@ class Driver(Pytree):
         first = self.first
         interruption = None if self.stop is None else jnp.int32(Status.RUNNING)
         loop = Loop(first, current(first), Progress.at(first), jnp.array(False), interruption)
-        return self._pause_if_due(loop)
+        return self._pause_if_needed(loop)
 
     def run(
         self,
         loop: Loop,
-        has_room: Callable[[State], Any] = lambda state: True,
+        within_budget: Callable[[State], Any] = lambda state: True,
         observe: Observer = unobserved,
     ) -> Loop:
-        """Go on until the solve ends, or `has_room` turns false. A later call continues exactly."""
+        """Go on until the solve ends, or the caller's budget does. A later call continues exactly.
+
+        The budget is the work of one slice, or the steps up to the next row of the history.
+        """
 
         def may_step(loop: Loop) -> Array:
-            return self._is_running(loop) & ~loop.paused & has_room(loop.state)
+            return self._is_running(loop) & ~loop.paused & within_budget(loop.state)
 
         def may_judge(loop: Loop) -> Array:
-            # Judging may take a step. So it waits for room, unless no step is left anyway.
-            return loop.paused & (has_room(loop.state) | ~self._has_steps(loop))
+            # Judging may take a step. So it needs budget, unless no step is left anyway.
+            return loop.paused & (within_budget(loop.state) | ~self._has_steps(loop))
 
         def step(loop: Loop) -> Loop:
             active = may_step(loop)
@@ -102,6 +107,9 @@ class Driver(Pytree):
     def final_status(self, loop: Loop) -> Array:
         """How a finished solve ended."""
         status = loop.state.status
+        if not self.solver._is_built_in:  # It may have forgotten to retract.
+            outside = (status == Status.CONVERGED) & ~self.problem.manifold.contains(loop.best.x)
+            status = first_status((outside, Status.INVALID_INPUT), otherwise=status)
         if loop.interruption is not None:
             # A solver that has stalled has not failed yet, if it was denied its review.
             undecided = (status == Status.RUNNING) | (status == Status.STALLED)
@@ -121,7 +129,8 @@ class Driver(Pytree):
     # Stepping.
 
     def _step(self, loop: Loop, active: Array) -> Loop:
-        # A batch steps its inactive instances too, and drops the step. Spare their inner solves.
+        # A batch steps its inactive instances too, and drops the step. With an infinite tolerance,
+        # their inner solves return at once.
         tol = jnp.where(active, self.stopping.tolerance(self.solver, loop.state), jnp.inf)
         return self._arrive(loop, advance(self.solver, self.problem, loop.state, tol))
 
@@ -136,17 +145,17 @@ class Driver(Pytree):
             otherwise=state.status,
         )
         state = state._replace(status=status)
-        return self._pause_if_due(loop._replace(state=state, best=best, progress=progress))
+        return self._pause_if_needed(loop._replace(state=state, best=best, progress=progress))
 
-    def _pause_if_due(self, loop: Loop) -> Loop:
-        loop = loop._replace(paused=self._is_due(loop.state) | ~self._is_running(loop))
+    def _pause_if_needed(self, loop: Loop) -> Loop:
+        loop = loop._replace(paused=self._should_test(loop.state) | ~self._is_running(loop))
         if self.stop is None:
             return loop
         return self.interrupt(loop, self.stop(loop.state), Status.STOPPED)
 
-    def _is_due(self, state: State) -> Array:
+    def _should_test(self, state: State) -> Array:
         solver, stopping = self.solver, self.stopping
-        return stopping.is_close(solver, state) | stopping.is_slow(solver, state)
+        return stopping.gradient_is_small(solver, state) | stopping.is_slow(solver, state)
 
     # Judging.
 
@@ -162,8 +171,10 @@ class Driver(Pytree):
         noise = problem._noise_if(needs_review | (rise > least_noise(state.value)), state)
         is_best = ~(rise > noise.bound)
 
-        close = is_best & (state.status != Status.UNBOUNDED) & stopping.is_close(solver, state)
-        converged = close & stopping.passes_without_review(solver, problem, state)
+        small = (
+            is_best & (state.status != Status.UNBOUNDED) & stopping.gradient_is_small(solver, state)
+        )
+        converged = small & stopping.passes_without_review(solver, problem, state)
         status = first_status(
             (converged, Status.CONVERGED),
             (state.status == Status.CONVERGED, Status.RUNNING),  # Only the solver's own claim.
@@ -178,13 +189,14 @@ class Driver(Pytree):
             return loop
 
         stuck = is_best & ((state.status == Status.STALLED) | stopping.is_slow(solver, state))
-        due = (close | stuck) & ~converged & self._has_steps(loop)
-        return when(due, lambda loop: self._review(loop, noise, close), loop)
+        review_now = (small | stuck) & ~converged & self._has_steps(loop)
+        return when(review_now, lambda loop: self._review(loop, noise, small), loop)
 
-    def _review(self, loop: Loop, noise: Noise, close: Array) -> Loop:
+    def _review(self, loop: Loop, noise: Noise, small: Array) -> Loop:
         """Take the step of `review`, whose verdict is final."""
-        move = review(self.solver, self.problem, loop.state, noise, close)
-        unconfirmed = self.solver._confirms & ~close & (move.status == Status.CONVERGED)
+        move = review(self.solver, self.problem, loop.state, noise, small)
+        # A solver that checks curvature itself cannot succeed on the review alone.
+        unconfirmed = self.solver._checks_curvature & ~small & (move.status == Status.CONVERGED)
         status = first_status((unconfirmed, Status.STALLED), otherwise=move.status)
         state = apply_move(loop.state, move._replace(status=status))
 
@@ -195,7 +207,7 @@ class Driver(Pytree):
     def _return_to_best(self, loop: Loop) -> Loop:
         """A solver that may climb can settle above a point that it has seen. Restart it there."""
         state, best = loop.state, loop.best
-        settled = self._is_due(state) & self._has_steps(loop)
+        settled = self._should_test(state) & self._has_steps(loop)
         suspect = settled & (state.value > best.value + least_noise(state.value))
         noise = self.problem._noise_if(suspect, state)
         higher = suspect & (state.value > best.value + noise.bound)

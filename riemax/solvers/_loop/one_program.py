@@ -16,7 +16,7 @@ from riemax._core.status import Status
 from riemax.solvers._interface.state import State
 from riemax.solvers._loop.bar import Bar
 from riemax.solvers._loop.driver import Driver, Loop
-from riemax.solvers._loop.tape import Recorder, Tape, write_row
+from riemax.solvers._loop.log import Log, Recorder, write_row
 
 
 @functools.partial(jax.jit, static_argnames=("callback", "progress"))
@@ -24,12 +24,12 @@ def run_whole(
     driver: Driver,
     recorder: Recorder | None,
     loop: Loop,
-    tape: Tape | None,
+    log: Log | None,
     max_seconds: Any,
     callback: Identity | None,
     progress: bool,
-) -> tuple[Loop, Tape | None, Array]:
-    """The finished loop, the tape, and the status."""
+) -> tuple[Loop, Log | None, Array]:
+    """The finished loop, the log, and the status."""
     bar = Bar(type(driver.solver).__name__) if progress else None
     if max_seconds is not None:
         started = _on_host(_read_clock, "int32", (2,), loop.state.value)
@@ -58,8 +58,8 @@ def run_whole(
         loop = driver.run(loop, observe=observe)
     else:
         next_row = lambda _, both: write_row(driver, recorder, *both, observe=observe)
-        loop, tape = lax.fori_loop(0, recorder.length, next_row, (loop, tape))
-    return loop, tape, driver.final_status(loop)
+        loop, log = lax.fori_loop(0, recorder.length, next_row, (loop, log))
+    return loop, log, driver.final_status(loop)
 
 
 def _on_host(function: Callable[..., Any], dtype: str, shape: tuple[int, ...], *args: Any) -> Array:
@@ -69,7 +69,7 @@ def _on_host(function: Callable[..., Any], dtype: str, shape: tuple[int, ...], *
 
 
 def _notify(loop: Loop, function: Callable[..., None], mask: Array, *args: Any) -> Loop:
-    """Call Python for its effect. The loop reads the result, so the compiler keeps the call."""
+    """Call Python for its effect. Its result, 0, is added to the steps so that XLA keeps it."""
 
     def call(mask: Array, *args: Any) -> np.ndarray:
         function(np.asarray(mask), *args)
@@ -96,11 +96,14 @@ def _show_worst(bar: Bar, active: np.ndarray, *figures: Array) -> None:
 
 
 def _read_clock(after: Array) -> np.ndarray:
-    """Seconds and nanoseconds, since a float32 would hold too few digits."""
+    """Seconds and nanoseconds, since a float32 would hold too few digits.
+
+    `after` gives the shape of the batch, and orders this call after the step that computed it.
+    """
     now = np.array(divmod(time.monotonic_ns(), 10**9), "int32")
     return np.broadcast_to(now, (*after.shape, 2))
 
 
 def _is_late(started: Array, max_seconds: Array, after: Array) -> np.ndarray:
     elapsed = (_read_clock(after) - np.asarray(started)) @ np.array([1, 1e-9])
-    return np.asarray(elapsed >= np.asarray(max_seconds))
+    return np.asarray(~(elapsed < np.asarray(max_seconds)))

@@ -25,7 +25,8 @@ _ADVICE = {
     Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
     Status.INVALID_INPUT: (
         "x0 is off the manifold (see its `nearest`), the cost depends on which representative of a "
-        "point it is given, a field is not tangent, or a tolerance is < 0."
+        "point it is given, a field is not tangent, a tolerance is < 0, or a solver of your own "
+        "has left the manifold."
     ),
     Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
     Status.STOPPED: "the solve was told to stop. Pass result.state as x0 to continue.",

@@ -20,11 +20,11 @@ from riemax.solvers._interface.solver import Solver, check_state, start
 from riemax.solvers._interface.state import State
 from riemax.solvers._loop.driver import Driver, Loop
 from riemax.solvers._loop.implicit import with_derivatives
+from riemax.solvers._loop.log import Log, Recorder
 from riemax.solvers._loop.one_program import run_whole
 from riemax.solvers._loop.result import Result
 from riemax.solvers._loop.slices import Slices
 from riemax.solvers._loop.stopping import Stopping
-from riemax.solvers._loop.tape import Recorder, Tape
 
 
 class Hooks(NamedTuple):
@@ -43,30 +43,31 @@ def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks:
     inputs = solver, problem, x0, stopping
     if not is_traced(inputs):
         return _solve(hooks, *inputs)
-    return with_derivatives(_solve(hooks, *_constant(inputs)), problem)
+    result = _solve(hooks, *_constant(inputs))
+    return with_derivatives(result, problem)  # By the implicit function theorem.
 
 
 def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:
     solver, problem = solver._adapt(problem, x0.x if isinstance(x0, State) else x0)
     stop, recorder = _trace_hooks(hooks, solver, problem, x0, stopping)
-    loop, tape = _begin(solver, problem, x0, stopping, stop, recorder)
+    loop, log = _begin(solver, problem, x0, stopping, stop, recorder)
     driver = Driver(solver, problem, stopping, loop.state, stop)
 
     max_seconds = _constant(hooks.max_seconds)
     if is_traced(driver, recorder, max_seconds):
         callback = None if hooks.callback is None else Identity(hooks.callback)
         watching = max_seconds, callback, hooks.progress
-        return _result(*run_whole(driver, recorder, loop, tape, *watching))
+        return _result(*run_whole(driver, recorder, loop, log, *watching))
 
-    slices = Slices(driver, recorder, loop, tape)
+    slices = Slices(driver, recorder, loop, log)
     try:
         slices.run(hooks.callback, max_seconds, hooks.progress)
     except KeyboardInterrupt as interrupt:
         stopped = jnp.asarray(np.int32(Status.STOPPED))
-        vars(interrupt)["result"] = _result(slices.loop, slices.tape, stopped)
+        vars(interrupt)["result"] = _result(slices.loop, slices.log, stopped)
         interrupt.add_note("riemax: the solve so far is this exception's `result`.")
         raise
-    return _result(slices.loop, slices.tape, slices.status)
+    return _result(slices.loop, slices.log, slices.status)
 
 
 def _constant(values: Tree) -> Tree:
@@ -77,25 +78,34 @@ def _constant(values: Tree) -> Tree:
 def _trace_hooks(
     hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping
 ) -> tuple[Any, Recorder | None]:
-    """`stop` and `record` as closures, so that a fresh lambda does not compile again."""
+    """Trace `stop` and `record`, so that a fresh lambda or a new array does not compile again."""
     stop = record = None
     if hooks.stop is not None or hooks.record is not None:
         state = jax.eval_shape(_first_state, solver, problem, x0, stopping)
     if hooks.stop is not None:
-        stop = _constant(close(_as_condition, state, (hooks.stop,)))
+        stop = _trace_hook("stop", _as_condition, state, hooks.stop)
     if hooks.record is not None:
-        record = _constant(close(hooks.record, state))
+        record = _trace_hook("record", hooks.record, state)
     if record is None and not hooks.history:
         return stop, None
     return stop, Recorder(record, hooks.history, stopping.max_steps + 1)
 
 
+def _trace_hook(name: str, fn: Callable[..., Any], state: State, *args: Any) -> Any:
+    try:
+        return _constant(close(fn, state, args))
+    except jax.errors.JAXTypeError as error:
+        error.add_note(f"riemax: `{name}` is traced, so write it with jax.numpy and without `if`.")
+        raise
+
+
 def _as_condition(state: State, stop: Callable[[State], Any]) -> Array:
     answer = stop(state)
-    if not isinstance(answer, Array | np.ndarray | np.generic | int) or jnp.shape(answer) != ():
+    is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+    if not is_boolean or jnp.shape(answer) != ():
         got = jax.tree.map(jax.typeof, answer)
         raise TypeError(f"stop must return one true or false value, got {got}")
-    return jnp.asarray(answer).astype(bool)
+    return jnp.asarray(answer)
 
 
 @jax.jit
@@ -106,10 +116,10 @@ def _begin(
     stopping: Stopping,
     stop: Any,
     recorder: Recorder | None,
-) -> tuple[Loop, Tape | None]:
+) -> tuple[Loop, Log | None]:
     first = _first_state(solver, problem, x0, stopping)
     loop = Driver(solver, problem, stopping, first, stop).begin()
-    return loop, None if recorder is None else Tape.empty(recorder, first)
+    return loop, None if recorder is None else Log.empty(recorder, first)
 
 
 def _first_state(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> State:
@@ -138,9 +148,9 @@ def _resume(solver: Solver, problem: Problem, old: State) -> State:
     return tree.cast_like(state, new)
 
 
-def _result(loop: Loop, tape: Tape | None, status: Array) -> Result:
+def _result(loop: Loop, log: Log | None, status: Array) -> Result:
     state, best = loop.state, loop.best
-    history, recorded = (None, None) if tape is None else tape.rows
+    history, recorded = (None, None) if log is None else log.rows
     return Result(
         x=best.x,
         value=best.value,

@@ -19,10 +19,12 @@ from riemax._core.status import Status
 from riemax.solvers._interface.state import State
 from riemax.solvers._loop.bar import Bar
 from riemax.solvers._loop.driver import Driver, Loop
-from riemax.solvers._loop.tape import Recorder, Tape, write_row
+from riemax.solvers._loop.log import Log, Recorder, write_row
 
 _SLICE_SECONDS = 0.2  # Short for someone who waits, and long beside a call from Python.
-_ONE_STEP, _UNLIMITED = 1, 2**30  # As amounts of work.
+_SAFETY = 4  # Steps may slow down by this factor before a slice overruns the deadline.
+# Amounts of work. Any step takes at least 1, so an allowance of 1 permits one step.
+_ONE_STEP, _UNLIMITED = 1, 2**30
 
 
 class _Report(NamedTuple):
@@ -40,50 +42,50 @@ def _work(state: State) -> Array:
 
 @jax.jit
 def _run_slice(
-    driver: Driver, recorder: Recorder | None, loop: Loop, tape: Tape | None, allowance: int
-) -> tuple[Loop, Tape | None, Array, Array]:
+    driver: Driver, recorder: Recorder | None, loop: Loop, log: Log | None, allowance: int
+) -> tuple[Loop, Log | None, Array, Array]:
     """Go on until the work reaches the allowance. Also returns the status, and a stacked report."""
     before = loop.state
-    has_room = lambda state: _work(state) - _work(before) < allowance
+    within_budget = lambda state: _work(state) - _work(before) < allowance
     if recorder is None:
-        loop = driver.run(loop, has_room)
+        loop = driver.run(loop, within_budget)
     else:
-        unfinished = lambda both: driver.is_unfinished(both[0]) & has_room(both[0].state)
+        unfinished = lambda both: driver.is_unfinished(both[0]) & within_budget(both[0].state)
         next_row = lambda both: write_row(driver, recorder, *both)
-        loop, tape = lax.while_loop(unfinished, next_row, (loop, tape))
+        loop, log = lax.while_loop(unfinished, next_row, (loop, log))
 
     report = _Report(
         unfinished=driver.is_unfinished(loop).astype("int32"),
         steps=loop.state.steps - before.steps,
         work=_work(loop.state) - _work(before),
     )
-    return loop, tape, driver.final_status(loop), jnp.stack(report)
+    return loop, log, driver.final_status(loop), jnp.stack(report)
 
 
 class Slices:
-    """A solve in progress. `loop`, `tape` and `status` are those after the last whole slice."""
+    """A solve in progress. `loop`, `log` and `status` are those after the last whole slice."""
 
     def __init__(
-        self, driver: Driver, recorder: Recorder | None, loop: Loop, tape: Tape | None
+        self, driver: Driver, recorder: Recorder | None, loop: Loop, log: Log | None
     ) -> None:
         self._driver, self._recorder = driver, recorder
         self._steps = 0
-        self.loop, self.tape = loop, tape
+        self.loop, self.log = loop, log
         self.status: Any = None
 
     def run(
         self, callback: Callable[[State], Any] | None, max_seconds: Any, progress: bool
     ) -> None:
         bar = Bar(type(self._driver.solver).__name__) if progress else None
-        deadline = math.inf
+        deadline, rate = math.inf, _rate_of(jax.tree.structure(self._driver))
         if max_seconds is not None:
             self._advance(0)  # This compiles, which does not count.
             deadline = time.monotonic() + float(max_seconds)
+            rate = _Rate()  # Other data may make the same program slower.
 
-        rate = _rate_of(jax.tree.structure(self._driver))
         try:
             while (started := time.monotonic()) < deadline:
-                seconds = min(_SLICE_SECONDS, deadline - started)
+                seconds = min(_SLICE_SECONDS, (deadline - started) / _SAFETY)
                 report = self._advance(rate.work_in(seconds) if callback is None else _ONE_STEP)
                 rate.update(report.work, time.monotonic() - started)
                 if callback is not None and report.steps:
@@ -99,15 +101,15 @@ class Slices:
                 bar.close()
 
     def _advance(self, allowance: int) -> _Report:
-        so_far = self._driver, self._recorder, self.loop, self.tape
+        so_far = self._driver, self._recorder, self.loop, self.log
         try:
-            loop, tape, status, stacked = _run_slice(*so_far, allowance)
+            loop, log, status, stacked = _run_slice(*so_far, allowance)
             report = _Report(*np.asarray(stacked.block_until_ready()).tolist())
         except jax.errors.JaxRuntimeError as error:
             if "\nKeyboardInterrupt" in str(error):  # Ctrl-C in a cost that calls back to Python.
                 raise KeyboardInterrupt from None
             raise
-        self.loop, self.tape, self.status = loop, tape, status
+        self.loop, self.log, self.status = loop, log, status
         self._steps += report.steps
         return report
 

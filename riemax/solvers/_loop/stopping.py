@@ -47,26 +47,28 @@ class Stopping(Pytree):
         rtol = 0 if self.rtol is None else self.rtol
         return jnp.asarray(atol + rtol * state.initial_norm, state.grad_norm.dtype)
 
-    def is_met(self, solver: Solver, state: State) -> Array:
+    def meets_given_tolerance(self, solver: Solver, state: State) -> Array:
         """Whether the user's own tolerance is met."""
         given = self.atol is not None or self.rtol is not None
         small_gradient = state.grad_norm <= self.given_tolerance(state)
         return given & small_gradient & _gradient_counts(solver, state)
 
-    def is_close(self, solver: Solver, state: State) -> Array:
-        """Whether the solver has done its part."""
+    def gradient_is_small(self, solver: Solver, state: State) -> Array:
+        """Whether it is small enough for the stopping test to run."""
         if self.atol is not None:
-            return self.is_met(solver, state)
-        small_gradient = solver._is_close(state, self.tolerance(solver, state))
-        return (small_gradient & _gradient_counts(solver, state)) | self.is_met(solver, state)
+            return self.meets_given_tolerance(solver, state)
+        small_gradient = solver._gradient_is_small(state, self.tolerance(solver, state))
+        return (small_gradient & _gradient_counts(solver, state)) | self.meets_given_tolerance(
+            solver, state
+        )
 
     def is_slow(self, solver: Solver, state: State) -> Array:
-        """Whether a minimiser has spent a tenth of its usual steps on few unknowns.
+        """Whether a problem with few unknowns has used a tenth of the default `max_steps`.
 
-        Every further step is then a review, which is Newton's method.
+        The Newton steps of `review` then replace the solver's.
         """
         by_default = self.atol is None and self.rtol is None
-        descends = solver.solves == "minimize" and not solver._confirms
+        descends = solver.solves == "minimize" and not solver._checks_curvature
         few_unknowns = tree.real_size(state.x) <= FEW_UNKNOWNS
         overdue = (state.status == Status.RUNNING) & (state.steps >= solver._max_steps // 10)
         return (by_default and descends and few_unknowns) & overdue
@@ -76,8 +78,8 @@ class Stopping(Pytree):
         return self.atol is None and not isinstance(problem, FieldProblem)
 
     def passes_without_review(self, solver: Solver, problem: Problem, state: State) -> Array:
-        """Whether a point that is close is a solution, with no further step."""
-        met = self.is_met(solver, state)
+        """Whether a point with a small gradient is a solution, with no further step."""
+        met = self.meets_given_tolerance(solver, state)
         if self.atol is None and isinstance(problem, FieldProblem):
             stalled = state.status != Status.RUNNING
             return met | problem._vanishes(state, solver._default_rtol(state), stalled)
@@ -87,7 +89,7 @@ class Stopping(Pytree):
 def _gradient_counts(solver: Solver, state: State) -> Array:
     """Whether the gradient at this state may count towards success."""
     finite = jnp.isfinite(state.value) & jnp.isfinite(state.grad_norm)
-    if solver._confirms:
+    if solver._checks_curvature:
         return finite & (state.status == Status.CONVERGED)
     return finite & (state.status != Status.INVALID_INPUT)
 
@@ -125,8 +127,10 @@ def is_unbounded(problem: Problem, first: State, state: State) -> Array:
     huge = jnp.maximum(jnp.finfo(state.value.dtype).max ** 0.5, abs(first.value) / eps)
     overflows = (state.value < -huge) & (state.grad_norm >= state.scale)
 
+    # x has grown by a factor of 1 / eps^2.
     far_out = tree.largest(state.x) * eps**2 > jnp.maximum(tree.largest(first.x), 1)
     # Infinity may also lie at an edge, as 0 does on `Positive`. The metric then grows instead.
+    # A vector's Riemannian norm over its largest entry measures that.
     metric = lambda s: tree.divide(s.grad_norm, tree.largest(s.grad))
     at_an_edge = metric(state) * eps**2 > jnp.maximum(metric(first), 1)
     fall = first.value - state.value

@@ -53,7 +53,7 @@ class _LeastSquaresSolver(Solver):
             )
         return super()._problem(fn, manifold, x, args, has_aux)
 
-    def _is_close(self, state: State, tol: Array) -> Array:
+    def _gradient_is_small(self, state: State, tol: Array) -> Array:
         """The predicted decrease is small. Unlike the gradient, it has no variable's units."""
         return state.decrease <= self._default_rtol(state) * state.value
 

@@ -74,7 +74,7 @@ class ParticleSwarm(Solver):
     _monotone: ClassVar[bool] = True
     # Values resolve only half the digits of a gradient.
     _default_rtols: ClassVar[tuple[float, float]] = (1e-6, 3e-3)
-    _confirms: ClassVar[bool] = True
+    _checks_curvature: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("particles", self.particles, least=2)

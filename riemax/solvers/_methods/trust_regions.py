@@ -30,7 +30,7 @@ _SHRINK = 0.25  # Of the radius after a poor step, and of a rejected step.
 class _Memory(NamedTuple):
     radius: Array
     plan: ModelStep  # The next step to try. Its length is 0 if there is none yet.
-    from_hessian: Array  # Whether the plan minimises the true model, and so tests the radius.
+    from_hessian: Array  # False for a guessed step, whose failure must not shrink the radius.
 
 
 class TrustRegions(Preconditioned):
@@ -42,6 +42,9 @@ class TrustRegions(Preconditioned):
 
     The radius becomes `|v| / 4` if rho < 1/4, and doubles if rho > 3/4 and v is on the boundary.
     See Absil, Baker and Gallivan, *Trust-region methods on Riemannian manifolds* (2007).
+
+    Two changes save Hessian products. The first step is Cauchy's, for a guessed curvature. And a
+    rejected step is tried again at a quarter of its length, without a new subproblem.
 
     Attributes:
         initial_radius: By default an eighth of the square root of the dimension.
@@ -97,13 +100,13 @@ class TrustRegions(Preconditioned):
         no_step = plan.length == 0
         new, hessian = problem._linearize(tree.where(no_step, state.x, space.retract(plan.step)))
 
-        slope, change = step_change(problem, state, plan.step, new)
-        rho = jnp.where(change < 0, change / plan.change, 0)
+        slope, actual = step_change(problem, state, plan.step, new)
+        rho = jnp.where(actual < 0, actual / plan.change, 0)
         accept = no_step | (rho > _ACCEPT)
         radius = self._next_radius(old, plan, rho)
 
         # The step that meets the tolerance is likely the last, so it needs no plan for another.
-        arrived = (state.grad_norm > tol) & (new.grad_norm <= tol) & (not self._confirms)
+        arrived = (state.grad_norm > tol) & (new.grad_norm <= tol) & (not self._checks_curvature)
         next_plan, products, is_minimum = self._minimize_model(
             problem, moved_to(state, new), hessian, radius, tol, skip=~accept | arrived
         )
@@ -148,6 +151,7 @@ class TrustRegions(Preconditioned):
             hessian,
             radius,
             target=inner_target(state, tol),
+            # For as long as each iteration gains a digit, aim at cubic convergence.
             lower_target=inner_target(state, tol, order=3),
             max_products=jnp.where(skip, 0, self.max_inner_steps or space.budget()),
             precondition=self._preconditioner_at(space),
@@ -183,7 +187,7 @@ class TrustRegions(Preconditioned):
         return jnp.minimum(radius, self.max_radius).astype(radius.dtype)
 
     @property
-    def _confirms(self) -> bool:  # type: ignore[override]
+    def _checks_curvature(self) -> bool:  # type: ignore[override]
         return self.subproblem == "global"
 
     def _adapt(self, problem: Problem, x: Tree) -> tuple[Solver, Problem]:
@@ -198,6 +202,6 @@ class TrustRegions(Preconditioned):
 
 
 def _shortened(plan: ModelStep, slope: Array) -> ModelStep:
-    """A part of a rejected step. The model along it is known, so this takes no Hessian product."""
+    """The part t of a rejected step v, with `m(t v) = t slope + t^2 (m(v) - slope)`."""
     change = _SHRINK * (slope + _SHRINK * (plan.change - slope))
     return ModelStep(tree.scale(_SHRINK, plan.step), change, _SHRINK * plan.length, jnp.array(True))

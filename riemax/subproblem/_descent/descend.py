@@ -56,7 +56,7 @@ class _ByResidual(Stopping):
     def given_tolerance(self, state: State) -> Array:
         return self.atol * tree.divide(state.grad_norm, state.aux)
 
-    def is_met(self, solver: Solver, state: State) -> Array:
+    def meets_given_tolerance(self, solver: Solver, state: State) -> Array:
         return state.aux <= self.atol
 
 

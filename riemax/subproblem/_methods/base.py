@@ -19,7 +19,7 @@ from riemax.subproblem._result import Solution
 
 
 class Method(Pytree, abc.ABC):
-    """A way to solve trust-region subproblems. What a subclass would need is private."""
+    """A way to solve trust-region subproblems. Not meant to be subclassed outside riemax."""
 
     @abc.abstractmethod
     def _find(self, problem: UnitProblem) -> Candidate:
@@ -40,7 +40,7 @@ class Method(Pytree, abc.ABC):
         return in_given_units(certify_candidate(problem, self._find(problem)), units)
 
     def _bind(self, b: Array, ball: bool, has_norm: bool) -> "Method":
-        """This method with the arrays that its functions read as leaves. Raises if it is unfit."""
+        """Make leaves of the arrays that its functions read. Raises if it cannot solve this."""
         return self
 
     def _represent(self, operator: Operator, b: Array) -> Operator:
@@ -49,6 +49,7 @@ class Method(Pytree, abc.ABC):
 
     def _inspect(self, operator: Operator, b: Array) -> tuple[Array, Array, Any]:
         """The rough size of a matrix, whether it is symmetric, and the products it took to tell."""
+        # A sparse matrix stores no transpose only if it was found to be exactly symmetric.
         if isinstance(operator, SparseOperator) and operator.transpose is None:
             entries = [a for a in jax.tree.leaves(operator) if a.dtype == b.dtype]
             extremes = [(a.max(initial=0), -a.min(initial=0)) for a in entries]

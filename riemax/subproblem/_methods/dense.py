@@ -33,9 +33,9 @@ class Dense(Method):
         |(T - mu)^-1 Q'b| = radius, for mu below the spectrum
         x = -Q (T - mu)^-1 Q'b
 
-    See Moré and Sorensen, *Computing a trust region step* (1983). On a CPU, a C++ kernel makes T
-    tridiagonal, with one instance of a batch in each SIMD lane. On a GPU, or without the kernel,
-    plain JAX makes T diagonal. Instances that share A share that work.
+    See Moré and Sorensen, *Computing a trust region step* (1983), whose lambda is -mu. On a CPU, a
+    C++ kernel makes T tridiagonal, with one instance of a batch in each SIMD lane. On a GPU, or
+    without the kernel, plain JAX makes T diagonal. Instances that share A share that work.
 
     It takes O(n^3) work whatever the spectrum, and needs no randomness. It ignores a warm start,
     and its certificate costs nothing, so it ignores `certify=False` too.
@@ -45,8 +45,9 @@ class Dense(Method):
         """The kernel does the whole job: it checks, scales, solves and certifies."""
         radius, asymmetry_ulps = request.radius, float(ASYMMETRY_ULPS)
         if request.norm is not None or request.x0 is not None:
-            # It cannot check these two, so a radius of NaN tells it of any fault. It must not check
-            # symmetry again: a change of norm magnifies the asymmetry of a matrix that has passed.
+            # It never sees the norm or x0, so a radius of NaN reports their faults. It must not
+            # check symmetry again: a change of norm magnifies the asymmetry of a matrix that has
+            # passed.
             radius, asymmetry_ulps = jnp.where(units.valid, radius, jnp.nan), math.inf
         operands = request.operator, request.b, radius, request.tol
         found = _run(_SOLUTION, *operands, ball, certify, asymmetry_ulps)

@@ -35,27 +35,27 @@ def _blank(like: Any) -> Array:
     return jnp.zeros(like.shape, like.dtype)
 
 
-class Tape(Pytree):
+class Log(Pytree):
     """The rows, of which the first `position` are written."""
 
     rows: Tree
     position: Array
 
     @classmethod
-    def empty(cls, recorder: Recorder, state: State) -> "Tape":
+    def empty(cls, recorder: Recorder, state: State) -> "Log":
         repeat = lambda leaf: jnp.broadcast_to(leaf, (recorder.length, *leaf.shape))
         return cls(jax.tree.map(repeat, recorder.blank_row(state)), jnp.zeros((), "int32"))
 
 
 def write_row(
-    driver: Driver, recorder: Recorder, loop: Loop, tape: Tape, *, observe: Observer = unobserved
-) -> tuple[Loop, Tape]:
+    driver: Driver, recorder: Recorder, loop: Loop, log: Log, *, observe: Observer = unobserved
+) -> tuple[Loop, Log]:
     """Run up to the step that the next row is for, and write it.
 
-    The driver's own loops do not carry the tape: in a batch they would copy it at every step.
+    The driver's own loops do not carry the log: in a batch they would copy it at every step.
     """
-    loop = driver.run(loop, lambda state: driver.steps_taken(state) < tape.position, observe)
-    reached = driver.steps_taken(loop.state) == tape.position
+    loop = driver.run(loop, lambda state: driver.steps_taken(state) < log.position, observe)
+    reached = driver.steps_taken(loop.state) == log.position
     row = lax.cond(reached, recorder.row, recorder.blank_row, loop.state)
-    rows = jax.tree.map(lambda rows, leaf: rows.at[tape.position].set(leaf), tape.rows, row)
-    return loop, Tape(rows, tape.position + 1)
+    rows = jax.tree.map(lambda rows, leaf: rows.at[log.position].set(leaf), log.rows, row)
+    return loop, Log(rows, log.position + 1)
