@@ -18,46 +18,82 @@ _FACTOR = 4  # Between the outer and the inner pair of points. Its square lies b
 _MOST_TRIES = 12  # The step then spans 14 orders of magnitude each way.
 
 
+Function = Callable[[np.ndarray], Any]
+
+
 class _Estimate(NamedTuple):
+    step: float
     slope: Any
     change: float  # Of the function, over the step.
     misfit: float  # Of the parabola, relative to that change. At least what rounding explains.
 
 
-def jacobian_by_differences(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
+def jacobian_by_differences(function: Function, x: np.ndarray) -> np.ndarray:
     """The derivatives in each entry of the vector x, along the last axis."""
     centre = np.asarray(function(x))
     jacobian = np.empty(centre.shape + x.shape)
     for i in range(len(x)):
-        axis = np.zeros_like(x)
-        axis[i] = 1
-        jacobian[..., i] = _derivative(function, x, axis, centre)
+        jacobian[..., i] = _best_estimate(function, x, _axis(x, i), centre).slope
     return jacobian
 
 
-def derivative_along(function: Callable[[np.ndarray], Any], x: np.ndarray, v: np.ndarray) -> Any:
+def derivative_along(function: Function, x: np.ndarray, v: np.ndarray) -> Any:
     centre = np.asarray(function(x))
-    return _derivative(function, x, v, centre) if v.any() else np.zeros_like(centre)
+    return _best_estimate(function, x, v, centre).slope if v.any() else np.zeros_like(centre)
 
 
-def _derivative(
-    function: Callable[[np.ndarray], Any], x: np.ndarray, v: np.ndarray, centre: np.ndarray
-) -> Any:
+def steps_for_curvature(function: Function, x: np.ndarray) -> np.ndarray:
+    """A step in each entry for second differences, which need a longer one if the fit allows."""
+    centre, steps = np.asarray(function(x)), np.empty_like(x)
+    for i in range(len(x)):
+        axis = _axis(x, i)
+        steps[i] = _best_estimate(function, x, axis, centre).step
+        for _ in range(2):
+            longer = _estimate(function, x, axis, centre, steps[i] * _FACTOR**2)
+            if longer.misfit > _ACCURACY and longer.change != 0:
+                break
+            steps[i] = longer.step
+    return steps
+
+
+def hessian_from_values(
+    function: Function, x: np.ndarray, v: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """The Hessian times v, by mixed differences. No entry moves by more than twice its step."""
+    if not v.any():
+        return np.zeros_like(x)
+    h = 1 / _size(v / steps)
+    slope_along_v = lambda y: (function(y + h * v) - function(y - h * v)) / (2 * h)
+    product = np.empty_like(x)
+    for i, step in enumerate(steps):
+        move = step * _axis(x, i)
+        product[i] = (slope_along_v(x + move) - slope_along_v(x - move)) / (2 * step)
+    return product
+
+
+def _axis(x: np.ndarray, i: int) -> np.ndarray:
+    axis = np.zeros_like(x)
+    axis[i] = 1
+    return axis
+
+
+def _best_estimate(
+    function: Function, x: np.ndarray, v: np.ndarray, centre: np.ndarray
+) -> _Estimate:
+    """Try shorter steps than the usual one, then longer ones, until one fits."""
     if not (np.isfinite(centre).all() and np.isfinite(v).all()):
-        return np.full_like(centre, np.nan)
-    change = lambda t: np.asarray(function(x + t * v)) - centre
-    rounding = _EPS * _size(centre)
-    is_lost = lambda estimate: estimate.change * _ACCURACY <= rounding
+        return _Estimate(np.nan, np.full_like(centre, np.nan), np.nan, np.inf)
+    is_lost = lambda estimate: estimate.change * _ACCURACY <= _EPS * _size(centre)
 
     usual_step = _EPS ** (1 / 3) / _size(v / np.maximum(abs(x), 1))
-    best = usual = _estimate(change, usual_step, rounding)
+    best = usual = _estimate(function, x, v, centre, usual_step)
     for grow in (True,) if is_lost(usual) else (False, True):
         last, step = usual, usual_step
         for _ in range(_MOST_TRIES):
             if best.misfit <= _ACCURACY:
-                return best.slope
+                return best
             step *= _FACTOR ** (2 if grow else -2)
-            new = _estimate(change, step, rounding)
+            new = _estimate(function, x, v, centre, step)
             # No rounding hides so large a change: the function is constant around x.
             if last.change == 0 and new.change > _NEAR_FIT * _size(centre):
                 break
@@ -66,11 +102,15 @@ def _derivative(
             best, last = (new if new.misfit < best.misfit else best), new
             if past_the_best or at_the_limit:
                 break
-    return best.slope if best.misfit <= _NEAR_FIT else usual.slope
+    return best if best.misfit <= _NEAR_FIT else usual
 
 
-def _estimate(change: Callable[[float], np.ndarray], h: float, rounding: float) -> _Estimate:
+def _estimate(
+    function: Function, x: np.ndarray, v: np.ndarray, centre: np.ndarray, h: float
+) -> _Estimate:
     """The slope from the changes at plus and minus h and h / 4, with an error of order h^4."""
+    change = lambda t: np.asarray(function(x + t * v)) - centre
+    rounding = _EPS * _size(centre)
     with np.errstate(all="ignore"):
         ahead, behind = change(h), change(-h)
         near_ahead, near_behind = change(h / _FACTOR), change(-h / _FACTOR)
@@ -82,8 +122,8 @@ def _estimate(change: Callable[[float], np.ndarray], h: float, rounding: float) 
         slope = (_FACTOR * near_odd + odd_misfit / (_FACTOR**2 - 1)) / h  # Richardson.
         size = _size(odd) + _size(even)
         misfit = np.divide(_size(odd_misfit) + _size(even_misfit) + rounding, size)
-    return _Estimate(slope, size, misfit if np.isfinite(misfit) else np.inf)
+    return _Estimate(h, slope, size, misfit if np.isfinite(misfit) else np.inf)
 
 
 def _size(values: np.ndarray) -> float:
-    return float(np.max(abs(values), initial=0))
+    return float(abs(values).max(initial=0))

@@ -33,7 +33,7 @@ def from_numpy(
         gradient: `gradient(x, *args)`, the Euclidean gradient, shaped like x. Without it, each
             gradient takes at least four values of the cost for each real number in x.
         hessian: `hessian(x, v, *args)`, the Euclidean Hessian times v. Without it, each product
-            takes at least five gradients.
+            takes about as much as a gradient from values, or at least five hand-written ones.
 
     Examples:
         >>> import numpy as np, riemax as rx

@@ -1,6 +1,7 @@
 """The side of `from_numpy` that runs in Python: it calls the user's functions on real vectors."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,12 @@ import numpy as np
 
 from riemax._core.closure.fingerprint import Identity
 from riemax._core.closure.tracing import Settings
-from riemax._core.numpy_differences import derivative_along, jacobian_by_differences
+from riemax._core.numpy_differences import (
+    derivative_along,
+    hessian_from_values,
+    jacobian_by_differences,
+    steps_for_curvature,
+)
 from riemax._core.tree import Tree
 
 _NAMES = ("cost", "gradient", "hessian")
@@ -37,7 +43,7 @@ class _Layout(NamedTuple):
     def unravel(self, vector: np.ndarray) -> Tree:
         leaves, start = [], 0
         for shape, dtype in self.leaves:
-            size = int(np.prod(shape))
+            size = math.prod(shape)
             leaf = vector[start : start + size]
             if dtype.kind == "c":
                 leaf = leaf + 1j * vector[start + size : start + 2 * size]
@@ -68,6 +74,7 @@ class Host:
         self._point = _Layout.of(x)
         self._data = tuple(map(_Layout.of, data))
         self._settings = settings
+        self._last_steps: tuple[Any, Any] = None, None
         # Whether each function takes the parts of x as separate arguments.
         parts = len(x) if isinstance(x, tuple | list) else None
         others = len(settings.structure.children())
@@ -127,9 +134,17 @@ class Host:
         return self._call_for_vector("gradient", [x], data)
 
     def _hessian(self, v: np.ndarray, x: np.ndarray, *data: np.ndarray) -> np.ndarray:
-        if self._functions.hessian is None:
+        if self._functions.hessian is not None:
+            return self._call_for_vector("hessian", [x, v], data)
+        if self._functions.gradient is not None:
             return derivative_along(lambda y: self._gradient(y, *data), x, v)
-        return self._call_for_vector("hessian", [x, v], data)
+
+        value = lambda y: self._value(y, *data)
+        inputs, (last_inputs, steps) = [a.tobytes() for a in (x, *data)], self._last_steps
+        if inputs != last_inputs:  # A solver takes many products at one point.
+            steps = steps_for_curvature(value, x)
+            self._last_steps = inputs, steps
+        return hessian_from_values(value, x, v, steps)
 
     def _call_for_vector(self, name: str, points: list[np.ndarray], data: Any) -> np.ndarray:
         result = self._call(name, points, data)
