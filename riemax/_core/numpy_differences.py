@@ -43,16 +43,24 @@ def derivative_along(function: Function, x: np.ndarray, v: np.ndarray) -> Any:
 
 
 def steps_for_curvature(function: Function, x: np.ndarray) -> np.ndarray:
-    """A step in each entry for second differences, which need a longer one if the fit allows."""
+    """A step in each entry for second differences, which need a longer one if the fit allows.
+
+    It is long enough at the usual eps^(1/4), and once it changes the function by that share.
+    """
     centre, steps = np.asarray(function(x)), np.empty_like(x)
     for i in range(len(x)):
         axis = _axis(x, i)
-        steps[i] = _best_estimate(function, x, axis, centre).step
-        for _ in range(2):
-            longer = _estimate(function, x, axis, centre, steps[i] * _FACTOR**2)
+        best = _best_estimate(function, x, axis, centre)
+        least_step = best.step * _EPS ** (1 / 4 - 1 / 3)
+        for _ in range(_MOST_TRIES):
+            visible = best.change == 0 or best.change >= _ACCURACY * _size(centre)
+            if visible and best.step >= least_step:
+                break
+            longer = _estimate(function, x, axis, centre, best.step * _FACTOR**2)
             if longer.misfit > _ACCURACY and longer.change != 0:
                 break
-            steps[i] = longer.step
+            best = longer
+        steps[i] = best.step
     return steps
 
 

@@ -1,6 +1,6 @@
 // The bound on the distance to the optimal value, and the verdict that follows from it.
 //
-// This is `judge` of subproblem/_certificate.py, which derives the formulas.
+// This is `certify_candidate` of subproblem/_certificate.py, which derives the formulas.
 #pragma once
 
 #include "secular.h"

@@ -1,6 +1,6 @@
 // Dense subproblems from input to certified answer. It is compiled once for each instruction set.
 //
-// The twin in plain JAX is `_solve_in_jax` of subproblem/_dense.py.
+// The twin in plain JAX is `_solve_in_jax` of subproblem/_methods/dense.py.
 
 #include "certificate.h"
 #include "matrix.h"

@@ -54,7 +54,8 @@ class TrustRegions(Preconditioned):
             times the dimension.
         subproblem: `"truncated_cg"`, or `"global"` for the Lanczos method of `trs`. That takes more
             products, but leaves saddle points, and succeeds only where the Hessian has no negative
-            curvature. Its ball is that of the ambient space.
+            curvature. Its ball is that of the ambient space. Where its decrease is lost in
+            rounding, truncated CG takes over.
         preconditioner: For `"truncated_cg"`, a function `(x, v) -> v`, symmetric and positive
             definite in the metric, that approximates the inverse of the Hessian. Its output is
             projected. The ball is round in its norm.
@@ -137,26 +138,32 @@ class TrustRegions(Preconditioned):
     ) -> tuple[ModelStep, Array, Array | bool]:
         """The step, its Hessian products, and whether x was shown to be a minimum to `tol`."""
         space = TangentSpace(problem.manifold, state.x)
-        if self.subproblem == "global":
-            noise = tree.normal_like(jax.random.key(state.steps), state.x)
-            budget = self.max_inner_steps or space.budget(THOROUGH_SWEEPS)
-            step, products, convex = global_step(
-                space, state.grad, hessian, radius, noise, budget, skip
-            )
-            return step, products, convex & (state.grad_norm <= tol) & ~skip
 
-        step, products = truncated_cg(
-            space,
-            state.grad,
-            hessian,
-            radius,
-            target=inner_target(state, tol),
-            # For as long as each iteration gains a digit, aim at cubic convergence.
-            lower_target=inner_target(state, tol, order=3),
-            max_products=jnp.where(skip, 0, self.max_inner_steps or space.budget()),
-            precondition=self._preconditioner_at(space),
-        )
-        return step, products, False
+        def by_truncated_cg(skip: Array) -> tuple[ModelStep, Array]:
+            return truncated_cg(
+                space,
+                state.grad,
+                hessian,
+                radius,
+                target=inner_target(state, tol),
+                # For as long as each iteration gains a digit, aim at cubic convergence.
+                lower_target=inner_target(state, tol, order=3),
+                max_products=jnp.where(skip, 0, self.max_inner_steps or space.budget()),
+                precondition=self._preconditioner_at(space),
+            )
+
+        if self.subproblem == "truncated_cg":
+            return *by_truncated_cg(skip), False
+
+        noise = tree.normal_like(jax.random.key(state.steps), state.x)
+        budget = self.max_inner_steps or space.budget(THOROUGH_SWEEPS)
+        found = global_step(space, state.grad, hessian, radius, noise, budget, skip)
+        small_gradient = state.grad_norm <= tol
+        # In a huge ball, the decrease can be lost in the error of the global method.
+        other, products = by_truncated_cg(skip | small_gradient | found.resolved)
+        better = (products > 0) & ~(found.step.change <= other.change)
+        step = tree.where(better, other, found.step)
+        return step, found.products + products, found.convex & small_gradient & ~skip
 
     def _gradient_step(self, space: TangentSpace, state: State, tol: Array) -> ModelStep:
         """The step when none is planned: Cauchy's, for a guess at the curvature."""

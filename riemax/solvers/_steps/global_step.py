@@ -1,5 +1,7 @@
 """The global minimiser of a quadratic model in a ball of the tangent space."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +17,13 @@ from riemax.solvers._steps.model import ModelStep
 _SLACK = 4  # Curvature within this many times the accuracy of 0 is not negative.
 
 
+class GlobalStep(NamedTuple):
+    step: ModelStep
+    products: Array
+    convex: Array  # Whether the Hessian was shown to have no negative curvature.
+    resolved: Array  # Whether the step's decrease exceeds the error of the method.
+
+
 @precise
 def global_step(
     space: TangentSpace,
@@ -24,8 +33,8 @@ def global_step(
     noise: Tree,
     max_steps: int,
     skip: Array,
-) -> tuple[ModelStep, Array, Array]:
-    """The step, its products, and whether the Hessian was shown to have no negative curvature.
+) -> GlobalStep:
+    """By the Lanczos method of `trs`.
 
     The model is written in the coordinates of the ambient space, so the ball is round there,
     whatever the metric. `noise` is standard normal. With `skip`, the answer comes at once and means
@@ -66,4 +75,6 @@ def global_step(
     change = space.inner(step, tree.axpy(0.5, hessian(step), grad))
     length = jnp.minimum(tree.norm(step), radius).astype(radius.dtype)
     convex = (found.lowest >= -_SLACK * accuracy * found.norm) | (size == 0)
-    return ModelStep(step, change, length, found.on_boundary), found.products + 2, convex
+    resolved = -change > accuracy * size * radius
+    model_step = ModelStep(step, change, length, found.on_boundary)
+    return GlobalStep(model_step, found.products + 2, convex, resolved)
