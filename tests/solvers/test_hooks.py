@@ -142,7 +142,10 @@ def test_ctrl_c_ends_the_solve_and_keeps_it(cost, request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     endless(cost=cost, max_steps=1)
-    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    for delay in 0.5, 10:  # Python drops a signal that arrives during garbage collection.
+        timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
+        request.addfinalizer(timer.cancel)
+        timer.start()
     with pytest.raises(KeyboardInterrupt) as caught:
         endless(cost=cost, max_seconds=60)
     result = caught.value.result

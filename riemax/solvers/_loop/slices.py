@@ -105,7 +105,7 @@ class Slices:
         try:
             loop, log, status, stacked = _run_slice(*so_far, allowance)
             report = _Report(*np.asarray(stacked.block_until_ready()).tolist())
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "\nKeyboardInterrupt" in str(error):  # Ctrl-C in a cost that calls back to Python.
                 raise KeyboardInterrupt from None
             raise
