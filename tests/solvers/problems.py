@@ -76,12 +76,12 @@ def norms(result):
     return np.asarray(result.history.grad_norm)[: int(result.steps) + 1]
 
 
-def assert_superlinear(result):
+def assert_superlinear(result, may_be_exact=False):
     """Some step takes the gradient norm, relative to the first, from below 1e-2 to its power 1.4.
 
     The theory gives 1.5, with a constant. On a quadratic, one step may do all the work instead.
     """
     g = norms(result) / norms(result)[0]
     superlinear = (g[:-1] < 1e-2) & (g[1:] <= g[:-1] ** 1.4)
-    exact = g[1:] <= 1e-12 * g[:-1]
+    exact = may_be_exact & (g[1:] <= 1e-12 * g[:-1])
     assert (superlinear | exact).any(), g

@@ -84,4 +84,4 @@ def test_solver_finds_the_known_point_at_its_order(name, method, precision):
     elif method != "swarm":
         assert result.steps <= 12
         if precision == "float64":
-            assert_superlinear(result)
+            assert_superlinear(result, may_be_exact=True)
