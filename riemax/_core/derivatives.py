@@ -29,6 +29,11 @@ def partial_jvp(
     return jax.jvp(call, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
+def sealed(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The same function. Its derivatives compute its intermediate values again, and keep none."""
+    return jax.checkpoint(fn, prevent_cse=False)
+
+
 def opaque_hessian_product(product: Callable[[Tree, Array], Array], at: Tree, v: Array) -> Array:
     """`product(at, v)` for a real vector v, declared to be linear and symmetric in v.
 

@@ -1,14 +1,10 @@
 """The immutable pytree that manifolds, solvers, operators and results are made of."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, Self, TypeVar, cast, dataclass_transform
+from typing import Any, Self, dataclass_transform
 
 import jax
 import numpy as np
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 _NEVER_TRACED = (int, str, bool, "int", "str", "bool")
 
@@ -98,19 +94,3 @@ def _register(cls: Any) -> None:
 def _same_leaf(a: Any, b: Any) -> bool:
     traced = isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer)
     return a is b or (not traced and np.array_equal(a, b))
-
-
-def precise(fn: F) -> F:
-    """Give every product in `fn` full precision. GPUs otherwise round factors to 10 bits."""
-
-    @functools.wraps(fn)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return fn(*args, **kwargs)
-
-    return cast(F, wrapped)
-
-
-def compiled(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
-    """`jax.jit` of `precise(fn)`."""
-    return cast(F, jax.jit(precise(fn), static_argnames=static_argnames))

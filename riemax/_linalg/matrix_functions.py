@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from riemax._core.pytree import compiled, precise
+from riemax._core.compilation import compiled, precise
 from riemax._core.tree import eps
 from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemax._core.pytree import precise
+from riemax._core.compilation import precise
 from riemax._core.tree import eps
 from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, skew, sym
 from riemax._linalg.matrix_functions import solve_lyapunov

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from riemax._core.pytree import precise
+from riemax._core.compilation import precise
 from riemax._native.library import INSTRUCTION_SETS, kernels
 from riemax._native.partition import partition_by_batch
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from riemax._core import tree
+from riemax._core.compilation import jit
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, length, log_component, mismatch, relative
@@ -15,16 +16,16 @@ from riemax.manifolds._base import Manifold, as_point
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.user_function import cost_problem
 
-_value = jax.jit(Problem.cost)
-_evaluate = jax.jit(Problem.evaluate)
+_value = jit(Problem.cost)
+_evaluate = jit(Problem.evaluate)
 
 
-@jax.jit
+@jit
 def _hessian_product(problem: Problem, x: Tree, v: Tree) -> Tree:
     return problem.hessian(x)(v)
 
 
-@jax.jit
+@jit
 def _depends_on_representative(problem: Problem, x: Tree) -> Array:
     return problem._depends_on_representative(*problem._start(x))
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_choice
-from riemax._core.pytree import compiled
+from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, flat, length, log_component, mismatch, relative

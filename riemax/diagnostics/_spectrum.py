@@ -10,7 +10,8 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_range, is_traced
-from riemax._core.pytree import Pytree, compiled
+from riemax._core.compilation import compiled
+from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
 from riemax._linalg.krylov.lanczos import SymmetricMap, budget
 from riemax._linalg.krylov.spectrum import find_ends, ritz_vector

@@ -14,7 +14,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_type, is_traced
-from riemax._core.pytree import compiled
+from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.manifolds._base import Manifold, as_point

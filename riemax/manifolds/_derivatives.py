@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.pytree import precise
+from riemax._core.compilation import precise
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core.checks import as_inexact, is_traced
+from riemax._core.compilation import jit
 from riemax._core.pytree import static
 from riemax._core.tree import norm
 from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower
@@ -100,7 +101,7 @@ class _Whitened(Manifold):
         return is_orthonormal(self._pull(x)[0], tol * jnp.max(jnp.linalg.norm(terms, axis=0)))
 
 
-@jax.jit
+@jit
 def _factorize(b: Array) -> tuple[Array, Array]:
     """The Cholesky factor, NaN unless b is Hermitian and positive definite, and whether it is."""
     factor = cholesky(b)
@@ -195,7 +196,7 @@ class SubspaceSphere(Spheres):
             )
         if not is_traced(basis) and not _has_independent_columns(np.asarray(basis)):
             raise ValueError("basis must have finite, linearly independent columns")
-        self._set(basis=jax.jit(q_factor)(basis.astype(jnp.result_type(basis, self.dtype))))
+        self._set(basis=jit(q_factor)(basis.astype(jnp.result_type(basis, self.dtype))))
 
     @property
     def dim(self) -> int:

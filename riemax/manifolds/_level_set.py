@@ -14,7 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
 from riemax._core.checks import check_count, is_traced
-from riemax._core.pytree import compiled, static
+from riemax._core.compilation import compiled
+from riemax._core.pytree import static
 from riemax._core.tree import all_finite, eps, norm, scramble, where
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import real_dtype

@@ -12,7 +12,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import as_inexact
-from riemax._core.pytree import compiled
+from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
 
 _OPERATIONS = (

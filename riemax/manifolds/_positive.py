@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from riemax._core.checks import check_choice, check_count
-from riemax._core.pytree import precise, static
+from riemax._core.compilation import precise
+from riemax._core.pytree import static
 from riemax._core.tree import dot, eps
 from riemax._linalg.matrix import eye_like
 from riemax.manifolds._base import Manifold, membership_tolerance

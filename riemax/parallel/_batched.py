@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
 from riemax._core.checks import check_count, is_traced
+from riemax._core.meshes.explicit import explicit_mesh
 from riemax._core.tree import Tree
+from riemax.parallel._in_context import map_on_mesh
 from riemax.parallel._mesh import AXIS, batch_mesh
 from riemax.parallel._progress import Tally
 
@@ -44,7 +46,7 @@ def batched(
         chunk_size: The most instances that a device works on at a time.
         devices: By default `jax.devices()`, which after `jax.distributed.initialize` spans all
             processes. If there is a CPU device for every core, one is left out, since jaxlib's
-            factorisations need a free thread.
+            factorisations need a free thread. Under `jax.set_mesh`, the devices are the mesh's.
         in_axes: For each argument, 0 if its leading axis is the batch, or `None` if all instances
             share it.
         progress: Whether to show a progress bar. Needs tqdm.
@@ -81,6 +83,16 @@ def batched(
         )(*args)
         return jax.tree.map(lambda result: result[:size], results)
 
+    @functools.partial(jax.jit, static_argnames=("size", "axes", "context"))
+    def run_in_context(
+        args: tuple[Tree, ...], size: int, axes: tuple[int | None, ...], context: Any
+    ) -> Tree:
+        def report(count: Array) -> None:
+            if tally is not None:
+                jax.debug.callback(functools.partial(tally.add, size), count)
+
+        return map_on_mesh(fn, args, axes, size, chunk_size, context, report)
+
     def mapped(*args: Tree) -> Tree:
         axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (0,) * len(args)
         size = _batch_size(args, axes)
@@ -88,6 +100,8 @@ def batched(
             return jax.tree.map(
                 lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(jax.vmap(fn, axes), *args)
             )
+        if (context := _mesh_in_force(args)) is not None:
+            return run_in_context(args, size, axes, context)
         placed = tuple(
             jax.tree.map(functools.partial(_place, mesh, axis), arg)
             for arg, axis in zip(args, axes)
@@ -100,6 +114,13 @@ def batched(
         return results
 
     return mapped
+
+
+def _mesh_in_force(args: tuple[Tree, ...]) -> Any:
+    """That of `jax.set_mesh` or `shard_map`, or of traced arrays, which cannot move to another."""
+    if not get_abstract_mesh().empty:
+        return get_abstract_mesh()
+    return explicit_mesh(args) if is_traced(args) else None
 
 
 def _map_chunks(

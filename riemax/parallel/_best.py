@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from riemax._core.compilation import jit
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.parallel._batched import DEFAULT_CHUNK_SIZE, batched
@@ -68,7 +69,7 @@ def best_of(
     return search
 
 
-@jax.jit
+@jit
 def _best(results: Any, value: jax.Array, status: jax.Array) -> Any:
     valid = jnp.isfinite(value) & (status != Status.INVALID_INPUT)
     value = jnp.where(valid, value, jnp.inf)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from riemax._core.checks import is_traced
-from riemax._core.pytree import compiled
+from riemax._core.compilation import compiled
 from riemax._core.status import Status
 from riemax._linalg.operators import DenseOperator
 from riemax.subproblem._derivatives import with_derivatives

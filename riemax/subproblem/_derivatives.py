@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.pytree import precise
+from riemax._core.compilation import precise
 from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
 from riemax._linalg.operators import DenseOperator, Operator, SparseOperator
 from riemax.subproblem._input import Request

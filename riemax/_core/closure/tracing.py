@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from riemax._core.closure.captured import snapshot
 from riemax._core.closure.fingerprint import fingerprint
+from riemax._core.meshes.explicit import explicit_mesh, with_explicit_axes
+from riemax._core.meshes.manual import NOWHERE, Axes, axes_of_type, vary, with_varying_types
 from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree
 
@@ -24,9 +27,21 @@ class _Program:
             # A jaxpr keeps its constants, which may be large or traced. Make them arguments.
             evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
             traced = jax.make_jaxpr(evaluate)(traced.consts, *inputs)
-        self.run = functools.partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts)
+        self._traced, self._mesh = traced, get_abstract_mesh()
         self.out_shape = out_shape
         self.out_structure = jax.tree.structure(out_shape)
+        self.varying_axes = _output_axes(traced)
+
+    def run(self, arrays: list[Any]) -> list[Any]:
+        """On a mesh, the arrays get back the types for which the function was traced."""
+        traced, types = self._traced, self._traced.in_avals
+        evaluate = lambda arrays: jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *arrays)
+        on_devices = lambda arrays: with_varying_types(evaluate, arrays, types)
+        return with_explicit_axes(on_devices, arrays, self._mesh, types)
+
+
+def _output_axes(traced: Any) -> Axes:
+    return NOWHERE.union(*map(axes_of_type, traced.out_avals))
 
 
 class Closure(Pytree):
@@ -39,8 +54,13 @@ class Closure(Pytree):
     def out_shape(self) -> Tree:
         return self.program.out_shape
 
+    @property
+    def varying_axes(self) -> Axes:
+        """Inside `shard_map`, those over which the result varies."""
+        return self.program.varying_axes
+
     def __call__(self, x: Tree) -> Tree:
-        outputs = self.program.run(*self.arrays, *jax.tree.leaves(x))
+        outputs = self.program.run([*self.arrays, *jax.tree.leaves(x)])
         return jax.tree.unflatten(self.program.out_structure, outputs)
 
 
@@ -83,21 +103,33 @@ def close(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()) -> Closu
         if circumstances == _circumstances(fn, x, data, settings):
             return Closure(data, program)
 
-    def call(data: list[Any], x: Tree) -> Tree:
-        return fn(x, *settings.with_data(data))
-
-    traced, out_shape = jax.make_jaxpr(call, return_shape=True)(data, x)
-    key = fingerprint(traced), jax.tree.structure(out_shape)
-    known = _programs.get(key)
-    program = known or _programs.setdefault(
-        key, _Program(traced, [*data, *jax.tree.leaves(x)], out_shape)
-    )
-
-    if can_reuse and not traced.consts:
+    program, constants = _trace(lambda data, x: fn(x, *settings.with_data(data)), data, x)
+    if can_reuse and not constants:
         circumstances = _circumstances(fn, x, data, settings)
         if circumstances is not None:
             _last_traces[fn] = circumstances, program
-    return Closure([*traced.consts, *data], program)
+    return Closure([*constants, *data], program)
+
+
+def _trace(call: Callable[..., Tree], data: list[Any], x: Tree) -> tuple[_Program, list[Any]]:
+    """The program, and the arrays that it closed over."""
+    # A new function each time, since JAX would remember its last trace of the same one.
+    traced, out_shape = jax.make_jaxpr(functools.partial(call), return_shape=True)(data, x)
+
+    mesh = explicit_mesh(data, x, traced.consts)
+    if mesh is not None and get_abstract_mesh().empty:
+        with use_abstract_mesh(mesh):
+            return _trace(call, data, x)
+
+    # If devices that differ in their results shared x, its gradient would be their sum.
+    axes, x_types = _output_axes(traced), traced.in_avals[len(data) :]
+    if any(axes - axes_of_type(kind) for kind in x_types):
+        return _trace(call, data, jax.tree.map(lambda a: vary(jnp.zeros_like(a), axes), x))
+
+    key = fingerprint(traced), jax.tree.structure(out_shape), get_abstract_mesh()
+    inputs = [*data, *jax.tree.leaves(x)]
+    program = _programs.get(key) or _programs.setdefault(key, _Program(traced, inputs, out_shape))
+    return program, traced.consts
 
 
 def _circumstances(fn: Any, x: Tree, data: list[Any], settings: Settings) -> Any:
@@ -107,5 +139,5 @@ def _circumstances(fn: Any, x: Tree, data: list[Any], settings: Settings) -> Any
         return None
     input_types = [jax.typeof(leaf) for leaf in (*data, *jax.tree.leaves(x))]
     precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    modes = jnp.result_type(float), precision
+    modes = jnp.result_type(float), precision, get_abstract_mesh()
     return captured, settings.structure, jax.tree.structure(x), input_types, modes

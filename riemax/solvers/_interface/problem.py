@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
+from riemax._core.compilation import precise
 from riemax._core.control import compute_if
-from riemax._core.pytree import Pytree, precise
+from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.differences import hessian_by_differences

@@ -10,6 +10,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_choice, check_type
+from riemax._core.compilation import jit
 from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
@@ -151,7 +152,7 @@ def stalled_if(condition: Array) -> Array:
     return first_status((condition, Status.STALLED), otherwise=Status.RUNNING)
 
 
-@jax.jit
+@jit
 def start(solver: Solver, problem: Problem, x0: Tree) -> State:
     here, rounding = problem._start(x0)
     status = first_status(
@@ -180,7 +181,7 @@ def _as_array(leaf: Any, float_type: Any) -> Array:
     return jnp.asarray(leaf, float_type if type(leaf) is float else jnp.result_type(leaf))
 
 
-@jax.jit
+@jit
 def advance(solver: Solver, problem: Problem, state: State, tol: Array) -> State:
     move = solver.move(problem, state, tol)
     _check_move(f"{type(solver).__name__}.move", move, state)
@@ -248,7 +249,7 @@ def _is_finite(iterate: Iterate) -> Array:
     return jnp.isfinite(iterate.value) & jnp.isfinite(iterate.grad_norm)
 
 
-@jax.jit
+@jit
 def _checked_advance(solver: Solver, problem: Problem, state: State) -> State:
     check_state(solver, problem, state)
     return advance(solver, problem, state, jnp.zeros_like(state.grad_norm))

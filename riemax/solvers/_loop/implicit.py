@@ -13,8 +13,8 @@ import jax
 from jax import Array
 
 from riemax._core import tree
+from riemax._core.compilation import jit, precise
 from riemax._core.derivatives import is_zero, partial_jvp
-from riemax._core.pytree import precise
 from riemax._core.tree import Tree
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._loop.inverse import solve_with_hessian
@@ -27,7 +27,7 @@ def with_derivatives(result: Result, problem: Problem) -> Result:
     return result._replace(x=x, value=value, aux=aux)
 
 
-@jax.jit
+@jit
 def _attach(x: Tree, value: Array, aux: Any, problem: Problem) -> tuple[Tree, Array, Any]:
     x = _solution(x, problem)
     return x, _value(value, problem, x), None if aux is None else _aux(aux, problem, x)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
+from riemax._core.compilation import precise
 from riemax._core.control import compute_if
-from riemax._core.pytree import precise
 from riemax._core.tree import Tree
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import ULPS, nudged

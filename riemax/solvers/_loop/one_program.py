@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.closure.fingerprint import Identity
+from riemax._core.compilation import jit
 from riemax._core.status import Status
 from riemax.solvers._interface.state import State
 from riemax.solvers._loop.bar import Bar
@@ -19,7 +20,7 @@ from riemax.solvers._loop.driver import Driver, Loop
 from riemax.solvers._loop.log import Log, Recorder, write_row
 
 
-@functools.partial(jax.jit, static_argnames=("callback", "progress"))
+@functools.partial(jit, static_argnames=("callback", "progress"))
 def run_whole(
     driver: Driver,
     recorder: Recorder | None,

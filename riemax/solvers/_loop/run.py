@@ -12,6 +12,7 @@ from riemax._core import tree
 from riemax._core.checks import is_traced
 from riemax._core.closure.fingerprint import Identity
 from riemax._core.closure.tracing import close
+from riemax._core.compilation import jit
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._interface.problem import Problem
@@ -108,7 +109,7 @@ def _as_condition(state: State, stop: Callable[[State], Any]) -> Array:
     return jnp.asarray(answer)
 
 
-@jax.jit
+@jit
 def _begin(
     solver: Solver,
     problem: Problem,

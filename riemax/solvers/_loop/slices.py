@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from riemax._core.compilation import jit
 from riemax._core.status import Status
 from riemax.solvers._interface.state import State
 from riemax.solvers._loop.bar import Bar
@@ -40,7 +41,7 @@ def _work(state: State) -> Array:
     return state.steps + state.cost_evals + state.hess_evals
 
 
-@jax.jit
+@jit
 def _run_slice(
     driver: Driver, recorder: Recorder | None, loop: Loop, log: Log | None, allowance: int
 ) -> tuple[Loop, Log | None, Array, Array]:

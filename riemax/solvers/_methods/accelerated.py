@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_range
-from riemax._core.pytree import precise, static
+from riemax._core.compilation import precise
+from riemax._core.pytree import static
 from riemax._core.tree import Tree
 from riemax.solvers._interface.problem import Problem, Sample
 from riemax.solvers._interface.solver import Move, stalled_if

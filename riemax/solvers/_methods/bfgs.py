@@ -9,7 +9,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_type
-from riemax._core.pytree import precise
+from riemax._core.compilation import precise
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold

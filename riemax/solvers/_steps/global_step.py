@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.pytree import precise
+from riemax._core.compilation import precise
 from riemax._core.tree import Tree
 from riemax._linalg.krylov.lanczos import budget
 from riemax._linalg.trust_region.by_lanczos import solve_by_lanczos

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.pytree import precise
+from riemax._core.compilation import precise
 from riemax._core.tree import Tree
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.pytree import compiled, precise
+from riemax._core.compilation import compiled, precise
 from riemax._core.tree import Tree
 from riemax._linalg.matrix import skew
 from riemax.manifolds._product import Product

@@ -20,7 +20,8 @@ from riemax._core.checks import (
     is_traced,
 )
 from riemax._core.closure.tracing import close
-from riemax._core.pytree import Pytree, compiled
+from riemax._core.compilation import compiled
+from riemax._core.pytree import Pytree
 from riemax._linalg.operators import Operator, as_operator
 
 
