@@ -1,8 +1,9 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Control flow that stays cheap under `vmap`, and on an accelerator."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -32,3 +33,34 @@ def compute_if(condition: Any, function: Callable[[Any], T], operand: Any, other
         return loop[0] & False, function(tree.where(loop[0], operand, tree.zeros_like(operand)))
 
     return lax.while_loop(lambda loop: loop[0], once, (jnp.asarray(condition), otherwise))[1]
+
+
+def by_platform(on_cpu: Callable[..., T], on_accelerator: Callable[..., T], *operands: Any) -> T:
+    """One of two ways to the same result. Only the one for the target is compiled.
+
+    A CPU gains by skipping work. An accelerator does not: for each branch, and each trip of a loop
+    of unknown length, the host waits for the device.
+    """
+    return lax.platform_dependent(*operands, cpu=on_cpu, default=on_accelerator)
+
+
+def while_packed(unfinished: Callable[[T], Any], update: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, with the carry's flags and real scalars held in one vector.
+
+    On a GPU each array of a carry takes a kernel or two a trip, however small it is.
+    """
+    leaves, structure = jax.tree.flatten(first)
+    dtypes = {i: a.dtype for i, a in enumerate(leaves) if a.ndim == 0 and a.dtype.kind in "fb"}
+
+    def pack(carry: T) -> Any:
+        leaves = jax.tree.leaves(carry)
+        scalars = jnp.stack([leaves[i] for i in dtypes])
+        return scalars, {i: leaf for i, leaf in enumerate(leaves) if i not in dtypes}
+
+    def unpack(packed: Any) -> T:
+        scalars, others = packed
+        found = others | {i: a.astype(dtypes[i]) for i, a in zip(dtypes, scalars)}
+        return jax.tree.unflatten(structure, [found[i] for i in sorted(found)])
+
+    trip = lambda packed: pack(update(unpack(packed)))
+    return unpack(lax.while_loop(lambda packed: unfinished(unpack(packed)), trip, pack(first)))

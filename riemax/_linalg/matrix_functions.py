@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from riemax._core.compilation import compiled, precise
+from riemax._core.control import by_platform
 from riemax._core.tree import eps
 from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 
@@ -71,7 +72,12 @@ def expm(a: Array) -> Array:
         lambda e, r: (identity + r * (small @ e), None), identity + 0 * a, reciprocals
     )
     active = np.arange(_MAX_SQUARINGS, dtype=size.dtype) < squarings
-    return lax.scan(lambda e, on: (lax.cond(on, lambda: e @ e, lambda: e), None), series, active)[0]
+
+    def square_by(choose: Callable[..., Array]) -> Callable[[Array, Array], Array]:
+        return lambda e, active: lax.scan(lambda e, on: (choose(on, e), None), e, active)[0]
+
+    branching = square_by(lambda on, e: lax.cond(on, lambda: e @ e, lambda: e))
+    return by_platform(branching, square_by(lambda on, e: jnp.where(on, e @ e, e)), series, active)
 
 
 def expm_derivative(a: Array, da: Array) -> Array:

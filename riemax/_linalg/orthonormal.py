@@ -1,4 +1,4 @@
-"""Orthonormal factors of a tall matrix, with derivatives of every order."""
+"""The orthonormal factor of a tall matrix, with derivatives of every order."""
 
 import functools
 from typing import NamedTuple
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core.compilation import precise
-from riemax._core.tree import eps
-from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, skew, sym
-from riemax._linalg.matrix_functions import solve_lyapunov
+from riemax._core.control import by_platform
+from riemax._core.tree import eps, norm
+from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, solve_lower, sym
 
 # A pass magnifies rounding by about its inflation, so one that stays below this needs no successor.
 _HARMLESS_INFLATION = 8
@@ -19,6 +19,8 @@ _SHIFT = 16
 # A shifted pass gains over a digit of conditioning in float32, and every second pass may be a
 # failed plain one.
 _MAX_PASSES = 24
+# Three passes fail near a condition number of 1 / (4 sqrt(p) eps). A step stays 16 times below it.
+_STEP_MARGIN = 64
 
 
 class _Passes(NamedTuple):
@@ -63,9 +65,7 @@ def _further_pass(state: _Passes) -> _Passes:
     )
 
 
-@jax.custom_jvp
-@precise
-def _cholesky_qr(a: Array) -> tuple[Array, Array]:
+def _passes_as_needed(a: Array) -> tuple[Array, Array]:
     r_inverse, failed, final = _cholesky_pass(a)
     first = _Passes(
         a @ r_inverse, r_inverse, failed, jnp.where(final, jnp.int32(0), jnp.int32(_MAX_PASSES))
@@ -75,12 +75,30 @@ def _cholesky_qr(a: Array) -> tuple[Array, Array]:
     return last.q, last.r_inverse
 
 
+def _three_passes(a: Array) -> tuple[Array, Array]:
+    """One shifted pass and two plain ones. The result is NaN if they are not enough."""
+    identity = jnp.eye(a.shape[1], dtype=a.dtype)
+    q, r_inverse = a, identity
+    for shift in (_SHIFT * a.shape[1] * eps(a), 0, 0):
+        gram = (adjoint(q) @ q) * (1 + shift * identity)
+        step = adjoint(solve_lower(lax.linalg.cholesky(gram, symmetrize_input=False), identity))
+        q, r_inverse = q @ step, r_inverse @ step
+    return q, r_inverse
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@precise
+def _cholesky_qr(a: Array, after_step: bool) -> tuple[Array, Array]:
+    """Q and the inverse of R."""
+    return by_platform(_passes_as_needed, _three_passes, a) if after_step else _passes_as_needed(a)
+
+
 @_cholesky_qr.defjvp
 @precise
 def _cholesky_qr_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
+    after_step: bool, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    q, r_inverse = _cholesky_qr(*primals)
+    q, r_inverse = _cholesky_qr(*primals, after_step)
     b = tangents[0] @ r_inverse
     c = adjoint(q) @ b
     # c = Q'dQ + dR inv(R): a skew matrix plus an upper triangular one with real diagonal.
@@ -97,28 +115,23 @@ def q_factor(a: Array) -> Array:
     takes further passes, as in Fukaya et al., *Shifted Cholesky QR for computing the QR
     factorization of ill-conditioned matrices* (2020).
     """
-    return _cholesky_qr(a)[0]
+    return _cholesky_qr(a, False)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-@precise
-def polar_factor(a: Array, special: bool = False) -> Array:
-    """The nearest matrix with orthonormal columns; if `special`, the nearest real rotation."""
-    u, _, vh = jnp.linalg.svd(a, full_matrices=False)
-    if special:
-        u = u.at[:, -1].multiply(jnp.sign(jnp.linalg.det(u @ vh)))
-    return u @ vh
+def q_factor_after_step(a: Array) -> Array:
+    """The same for orthonormal columns plus a tangent step that has been through `limit_step`.
+
+    No singular value of such a sum is below 1, so its condition number is bounded. An accelerator
+    can therefore take a fixed number of passes, and the host need not wait for it.
+    """
+    return _cholesky_qr(a, True)[0]
 
 
-@polar_factor.defjvp
-@precise
-def _polar_factor_jvp(
-    special: bool, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    (a,), (da,) = primals, tangents
-    q = polar_factor(a, special)
-    stretch, inside = sym(adjoint(q) @ a), adjoint(q) @ da
-    dq = q @ solve_lyapunov(stretch, 2 * skew(inside))
-    if a.shape[0] > a.shape[1]:
-        dq += (da - q @ inside) @ jnp.linalg.inv(stretch)
-    return q, dq
+def limit_step(v: Array) -> Array:
+    """On an accelerator, v shortened to where rounding has not yet drowned the point it leaves."""
+
+    def shorten(v: Array) -> Array:
+        excess = norm(_STEP_MARGIN * v.shape[1] ** 0.5 * eps(v) * lax.stop_gradient(v))
+        return v / jnp.maximum(excess, 1)
+
+    return by_platform(lambda v: v, shorten, v)

@@ -11,6 +11,7 @@ from riemax._core.compilation import precise
 from riemax._core.tree import dot, eps, total
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, sym
 from riemax._linalg.matrix_functions import exp_differences, from_spectrum
+from riemax._linalg.svd import thin_svd
 
 
 @jax.custom_jvp
@@ -21,7 +22,7 @@ def gram_spectrum(m: Array) -> tuple[Array, Array]:
     def by_svd(state: Any) -> Any:
         # Unless it depends on the loop's state, XLA moves the SVD out of the loop, where it always
         # runs.
-        u, s, _ = jnp.linalg.svd(jnp.where(state[0], m, 0))
+        u, s, _ = thin_svd(jnp.where(state[0], m, 0))
         return jnp.array(False), (s * s, u)
 
     values, vectors = jnp.linalg.eigh(m @ adjoint(m), symmetrize_input=False)

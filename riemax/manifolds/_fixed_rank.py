@@ -12,7 +12,8 @@ from riemax._core.checks import as_inexact, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
 from riemax._linalg.matrix import adjoint, mixing_matrix
-from riemax._linalg.orthonormal import q_factor
+from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
+from riemax._linalg.svd import thin_svd
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._stiefel import is_orthonormal
 
@@ -103,11 +104,11 @@ class FixedRank(RealOrComplex):
         left, s, right = x
         a, middle, b = _blocks(x, v)
         middle = s + middle
-        new_left = q_factor(left + a @ jnp.linalg.inv(middle))
+        new_left = q_factor_after_step(left + limit_step(a @ jnp.linalg.inv(middle)))
         overlap = adjoint(left) @ new_left
         core = adjoint(middle) @ overlap + adjoint(a) @ new_left
         b = b @ overlap
-        new_right = q_factor(right + b @ jnp.linalg.inv(core))
+        new_right = q_factor_after_step(right + limit_step(b @ jnp.linalg.inv(core)))
         return new_left, adjoint(right @ core + b) @ new_right, new_right
 
     def transport(self, x: Factors, y: Factors, v: Factors) -> Factors:
@@ -163,7 +164,7 @@ class FixedRank(RealOrComplex):
             raise ValueError(
                 f"a must be a tuple (U, S, V) or have shape {(self.m, self.n)}, got shape {a.shape}"
             )
-        left, values, right = jnp.linalg.svd(a, full_matrices=False)
+        left, values, right = thin_svd(a)
         # A matrix of lower rank has no nearest point: give it singular values at rounding level.
         floor = jnp.finfo(a.dtype).eps * jnp.where(values[0] > 0, values[0], 1)
         s = jnp.diag(jnp.maximum(values[: self.k], floor)).astype(a.dtype)

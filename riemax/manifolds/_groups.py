@@ -12,7 +12,8 @@ from riemax._core.pytree import static
 from riemax._core.tree import Tree, dot
 from riemax._linalg.matrix import abs2, adjoint, skew
 from riemax._linalg.matrix_functions import expm, log_unitary
-from riemax._linalg.orthonormal import polar_factor, q_factor
+from riemax._linalg.orthonormal import q_factor, q_factor_after_step
+from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._euclidean import Euclidean
 from riemax.manifolds._product import Product
@@ -72,7 +73,7 @@ class _Group(Frames):
 
     def retract(self, x: Array, v: Array) -> Array:
         y = (
-            q_factor(_givens(x, skew(adjoint(x) @ v)))
+            q_factor_after_step(_givens(x, skew(adjoint(x) @ v)))
             if self.retraction == "givens"
             else super().retract(x, v)
         )
@@ -83,7 +84,7 @@ class _Group(Frames):
         return _orientation(x)
 
     def exp(self, x: Array, v: Array) -> Array:
-        return q_factor(x @ expm(skew(adjoint(x) @ v)))
+        return q_factor_after_step(x @ expm(skew(adjoint(x) @ v)))
 
     def log(self, x: Array, y: Array) -> Array:
         return x @ log_unitary(adjoint(x) @ y)

@@ -17,6 +17,7 @@ from riemax._core.checks import check_count, is_traced
 from riemax._core.compilation import compiled
 from riemax._core.pytree import static
 from riemax._core.tree import all_finite, eps, norm, scramble, where
+from riemax._linalg.svd import pseudoinverse, thin_svd
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import real_dtype
 
@@ -110,7 +111,7 @@ class LevelSet(Submanifold):
         jacobian = self._jacobian(x)
         weights = lax.stop_gradient(_row_weights(jacobian, jnp))
         jacobian = weights[:, None] * jacobian
-        return weights, jacobian, jnp.linalg.pinv(jacobian, rtol=x.dtype.type(_RANK_ULPS * eps(x)))
+        return weights, jacobian, pseudoinverse(jacobian, _RANK_ULPS * eps(x))
 
     def _correction(self, x: Array) -> Array:
         weights, _, inverse = self._linearize(x)
@@ -186,7 +187,8 @@ def _row_weights(jacobian: Any, xp: Any) -> Any:
 
 
 def _numerical_rank(jacobian: Any, xp: Any) -> Any:
-    values = xp.linalg.svd(_row_weights(jacobian, xp)[:, None] * jacobian, compute_uv=False)
+    weighted = _row_weights(jacobian, xp)[:, None] * jacobian
+    values = np.linalg.svd(weighted, compute_uv=False) if xp is np else thin_svd(weighted)[1]
     return xp.sum(values > _RANK_ULPS * eps(values) * values[0])
 
 

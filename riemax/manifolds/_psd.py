@@ -12,7 +12,7 @@ from riemax._core.pytree import static
 from riemax._core.tree import dot, eps
 from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew
 from riemax._linalg.matrix_functions import solve_lyapunov
-from riemax._linalg.orthonormal import polar_factor
+from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance

@@ -20,8 +20,8 @@ from riemax._linalg.matrix_functions import (
     logm,
     solve_lyapunov,
 )
-from riemax._linalg.orthonormal import polar_factor
 from riemax._linalg.pencil import gram_spectrum, squared_log_ratio
+from riemax._linalg.svd import polar_factor
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
 

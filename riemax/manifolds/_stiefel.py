@@ -13,7 +13,8 @@ from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
 from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew, sym
 from riemax._linalg.matrix_functions import expm
-from riemax._linalg.orthonormal import polar_factor, q_factor
+from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
+from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
@@ -41,12 +42,13 @@ class Frames(RealOrComplex, Submanifold):
         return v - x @ sym(adjoint(x) @ v)
 
     def retract(self, x: Array, v: Array) -> Array:
+        v = limit_step(v)
         if self.retraction == "qr":
-            return q_factor(x + v)
+            return q_factor_after_step(x + v)
         if self.retraction == "polar":
-            return polar_factor(x + v)
+            return polar_factor(x + v, False, q_factor_after_step)
         if self.retraction == "cayley":
-            return q_factor(_cayley(x, v))
+            return q_factor_after_step(_cayley(x, v))
         return self.exp(x, v)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
@@ -71,7 +73,7 @@ def _cayley(x: Array, v: Array) -> Array:
     a, k = _split(x, v)
     # That system's matrix is `I - A/2 + K'K/4`. In the basis q its symmetric part is I, which a
     # long step cannot drown.
-    q = q_factor(x + k / 2)
+    q = q_factor_after_step(x + k / 2)
     overlap = adjoint(q) @ x
     return (
         2 * q @ jnp.linalg.solve(eye_like(a) - skew(overlap @ a @ adjoint(overlap)) / 2, overlap)
@@ -157,7 +159,7 @@ class Stiefel(_Tall):
 
     def exp(self, x: Array, v: Array) -> Array:
         a, k = _split(x, v)
-        return q_factor(
+        return q_factor_after_step(
             _rotate(x, 2 * a, k) @ expm(-a) if self.metric == "euclidean" else _rotate(x, a, k)
         )
 
@@ -188,7 +190,7 @@ class Grassmann(_Tall):
         return x @ mixing_matrix(self.p, x.dtype)
 
     def exp(self, x: Array, v: Array) -> Array:
-        return q_factor(_rotate(x, jnp.zeros((self.p, self.p), x.dtype), v))
+        return q_factor_after_step(_rotate(x, jnp.zeros((self.p, self.p), x.dtype), v))
 
     def log(self, x: Array, y: Array) -> Array:
         overlap = adjoint(x) @ y

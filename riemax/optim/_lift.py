@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import optax
+from jax import Array
 
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax.optim._assign import ManifoldSpec, check_spec
-from riemax.optim._layout import cast_like, check_start, check_update, layouts, widen
+from riemax.optim._groups import map_points
+from riemax.optim._layout import Layout, cast_like, check_start, check_update, layouts, widen
 
 
 def riemannian(
@@ -50,15 +52,16 @@ def riemannian(
         grads: Tree, state: optax.OptState, params: Tree = None, **extra: Any
     ) -> tuple[Tree, optax.OptState]:
         points = check_update(manifold, grads, params)
-        (leaves, of_params), (gradients, of_grads) = (
-            jax.tree.flatten(params),
-            jax.tree.flatten(grads),
+        leaves, of_params = jax.tree.flatten(params)
+        gradients, of_grads = jax.tree.flatten(grads)
+        parts = lambda arrays: [arrays[layout.span] for layout in points]
+
+        shown, prepared = (
+            list(leaves),
+            map_points(_prepare, points, parts(leaves), parts(gradients)),
         )
-        xs = [layout.point(leaves[layout.span]) for layout in points]
-        shown = list(leaves)
-        for layout, x in zip(points, xs):
-            gradients[layout.span] = layout.write(layout.gradient(x, gradients[layout.span]))
-            shown[layout.span] = layout.write(tree.sub(x, layout.manifold.project(x, x)))
+        for layout, (_, gradient, normal) in zip(points, prepared):
+            gradients[layout.span], shown[layout.span] = gradient, normal
 
         steps, state = inner.update(
             jax.tree.unflatten(of_grads, gradients),
@@ -67,14 +70,25 @@ def riemannian(
             **extra,
         )
 
-        updates = jax.tree.leaves(steps)
-        for layout, x in zip(points, xs):
-            step = layout.manifold.project(
-                x, layout.read(cast_like(updates[layout.span], jax.tree.leaves(x)))
-            )
-            updates[layout.span] = layout.updates(
-                leaves[layout.span], layout.manifold.retract(x, step)
-            )
+        updates, xs = jax.tree.leaves(steps), [x for x, _, _ in prepared]
+        moves = map_points(_follow, points, parts(leaves), xs, parts(updates))
+        for layout, move in zip(points, moves):
+            updates[layout.span] = move
         return jax.tree.unflatten(of_grads, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _prepare(
+    layout: Layout, leaves: list[Array], grads: list[Array]
+) -> tuple[Tree, list[Array], list[Array]]:
+    """The point, and what the transformation sees as its gradient and as its parameters."""
+    x = layout.point(leaves)
+    normal = tree.sub(x, layout.manifold.project(x, x))
+    return x, layout.write(layout.gradient(x, grads)), layout.write(normal)
+
+
+def _follow(layout: Layout, leaves: list[Array], x: Tree, steps: list[Array]) -> list[Array]:
+    """The updates that follow the transformation's step along the manifold."""
+    step = layout.manifold.project(x, layout.read(cast_like(steps, jax.tree.leaves(x))))
+    return layout.updates(leaves, layout.manifold.retract(x, step))

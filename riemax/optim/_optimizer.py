@@ -1,5 +1,6 @@
 """One optax transformation from two: a rule for the points, and optax's own for the rest."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from riemax._core.tree import Tree
 from riemax.optim._assign import ManifoldSpec, check_spec, unbox
+from riemax.optim._groups import map_points
 from riemax.optim._layout import Layout, cast_like, check_start, check_update, layouts, widen
 from riemax.optim._rules import TANGENT_MOMENTS, Moments, Rule, Site, factor_squares
 
@@ -67,15 +69,15 @@ def optimizer(
         points = check_update(spec, grads, params)
         leaves, (gradients, structure) = jax.tree.leaves(params), jax.tree.flatten(grads)
         stored = {name: _split(points, getattr(state, name), name) for name in fields}
-        moves = []
-        for index, layout in enumerate(points):
-            old = {name: stored[name][index] for name in fields}
-            move, new = _step(
-                rule, layout, state.count, leaves[layout.span], gradients[layout.span], old
-            )
-            moves.append(move)
-            for name in fields:
-                stored[name][index] = new[name]
+        stepped = map_points(
+            functools.partial(_step, rule, state.count),
+            points,
+            [leaves[layout.span] for layout in points],
+            [gradients[layout.span] for layout in points],
+            [{name: stored[name][index] for name in fields} for index in range(len(points))],
+        )
+        moves = [move for move, _ in stepped]
+        stored = {name: [new[name] for _, new in stepped] for name in fields}
 
         free, rest = plain(grads if params is None else params).update(
             _without(points, grads), state.unconstrained, _without(points, params)
@@ -112,8 +114,8 @@ def _start(rule: Rule, name: str, layout: Layout, leaves: Sequence[Array]) -> li
 
 def _step(
     rule: Rule,
-    layout: Layout,
     count: Array,
+    layout: Layout,
     leaves: Sequence[Array],
     grads: Sequence[Array],
     stored: dict[str, list[Array]],

@@ -4,6 +4,7 @@ Factorisations run from the last row up. Then one sweep, which stores nothing, t
 solution for a right-hand side along e_1.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
+from riemax._core.control import by_platform
 from riemax._core.tree import Tree
+
+# On an accelerator: the rows of a sweep that one kernel takes, and the bits that one round of a
+# search gains by trying 2 to that power of numbers at once.
+_ROWS_PER_TRIP, _BITS_PER_ROUND = 16, 7
 
 
 class _Bounds(NamedTuple):
@@ -93,15 +99,30 @@ def _sweep(
         read = lambda a: lax.dynamic_index_in_dim(a, i, 0, False, allow_negative_indices=False)
         return jax.tree.map(read, rows)
 
-    def body(j: Array, loop: tuple[Any, Tree]) -> tuple[Any, Tree]:
+    def one_row(j: Array, loop: tuple[Any, Tree]) -> tuple[Any, Tree]:
         i = t.length - 1 - j if upward else j
         carry, output = step(loop[0], row(i))
         write = lambda outputs, entry: lax.dynamic_update_index_in_dim(outputs, entry, i, 0)
         return carry, jax.tree.map(write, loop[1], output)
 
+    def one_block(block: Array, loop: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        j = block * _ROWS_PER_TRIP + jnp.arange(_ROWS_PER_TRIP, dtype=block.dtype)
+        i = jnp.where(j < t.length, t.length - 1 - j if upward else j, len(t.diag))
+
+        def step_if_in_use(carry: Any, i: Array) -> tuple[Any, Tree]:
+            new, output = step(carry, row(i))
+            return tree.where(i < len(t.diag), new, carry), output
+
+        carry, output = lax.scan(step_if_in_use, loop[0], i, unroll=True)
+        write = lambda outputs, entries: outputs.at[i].set(entries, mode="drop")
+        return carry, jax.tree.map(write, loop[1], output)
+
     _, like = jax.eval_shape(step, carry, row(0))
     outputs = jax.tree.map(lambda a: jnp.zeros(len(t.diag), a.dtype), like)
-    return lax.fori_loop(jnp.zeros_like(t.length), t.length, body, (carry, outputs))
+    zero, blocks = jnp.zeros_like(t.length), -(-t.length // _ROWS_PER_TRIP)
+    by_rows = functools.partial(lax.fori_loop, zero, t.length, one_row)
+    by_blocks = functools.partial(lax.fori_loop, zero, blocks, one_block)
+    return by_platform(by_rows, by_blocks, (carry, outputs))
 
 
 class Resolvent(NamedTuple):
@@ -135,14 +156,24 @@ def resolvent(t: Tridiagonal, shift: Array) -> Resolvent:
 
 
 def last_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The largest number up to `high` for which `holds`, or else `low`: bisection to rounding."""
+    """The largest number up to `high` for which `holds`, or else `low`, to rounding."""
+    bits = jnp.finfo(low.dtype).nmant + 3
+    holds = jax.jit(holds)  # It is traced once for both searches.
 
     def halve(i: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = interval
         trial = jnp.where(i == 0, high, (low + high) / 2)
         return tree.where(holds(trial), (trial, high), (low, trial))
 
-    return lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[0]
+    def divide(_: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
+        trials = jnp.linspace(*interval, 2**_BITS_PER_ROUND + 1, dtype=low.dtype)
+        index = jnp.arange(len(trials), dtype="int32")
+        last = jnp.max(jnp.where(jax.vmap(holds)(trials), index, 0))
+        return trials[last], trials[jnp.minimum(last + 1, len(trials) - 1)]
+
+    bisection = functools.partial(lax.fori_loop, 0, bits + 1, halve)
+    multisection = functools.partial(lax.fori_loop, 0, -(-bits // _BITS_PER_ROUND), divide)
+    return by_platform(bisection, multisection, (low, high))[0]
 
 
 def shifted_solver(t: Tridiagonal, shift: Array) -> Callable[[Tree], Tree]:

@@ -6,9 +6,10 @@ Absil, Mahony and Sepulchre, Optimization Algorithms on Matrix Manifolds, algori
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemax._core import tree
+from riemax._core.control import while_packed
 from riemax._core.tree import Tree
 from riemax.solvers._interface.tangent import Linear, TangentSpace
 from riemax.solvers._steps.model import ModelStep
@@ -109,6 +110,6 @@ def truncated_cg(
         done=~(rz > 0),
         products=jnp.int32(0),
     )
-    last = lax.while_loop(lambda i: ~i.done & (i.products < max_products), iterate, first)
+    last = while_packed(lambda i: ~i.done & (i.products < max_products), iterate, first)
     step = ModelStep(space.project(last.s), last.change, jnp.sqrt(last.ss), last.on_boundary)
     return step, last.products

@@ -1,0 +1,120 @@
+"""The thin singular value decomposition and what follows from it, fit for a batch on a GPU.
+
+There JAX forms the whole n-by-n factor of a tall matrix, and beyond 32 columns it decomposes a
+batch one matrix at a time. So on an accelerator a QR factorisation makes the matrix square, and a
+large square is decomposed by an eigenvalue problem, which is batched.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core.compilation import precise
+from riemax._core.control import by_platform
+from riemax._core.tree import divide
+from riemax._linalg.matrix import adjoint, eye_like, skew, sym
+from riemax._linalg.matrix_functions import solve_lyapunov
+from riemax._linalg.orthonormal import q_factor
+
+Factors = tuple[Array, Array, Array]
+QFactor = Callable[[Array], Array]
+
+_LARGEST_BATCHED = 32  # The limit of cuSOLVER's batched Jacobi method.
+
+
+def thin_svd(a: Array, orthonormalize: QFactor = q_factor) -> Factors:
+    """U, the singular values in falling order, and V'."""
+    by_lapack = lambda a: tuple(jnp.linalg.svd(a, full_matrices=False))
+    return by_platform(by_lapack, functools.partial(_by_parts, orthonormalize=orthonormalize), a)
+
+
+def _by_parts(a: Array, orthonormalize: QFactor) -> Factors:
+    rows, columns = a.shape
+    if rows < columns:
+        v, values, uh = _by_parts(adjoint(a), orthonormalize)
+        return adjoint(uh), values, adjoint(v)
+    if rows == columns:
+        return _of_square(a, orthonormalize)
+
+    # Q has no derivative where a loses rank, so it is held fixed.
+    q = orthonormalize(lax.stop_gradient(a))
+    u, values, vh = _of_square(adjoint(q) @ a, orthonormalize)
+    return _tilt(q @ u, a, q, adjoint(vh) * divide(1, values)), values, vh
+
+
+@jax.custom_jvp
+def _tilt(u: Array, a: Array, q: Array, v_over_values: Array) -> Array:
+    """u, with the part of its derivative that leaves the span of q."""
+    return u
+
+
+@_tilt.defjvp
+@precise
+def _tilt_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (u, _, q, v_over_values), (du, da, _, _) = primals, tangents
+    return u, du + (da - q @ (adjoint(q) @ da)) @ v_over_values
+
+
+def _of_square(a: Array, orthonormalize: QFactor) -> Factors:
+    """The eigenvalues of `[[0, A], [A', 0]]` are plus and minus the singular values of A.
+
+    Golub and Van Loan, Matrix Computations, section 8.6.1.
+    """
+    n = len(a)
+    if n <= _LARGEST_BATCHED:
+        u, values, vh = jnp.linalg.svd(a, full_matrices=False)
+        return u, values, vh
+    zero = jnp.zeros_like(a)
+    values, vectors = jnp.linalg.eigh(jnp.block([[zero, a], [adjoint(a), zero]]))
+    values, vectors = values[n:][::-1], vectors[:, n:][:, ::-1]
+    # The two signs mix near 0. Orthonormalising mends those columns and keeps the earlier ones.
+    u, v = jax.vmap(orthonormalize)(vectors.reshape(2, n, n))
+    return u, abs(values), adjoint(v)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+@precise
+def polar_factor(a: Array, special: bool = False, orthonormalize: QFactor = q_factor) -> Array:
+    """The nearest matrix with orthonormal columns; if `special`, the nearest real rotation."""
+    u, _, vh = thin_svd(a, orthonormalize)
+    if special:
+        u = u.at[:, -1].multiply(jnp.sign(jnp.linalg.det(u @ vh)))
+    return u @ vh
+
+
+@polar_factor.defjvp
+@precise
+def _polar_factor_jvp(
+    special: bool, orthonormalize: QFactor, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (a,), (da,) = primals, tangents
+    q = polar_factor(a, special, orthonormalize)
+    stretch, inside = sym(adjoint(q) @ a), adjoint(q) @ da
+    dq = q @ solve_lyapunov(stretch, 2 * skew(inside))
+    if a.shape[0] > a.shape[1]:
+        dq += (da - q @ inside) @ jnp.linalg.inv(stretch)
+    return q, dq
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@precise
+def pseudoinverse(a: Array, rtol: float) -> Array:
+    """Of a real matrix, whose singular values below `rtol` times the largest count as 0."""
+    u, values, vt = thin_svd(a)
+    return (vt.T * divide(1, jnp.where(values > rtol * values[0], values, 0))) @ u.T
+
+
+@pseudoinverse.defjvp
+@precise
+def _pseudoinverse_jvp(
+    rtol: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """At constant rank: Golub and Pereyra (1973). For a wide a, no product is larger than a."""
+    (a,), (da,) = primals, tangents
+    inverse = pseudoinverse(a, rtol)
+    turn, outward = da @ inverse, da.T @ (inverse.T @ inverse)
+    inward = turn.T @ (eye_like(turn) - a @ inverse) - turn - a @ outward
+    return inverse, outward + inverse @ inward
