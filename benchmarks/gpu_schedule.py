@@ -5,6 +5,7 @@ It needs JAX's CUDA plugin. Nothing is run, so these are counts, not times.
 
 import collections
 import dataclasses
+import math
 import re
 
 import jax
@@ -36,14 +37,17 @@ NO_LAUNCH = {
 }
 COMPUTATION = re.compile(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", re.M | re.S)
 INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*?\s([a-z][a-z-]*)\(")
+LIBRARY_CALL = re.compile(r' = ([^\n]*?) custom-call\([^\n]*?custom_call_target="([^"]+)"')
 
 
 @dataclasses.dataclass
 class Schedule:
     launches: int = 0  # Loops of known length are multiplied out; any other loop counts one trip.
-    waits: int = 0  # Of the host, for a predicate: one for a branch, and two for that one trip.
+    waits: int = 0  # Of the host, for a predicate: one for a branch, and one for that one trip.
     library: collections.Counter = dataclasses.field(default_factory=collections.Counter)  # Custom calls, by target.
     temporary_bytes: int = 0
+    largest_array: int = 0  # In entries.
+    host_loops: set = dataclasses.field(default_factory=set)  # Calls that jaxlib makes once for each matrix.
 
     def add(self, other, times=1):
         self.launches += times * other.launches
@@ -51,16 +55,32 @@ class Schedule:
         self.library.update({name: times * count for name, count in other.library.items()})
 
 
-def schedule(function, *args):
-    """The arguments need only a shape and a dtype."""
+def schedule(function, *args, one_trip=False):
+    """The arguments need only a shape and a dtype. `one_trip` counts the body of the function's one loop."""
     gpu = topologies.get_topology_desc(platform="cuda", target_config=T4, topology="1x1x1").devices[0]
     there = jax.sharding.NamedSharding(jax.sharding.Mesh(np.array([gpu]), "gpu"), jax.sharding.PartitionSpec())
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), args)
     compiled = jax.jit(function).lower(*shapes).compile()
     text = compiled.as_text()
-    result = count(dict(COMPUTATION.findall(text)), re.search(r"^ENTRY (%\S+)", text, re.M)[1])
+    computations, entry = dict(COMPUTATION.findall(text)), re.search(r"^ENTRY (%\S+)", text, re.M)[1]
+    if one_trip:
+        computations[entry] = next(line for line in computations[entry].splitlines() if " while(" in line)
+    result = count(computations, entry)
     result.temporary_bytes = compiled.memory_analysis().temp_size_in_bytes
+    result.largest_array = max(math.prod(shape) for shape in shapes_in(text))
+    result.host_loops = {call[2] for call in LIBRARY_CALL.finditer(text) if loops_on_the_host(*call.groups())}
     return result
+
+
+def shapes_in(text):
+    return [tuple(map(int, sizes.split(","))) for sizes in re.findall(r"[fc]\d+\[([\d,]+)\]", text)] or [()]
+
+
+def loops_on_the_host(results, target):
+    """After jaxlib/gpu/solver_kernels_ffi.cc."""
+    if "gesvdj" in target:
+        return max(shapes_in(results)[0][-2:]) > 32
+    return any(name in target for name in ("gesvd", "sytrd", "geqrf", "orgqr"))
 
 
 def count(computations, name):
@@ -78,7 +98,7 @@ def count(computations, name):
         elif kind == "while":
             total.add(called("body", line))
             total.add(called("condition", line))
-            total.waits += 2
+            total.waits += 1
         elif kind == "conditional":
             names = re.findall(r"%[\w.-]+", re.search(r"(?:branch_computations|true_computation)=[^}]*", line)[0])
             branches = [count(computations, branch) for branch in names if branch in computations]

@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from riemax import optim, subproblem
+from riemax._core.arrays import as_array
 from riemax._core.pytree import static
 from riemax._core.status import Status
 from riemax._linalg.operators import Operator, as_operator
@@ -144,6 +145,7 @@ __all__ = [
     "TrustRegions",
     "Unitary",
     "Wolfe",
+    "as_array",
     "as_operator",
     "batched",
     "best_of",

@@ -31,7 +31,7 @@ LAYERS = [
 PARTS = {
     "solvers": ["_interface", "_steps", "_loop", "_methods", "_api", "_pickles", "__init__"],
     "subproblem": [
-        *("_result", "_input", "_norm", "_problem", "_certificate", "_derivatives"),
+        *("_result", "_input", "_complex", "_norm", "_problem", "_certificate", "_derivatives"),
         *("_descent", "_methods", "_api", "_certify", "__init__"),
     ],
 }

@@ -6,9 +6,7 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 
 def is_traced(*trees: Any) -> bool:
@@ -61,19 +59,3 @@ def check_function(name: str, value: Any, example: str = "") -> None:
         raise TypeError(
             f"{name} must be a function{example and ' ' + example}, got {type(value).__name__}"
         )
-
-
-def as_inexact(name: str, value: Any) -> Array:
-    """A floating or complex JAX array.
-
-    Lists, integers and booleans take JAX's default float type.
-    """
-    try:
-        array = value if isinstance(value, Array) else jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be an array of numbers, got {type(value).__name__}"
-        ) from error
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return array.astype(float)
-    return array.astype(array.dtype) if array.weak_type else array

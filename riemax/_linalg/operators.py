@@ -1,7 +1,6 @@
 """Linear operators: one pytree type for dense, sparse and matrix-free matrices."""
 
 import abc
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.checks import as_inexact, is_traced
+from riemax._core.arrays import as_inexact, is_instance, make_readable, readable_dtype
+from riemax._core.checks import is_traced
 from riemax._core.pytree import Pytree, static
+from riemax._linalg.host_product import HostMatrix, host_product
 from riemax._linalg.sparse import Coordinates, Layout, lay_out
 from riemax._linalg.sparse_product import sparse_product
 
@@ -116,7 +117,7 @@ class SparseOperator(Operator):
         return sparse_product(self.layout, self.transpose, v.astype(dtype))
 
     def _floor(self) -> Any:
-        return self.layout.discs().min()
+        return self.layout.discs().real.min()
 
 
 class FunctionOperator(Operator):
@@ -134,42 +135,66 @@ class FunctionOperator(Operator):
     def _apply(self, v: Array) -> Array:
         if v.ndim == 2:
             return jax.vmap(self._apply, 1, 1)(v)
-        return jax.linear_transpose(self.function, v)(v)[0] if self.transposed else self.function(v)
+        try:
+            if self.transposed:
+                return jax.linear_transpose(self.function, v)(v)[0]
+            return as_inexact("A v", self.function(v))
+        except Exception as error:  # It may be written in NumPy.
+            return host_product(self._on_host(v, error), v, self.transposed)
+
+    def _on_host(self, v: Array, tracing_error: Exception) -> HostMatrix:
+        function: Any = self.function
+        if isinstance(function, jax.tree_util.Partial) and not (function.args or function.keywords):
+            function = function.func  # The same function then shares its compilation.
+        try:
+            return HostMatrix.of_function(function, v)
+        except Exception as error:
+            tracing_error.add_note(f"riemax: A fails on a NumPy vector too: {error}")
+        raise tracing_error
+
+
+class HostOperator(Operator):
+    matrix: HostMatrix = static()
+    transposed: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape[::-1] if self.transposed else self.matrix.shape
+
+    @property
+    def T(self) -> Operator:
+        return self._replace(transposed=not self.transposed)
+
+    def _apply(self, v: Array) -> Array:
+        if v.ndim == 2:
+            return jax.vmap(self._apply, 1, 1)(v)
+        return host_product(self.matrix, v, self.transposed)
 
 
 def is_sparse(a: Any) -> bool:
-    """Whether a is a SciPy or JAX sparse matrix.
-
-    Whoever holds one has imported its module, which is slow to load.
-    """
-    scipy_sparse, jax_sparse = (
-        sys.modules.get("scipy.sparse"),
-        sys.modules.get("jax.experimental.sparse"),
-    )
-    return bool(
-        (scipy_sparse and scipy_sparse.issparse(a))
-        or (jax_sparse and isinstance(a, jax_sparse.JAXSparse))
-    )
+    """Whether a is a SciPy or JAX sparse matrix."""
+    from_scipy = is_instance(a, "scipy.sparse", "sparray", "spmatrix")
+    return from_scipy or is_instance(a, "jax.experimental.sparse", "JAXSparse")
 
 
 def as_operator(A: Any) -> Operator:
     """Turn a matrix of any kind into a pytree that supports `@` and can be passed through `jit`.
 
     Args:
-        A: A NumPy or JAX array, a SciPy or JAX sparse matrix, or a JAX function `v -> A v`. Integer
+        A: An array, a sparse matrix, a SciPy `LinearOperator`, or a function `v -> A v`. Integer
             and boolean matrices take JAX's default float type. A sparse matrix is laid out anew for
-            fast products, so convert it once, outside `jit`.
+            fast products, so convert it once, outside `jit`. A `LinearOperator` or a NumPy function
+            is called back in Python for each product, and each new one compiles anew.
     """
     if isinstance(A, Operator):
         return A
+    A = make_readable("A", A)
     if is_sparse(A):
         if len(A.shape) != 2:
             raise ValueError(f"A must be a matrix, got shape {A.shape}")
         return _from_scipy(A) if hasattr(A, "tocsr") else _from_jax_sparse(A)
-    if type(A).__module__.startswith("scipy.sparse.linalg"):
-        raise TypeError(
-            "A is a SciPy LinearOperator, which JAX cannot compile; pass a JAX function v -> A v"
-        )
+    if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
+        return HostOperator(HostMatrix(A, A.shape, A.dtype))
     if callable(A):
         return FunctionOperator(
             A if isinstance(A, jax.tree_util.Partial) else jax.tree_util.Partial(A)
@@ -184,7 +209,7 @@ def as_operator(A: Any) -> Operator:
 
 def _from_scipy(matrix: Any) -> Operator:
     csr = matrix.tocsr().astype(
-        jnp.result_type(matrix.dtype if matrix.dtype.kind in "fc" else float)
+        jnp.result_type(readable_dtype(matrix.dtype) if matrix.dtype.kind in "fc" else float)
     )
     csr.sum_duplicates()
     symmetric = csr.shape[0] == csr.shape[1] and (csr != csr.T).nnz == 0

@@ -27,8 +27,12 @@ _LARGEST_BATCHED = 32  # The limit of cuSOLVER's batched Jacobi method.
 
 def thin_svd(a: Array, orthonormalize: QFactor = q_factor) -> Factors:
     """U, the singular values in falling order, and V'."""
-    by_lapack = lambda a: tuple(jnp.linalg.svd(a, full_matrices=False))
-    return by_platform(by_lapack, functools.partial(_by_parts, orthonormalize=orthonormalize), a)
+    return by_platform(_by_library, functools.partial(_by_parts, orthonormalize=orthonormalize), a)
+
+
+def _by_library(a: Array) -> Factors:
+    u, values, vh = jnp.linalg.svd(a, full_matrices=False)
+    return u, values, vh
 
 
 def _by_parts(a: Array, orthonormalize: QFactor) -> Factors:
@@ -65,8 +69,7 @@ def _of_square(a: Array, orthonormalize: QFactor) -> Factors:
     """
     n = len(a)
     if n <= _LARGEST_BATCHED:
-        u, values, vh = jnp.linalg.svd(a, full_matrices=False)
-        return u, values, vh
+        return _by_library(a)
     zero = jnp.zeros_like(a)
     values, vectors = jnp.linalg.eigh(jnp.block([[zero, a], [adjoint(a), zero]]))
     values, vectors = values[n:][::-1], vectors[:, n:][:, ::-1]

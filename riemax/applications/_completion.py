@@ -36,7 +36,7 @@ class Completion(Outcome):
 
     def predict(self, rows: ArrayLike, columns: ArrayLike) -> Array:
         """The entries at these indices, which broadcast. One past the edge gives NaN."""
-        take = lambda factor, index: jnp.take(factor, jnp.asarray(index), axis=0)
+        take = lambda factor, index: jnp.take(factor, rx.as_array(index, "an index"), axis=0)
         return jnp.sum(take(self.u * self.s, rows) * take(self.v, columns), axis=-1)
 
 

@@ -18,8 +18,15 @@ _SYMMETRY_ULPS = 100
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """GPUs otherwise round the factors of float32 products to 10 bits."""
-    with jax.default_matmul_precision("highest"):
+    """GPUs otherwise round the factors of float32 products to 10 bits.
+
+    JAX's strict modes of promotion are checks on a user's code, so they are off here too.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
         yield
 
 
@@ -51,12 +58,9 @@ def check_size(name: str, value: Any, least: int = 1, most: float = math.inf) ->
 
 def real_array(name: str, value: Any, ndim: int) -> Array:
     """A real array of at least single precision, finite unless it is traced."""
-    try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a dense array of numbers, got {type(value).__name__}"
-        ) from error
+    array = rx.as_array(value, name)
+    if ndim == 1 and array.shape[1:] == (1,):
+        array = array[:, 0]
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got {array.dtype}")
     if array.ndim != ndim or not array.size:
@@ -73,7 +77,7 @@ def indices(name: str, value: Any, shape: tuple[int, ...], size: int) -> tuple[A
 
     JAX itself would clip silently.
     """
-    array = jnp.asarray(value)
+    array = rx.as_array(value, name)
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} must hold integers, got {array.dtype}")
     if array.shape != shape:

@@ -90,7 +90,9 @@ def _start(manifold: rx.Manifold, points: Any, weights: Array) -> Any:
 def _stacked(manifold: rx.Manifold, points: Any) -> Any:
     """The points as floating arrays, or an error if they are not shaped like a stack."""
     like = jax.eval_shape(manifold.random_point, jax.random.key(0))
-    points = jax.tree.map(lambda _, a: jnp.asarray(a) * 1.0, like, points)
+    if type(like) is tuple and type(points) is list:
+        points = tuple(points)
+    points = jax.tree.map(lambda _, a: rx.as_array(a, "points") * 1.0, like, points)
     count = jax.tree.leaves(points)[0].shape[:1]
     shapes = jax.tree.map(jnp.shape, points)
     if count in ((), (0,)) or shapes != jax.tree.map(lambda a: count + a.shape, like):

@@ -31,6 +31,7 @@ def _samples(X: ArrayLike, k: int) -> Array:
     return x
 
 
+@full_precision()
 def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Components:
     """The k orthogonal directions of greatest variance.
 

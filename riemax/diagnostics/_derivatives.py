@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from riemax._core import tree
+from riemax._core.arguments import with_arguments
 from riemax._core.compilation import jit
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
@@ -33,7 +34,8 @@ def _depends_on_representative(problem: Problem, x: Tree) -> Array:
 def _given(walk: Walk, name: str, function: Callable[..., Tree], *arguments: Any) -> Tree:
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}")
-    return as_point(walk.manifold, function(walk.x, *arguments), f"the result of {name}")
+    result = with_arguments(name, lambda args: function(walk.x, *args), arguments)
+    return as_point(walk.manifold, result, f"the result of {name}")
 
 
 def _typical_slope(walk: Walk, terms: np.ndarray) -> float:

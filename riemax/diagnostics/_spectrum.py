@@ -16,6 +16,7 @@ from riemax._core.tree import Tree
 from riemax._linalg.krylov.lanczos import SymmetricMap, budget
 from riemax._linalg.krylov.spectrum import find_ends, ritz_vector
 from riemax.manifolds._base import Manifold, as_point
+from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import MARGIN
 from riemax.solvers._interface.tangent import Linear, TangentSpace
@@ -72,7 +73,7 @@ def hessian_spectrum(
             takes about as many products again.
         key: The source of the start; by default a fixed key.
     """
-    x = as_point(manifold, x)
+    x = undo_rounding(manifold, as_point(manifold, x))
     check_range("rtol", rtol, closed=True)
     check_count("max_hess_evals", max_hess_evals)
     if manifold.dim == 0:

@@ -18,6 +18,7 @@ from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.manifolds._base import Manifold, as_point
+from riemax.manifolds._rounded import undo_rounding
 
 # An error this many times its rounding is known to 3%, which fixes a slope over three steps to
 # within 0.05.
@@ -75,6 +76,8 @@ class Walk:
         key = jax.random.key(0) if key is None else key
         self.manifold = manifold
         self.x = jax.device_get(as_point(manifold, manifold.random_point(key) if x is None else x))
+        if x is not None:
+            self.x = jax.device_get(undo_rounding(manifold, self.x))
         if x is not None and not manifold.contains(self.x):
             raise ValueError(
                 f"x is not a point of this {type(manifold).__name__}; manifold.nearest(x) gives one"

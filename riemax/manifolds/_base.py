@@ -132,6 +132,10 @@ class Manifold(Pytree, abc.ABC):
         """
         return tree.norm(tree.sub(self.retract(x, tree.zeros_like(x)), x)) <= tol * tree.norm(x)
 
+    def _restore(self, x: Tree) -> Tree:
+        """The point that x was before rounding. It mends equations, never inequalities."""
+        return self.retract(x, tree.zeros_like(x))
+
     def _sizes(self, x: Tree, v: Tree) -> Tree:
         """For each entry of v, the length per dimension of its part.
 

@@ -7,6 +7,8 @@ import jax
 from jax import Array
 
 from riemax._core import tree
+from riemax._core.arguments import with_arguments
+from riemax._core.arrays import as_scalar
 from riemax._core.compilation import precise
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
@@ -27,12 +29,17 @@ def hessian(cost: Callable[[Tree], Array], manifold: Manifold, x: Tree) -> Calla
     return lambda u: convert(u, derivative(u))
 
 
+def _of_x_alone(cost: Callable[..., Array], args: tuple[Any, ...]) -> Callable[[Tree], Array]:
+    return lambda x: as_scalar(cost(x, *args))
+
+
 def grad(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
     """The Riemannian gradient of `cost(x, *args)`, as a function `(x, *args) -> tangent vector`."""
 
     def gradient(x: Tree, *args: Any) -> Tree:
         x = as_point(manifold, x)
-        return manifold.egrad_to_rgrad(x, egrad(lambda y: cost(y, *args))(x))
+        g = with_arguments("cost", lambda args: egrad(_of_x_alone(cost, args))(x), args)
+        return manifold.egrad_to_rgrad(x, g)
 
     return gradient
 
@@ -43,6 +50,7 @@ def hvp(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
     def product(x: Tree, v: Tree, *args: Any) -> Tree:
         x = as_point(manifold, x)
         v = jax.tree.map(lambda a, b: b.astype(a.dtype), x, as_point(manifold, v, "v"))
-        return hessian(lambda y: cost(y, *args), manifold, x)(v)
+        at_x = lambda args: hessian(_of_x_alone(cost, args), manifold, x)
+        return with_arguments("cost", at_x, args)(v)
 
     return product

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from riemax._core.checks import as_inexact, check_count
+from riemax._core.arrays import as_inexact
+from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
 from riemax._linalg.matrix import adjoint, mixing_matrix

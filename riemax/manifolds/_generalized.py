@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from riemax._core.checks import as_inexact, is_traced
+from riemax._core.arrays import as_inexact
+from riemax._core.checks import is_traced
 from riemax._core.compilation import jit
 from riemax._core.pytree import static
 from riemax._core.tree import norm

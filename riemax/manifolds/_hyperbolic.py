@@ -103,6 +103,9 @@ class PoincareBall(Manifold):
             limit / jnp.where(square < jnp.inf, jnp.maximum(square, limit), jnp.nan)
         )
 
+    def _restore(self, x: Array) -> Array:
+        return x
+
     def _contains(self, x: Array, tol: float) -> Array:
         return _room(x) > 0
 

@@ -3,6 +3,7 @@
 import contextvars
 import functools
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.checks import as_inexact
+from riemax._core.arrays import as_inexact, make_readable
 from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
 
@@ -42,9 +43,13 @@ def _compile_method(method: Callable[..., Any]) -> Callable[..., Any]:
     else:
         fast = compiled(_check_arguments(method))
 
+    names = tuple(inspect.signature(method).parameters)[1:]
+
     @functools.wraps(method)
-    def operation(*args: Any, **kwargs: Any) -> Any:
-        return (method if _FINDING_TEMPLATE.get() else fast)(*args, **kwargs)
+    def operation(self: Any, *args: Any, **kwargs: Any) -> Any:
+        args = tuple(map(make_readable, itertools.chain(names, itertools.repeat("x")), args))
+        kwargs = {name: make_readable(name, value) for name, value in kwargs.items()}
+        return (method if _FINDING_TEMPLATE.get() else fast)(self, *args, **kwargs)
 
     return operation
 
@@ -90,10 +95,11 @@ def _template(structure: Any, kinds: tuple[Any, ...], default_float: Any) -> Tre
 def shaped_like_a_point(manifold: Any, x: Tree, name: str) -> Tree:
     """x as inexact JAX arrays. Raises if its structure, shapes or kind of number do not fit."""
     structure: Any
-    expected, structure = jax.tree.flatten_with_path(template(manifold))
+    point = template(manifold)
+    expected, structure = jax.tree.flatten_with_path(point)
     manifold_name = type(manifold).__name__
     try:
-        leaves = structure.flatten_up_to(x)
+        leaves = structure.flatten_up_to(_with_sequences_of(point, x))
     except (TypeError, ValueError) as error:
         got = jax.tree.structure(x)
         raise ValueError(f"{name} must have the structure {structure}, got {got}") from error
@@ -113,6 +119,16 @@ def shaped_like_a_point(manifold: Any, x: Tree, name: str) -> Tree:
 
     converted = [convert(path, kind, leaf) for (path, kind), leaf in zip(expected, leaves)]
     return jax.tree.unflatten(structure, converted)
+
+
+def _with_sequences_of(point: Tree, x: Tree) -> Tree:
+    """x, with a tuple where the point has one and x a list, and the other way round."""
+    if isinstance(point, dict) and isinstance(x, dict) and point.keys() == x.keys():
+        parts = {key: _with_sequences_of(point[key], part) for key, part in x.items()}
+        return parts if type(x) is dict else x
+    if type(point) in (tuple, list) and type(x) in (tuple, list) and len(point) == len(x):
+        return type(point)(map(_with_sequences_of, point, x))
+    return x
 
 
 def shaped_like_a_point_or_none(manifold: Any, x: Tree) -> Tree | None:

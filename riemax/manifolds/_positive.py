@@ -103,6 +103,9 @@ class Positive(Manifold):
         """a, with entries that are not positive raised to rounding level."""
         return _make_positive(a)
 
+    def _restore(self, x: Array) -> Array:
+        return x
+
     def _sizes(self, x: Array, v: Array) -> Array:
         return abs(v / x)
 
@@ -142,6 +145,9 @@ class _Fisher(Manifold):
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
         rate = self.egrad_to_rgrad(x, g) / x
         return lambda u, dg: self.project(x, x * dg + rate * u / 2)
+
+    def _restore(self, x: Array) -> Array:
+        return jnp.where(jnp.all(x > 0), self.nearest(x), x)
 
 
 class Simplex(_Fisher):

@@ -62,6 +62,9 @@ class _Factorwise(Manifold):
     def nearest(self, a: Tree) -> Tree:
         return self._each("nearest", a)
 
+    def _restore(self, x: Tree) -> Tree:
+        return self._each("_restore", x)
+
     def _sizes(self, x: Tree, v: Tree) -> Tree:
         return self._each("_sizes", x, v)
 
@@ -100,6 +103,8 @@ class Product(_Factorwise):
         return self._map(lambda factor, *parts: getattr(factor, operation)(*parts), *arguments)
 
     def _as_ambient(self, a: Any) -> Tree:
+        if type(self.manifolds) in (tuple, list) and type(a) in (tuple, list):
+            a = type(self.manifolds)(a)
         return self._each("_as_ambient", a)
 
     def _another_representative(self, x: Tree) -> Tree | None:

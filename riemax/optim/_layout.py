@@ -11,10 +11,12 @@ from jax.sharding import NamedSharding, reshard
 from jax.tree_util import keystr
 
 from riemax._core import tree
+from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import is_traced
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold, Power
 from riemax.manifolds._operations import template
+from riemax.manifolds._rounded import undo_rounding
 from riemax.optim._assign import Leaf, ManifoldSpec, assign, describe, named_leaves, names
 
 Shape = tuple[int, ...]
@@ -79,7 +81,7 @@ class Layout(NamedTuple):
 
     def contains(self, leaves: Sequence[Array]) -> Array:
         x = self.point(leaves)
-        inside = self.manifold.contains(x)
+        inside = self.manifold.contains(undo_rounding(self.manifold, x))  # The first step does so.
         if _is_half(leaves):
             error = tree.norm(tree.sub(x, self.read(leaves)))
             inside &= error <= _HALF_PRECISION_ULPS * tree.eps(leaves) * tree.norm(x)
@@ -135,6 +137,13 @@ def check_start(points: Sequence[Layout], leaves: Sequence[Array]) -> None:
                 f"{layout.name} is not on {layout.manifold}: draw it with rx.optim.initializer, "
                 "or put it there with rx.optim.nearest(params, manifold)"
             )
+
+
+def as_dense(grads: Tree) -> Tree:
+    """Gradients as arrays that JAX can add to the moments: a sparse one is filled in."""
+    is_sparse = lambda node: is_instance(node, "jax.experimental.sparse", "JAXSparse")
+    fill = lambda leaf: leaf.todense() if is_sparse(leaf) else leaf
+    return make_readable("grads", jax.tree.map(fill, grads, is_leaf=is_sparse))
 
 
 def check_update(spec: ManifoldSpec, grads: Tree, params: Tree) -> list[Layout]:

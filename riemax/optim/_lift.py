@@ -7,10 +7,19 @@ import optax
 from jax import Array
 
 from riemax._core import tree
+from riemax._core.arrays import make_readable
 from riemax._core.tree import Tree
 from riemax.optim._assign import ManifoldSpec, check_spec
 from riemax.optim._groups import map_points
-from riemax.optim._layout import Layout, cast_like, check_start, check_update, layouts, widen
+from riemax.optim._layout import (
+    Layout,
+    as_dense,
+    cast_like,
+    check_start,
+    check_update,
+    layouts,
+    widen,
+)
 
 
 def riemannian(
@@ -41,6 +50,7 @@ def riemannian(
     inner = optax.with_extra_args_support(transformation)
 
     def init(params: Tree) -> optax.OptState:
+        params = make_readable("params", params)
         points = layouts(manifold, params)
         leaves, structure = jax.tree.flatten(params)
         check_start(points, leaves)
@@ -51,6 +61,7 @@ def riemannian(
     def update(
         grads: Tree, state: optax.OptState, params: Tree = None, **extra: Any
     ) -> tuple[Tree, optax.OptState]:
+        grads, params = as_dense(grads), make_readable("params", params)
         points = check_update(manifold, grads, params)
         leaves, of_params = jax.tree.flatten(params)
         gradients, of_grads = jax.tree.flatten(grads)

@@ -9,10 +9,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from riemax._core.arrays import make_readable
 from riemax._core.tree import Tree
 from riemax.optim._assign import ManifoldSpec, check_spec, unbox
 from riemax.optim._groups import map_points
-from riemax.optim._layout import Layout, cast_like, check_start, check_update, layouts, widen
+from riemax.optim._layout import (
+    Layout,
+    as_dense,
+    cast_like,
+    check_start,
+    check_update,
+    layouts,
+    widen,
+)
 from riemax.optim._rules import TANGENT_MOMENTS, Moments, Rule, Site, factor_squares
 
 
@@ -49,6 +58,7 @@ def optimizer(
     fields = [name for name, value in rule.start._asdict().items() if value is not None]
 
     def init(params: Tree) -> OptimizerState:
+        params = make_readable("params", params)
         points = layouts(spec, params)
         leaves, structure = jax.tree.flatten(params)
         check_start(points, leaves)
@@ -66,6 +76,7 @@ def optimizer(
         grads: Tree, state: OptimizerState, params: Tree = None, **extra: Any
     ) -> tuple[Tree, OptimizerState]:
         del extra  # Meant for other members of a chain.
+        grads, params = as_dense(grads), make_readable("params", params)
         points = check_update(spec, grads, params)
         leaves, (gradients, structure) = jax.tree.leaves(params), jax.tree.flatten(grads)
         stored = {name: _split(points, getattr(state, name), name) for name in fields}

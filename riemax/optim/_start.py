@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from riemax._core.arrays import make_readable
 from riemax._core.checks import check_type
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold
@@ -54,6 +55,7 @@ def nearest(params: Tree, manifold: ManifoldSpec) -> Tree:
         Parameters of the same structure, shapes and dtypes.
     """
     check_spec(manifold)
+    params = make_readable("params", params)
     leaves, structure = jax.tree.flatten(params)
     for layout in layouts(manifold, params):
         old = leaves[layout.span]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
+from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, is_traced
 from riemax._core.meshes.explicit import explicit_mesh
 from riemax._core.tree import Tree
@@ -94,6 +95,7 @@ def batched(
         return map_on_mesh(fn, args, axes, size, chunk_size, context, report)
 
     def mapped(*args: Tree) -> Tree:
+        args = make_readable("args", args)
         axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (0,) * len(args)
         size = _batch_size(args, axes)
         if size == 0:

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
 
 from riemax._core.checks import check_count, check_function, check_range, check_type, is_traced
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
+from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.solver import Solver
 from riemax.solvers._interface.state import State
@@ -19,11 +21,13 @@ from riemax.solvers._methods.least_squares import LevenbergMarquardt
 from riemax.solvers._methods.newton import DampedNewton
 from riemax.solvers._methods.trust_regions import TrustRegions
 
+_DEFAULT_SEED = 0x57A27  # Unlike the small seeds that may have drawn the data.
+
 
 def minimize(
     cost: Callable[..., Any],
     manifold: Manifold,
-    x0: Tree,
+    x0: Tree = None,
     args: tuple[Any, ...] = (),
     *,
     solver: Solver | None = None,
@@ -37,6 +41,7 @@ def minimize(
     callback: Callable[[State], Any] | None = None,
     record: Callable[[State], Tree] | None = None,
     max_seconds: float | None = None,
+    key: Array | None = None,
 ) -> Result:
     """Find a local minimum of `cost(x, *args)` on a manifold, in one compiled loop.
 
@@ -48,7 +53,8 @@ def minimize(
     Args:
         cost: A JAX function that returns a real scalar. It may close over arrays, traced ones too.
         manifold: Where x lives.
-        x0: A point of the manifold, or the `state` of an earlier result, to continue it.
+        x0: A point of the manifold, to about four digits, or the `state` of an earlier result, to
+            continue it. By default a random point.
         args: More arguments of the cost. New arrays or floats of the same shapes do not compile
             again.
         solver: `TrustRegions()` by default.
@@ -67,6 +73,7 @@ def minimize(
             stacked in `result.recorded`, in `max_steps + 1` rows.
         max_seconds: The time after which no further step begins, and the solve ends as
             `TIME_LIMIT`. Compiling does not count.
+        key: Draws the start, if there is no x0. By default a fixed key.
 
     Raises:
         ValueError: If x0 is off the manifold, or the cost differs between two representatives of
@@ -74,13 +81,15 @@ def minimize(
     """
     solver = _choose(solver, default=TrustRegions())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
-    return _solve(cost, manifold, x0, args, has_aux, solver, Stopping(atol, rtol, max_steps), hooks)
+    stopping = Stopping(atol, rtol, max_steps)
+    x0 = _given_or_random(manifold, x0, key)
+    return _solve(cost, manifold, x0, args, has_aux, solver, stopping, hooks)
 
 
 def find_zero(
     field: Callable[..., Any],
     manifold: Manifold,
-    x0: Tree,
+    x0: Tree = None,
     args: tuple[Any, ...] = (),
     *,
     solver: Solver | None = None,
@@ -94,6 +103,7 @@ def find_zero(
     callback: Callable[[State], Any] | None = None,
     record: Callable[[State], Tree] | None = None,
     max_seconds: float | None = None,
+    key: Array | None = None,
 ) -> Result:
     """Find a point where the tangent vector `field(x, *args)` vanishes. It need not be a gradient.
 
@@ -108,13 +118,14 @@ def find_zero(
     solver = _choose(solver, default=DampedNewton())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
     stopping = Stopping(atol, rtol, max_steps)
+    x0 = _given_or_random(manifold, x0, key)
     return _solve(field, manifold, x0, args, has_aux, solver, stopping, hooks)
 
 
 def least_squares(
     residual: Callable[..., Any],
     manifold: Manifold,
-    x0: Tree,
+    x0: Tree = None,
     args: tuple[Any, ...] = (),
     *,
     solver: Solver | None = None,
@@ -128,6 +139,7 @@ def least_squares(
     callback: Callable[[State], Any] | None = None,
     record: Callable[[State], Tree] | None = None,
     max_seconds: float | None = None,
+    key: Array | None = None,
 ) -> Result:
     """Find a local minimum of `|residual(x, *args)|^2 / 2`.
 
@@ -137,7 +149,17 @@ def least_squares(
     solver = _choose(solver, default=LevenbergMarquardt())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
     stopping = Stopping(atol, rtol, max_steps)
+    x0 = _given_or_random(manifold, x0, key)
     return _solve(residual, manifold, x0, args, has_aux, solver, stopping, hooks)
+
+
+def _given_or_random(manifold: Manifold, x0: Tree, key: Array | None) -> Tree:
+    if x0 is not None and key is not None:
+        raise TypeError("key draws a start in place of x0: pass one of them")
+    if x0 is not None:
+        return x0
+    check_type("manifold", manifold, Manifold, "a manifold such as rx.Sphere(3)")
+    return manifold.random_point(jax.random.key(_DEFAULT_SEED) if key is None else key)
 
 
 def _choose(solver: Solver | None, default: Solver) -> Solver:
@@ -194,10 +216,11 @@ def _check_settings(stopping: Stopping, hooks: Hooks) -> None:
 
 
 def _fault_of_start(problem: Problem, name: str, x: Tree) -> str:
+    x = undo_rounding(problem.manifold, x)
     if not problem.manifold.contains(x):
         shown = jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", x)
         return (
-            f"x0 ({shown}) is not a point of this {name} to rounding; "
+            f"x0 ({shown}) is not a point of this {name}, even to four digits; "
             "manifold.nearest(x0) gives one"
         )
     if problem._depends_on_representative(*problem._start(x)):

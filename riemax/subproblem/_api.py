@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -11,7 +12,9 @@ from riemax._core.checks import is_traced
 from riemax._core.compilation import compiled
 from riemax._core.status import Status
 from riemax._linalg.operators import DenseOperator
+from riemax.subproblem._complex import as_complex, as_real
 from riemax.subproblem._derivatives import with_derivatives
+from riemax.subproblem._descent.preconditioners import Preconditioner
 from riemax.subproblem._input import Checks, Request, read_request
 from riemax.subproblem._methods.base import Method, check_method
 from riemax.subproblem._methods.dense import Dense
@@ -40,9 +43,8 @@ def btrs(
     `x`, `value` and `multiplier` can be differentiated in A, b, the radius and the norm.
 
     Args:
-        A: A symmetric matrix, definite or not: an array, a SciPy or JAX sparse matrix, an operator,
-            or a JAX function `v -> A v`.
-        b: A vector.
+        A: A symmetric or Hermitian matrix, definite or not, in any form that `as_operator` takes.
+        b: A vector, or a column. If A or b is complex, `b'x` stands for its real part.
         radius: A positive number.
         method: One of `rx.subproblem`. By default `Dense()` for an array of up to 400 rows,
             otherwise `Lanczos()`.
@@ -102,12 +104,22 @@ def solve(
     """Raises for invalid values, unless they are traced."""
     method = default_method(request) if method is None else method
     check_method(method)
+    if np.iscomplexobj(request.b):
+        _refuse_preconditioner(method)
+        solution = solve(method, as_real(request), ball, certify, x0_name)
+        return solution._replace(x=as_complex(solution.x))
     method = method._bind(request.b, ball, has_norm=request.norm is not None)
 
     solution = _solve(method, request, ball=ball, certify=certify)
     if not is_traced(solution.status) and np.asarray(solution.status) == Status.INVALID_INPUT:
         _check(method, request).raise_first_fault(x0_name)
     return solution
+
+
+def _refuse_preconditioner(method: Method) -> None:
+    is_preconditioner = lambda node: isinstance(node, Preconditioner)
+    if any(map(is_preconditioner, jax.tree.leaves(method, is_preconditioner))):
+        raise TypeError("a preconditioner needs real A and b; leave it out for a complex problem")
 
 
 @functools.partial(compiled, static_argnames=("ball", "certify"))

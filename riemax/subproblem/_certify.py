@@ -56,7 +56,7 @@ def certify(
     solution = solve(method, request, bool(ball), certify=True, x0_name="x")
 
     assert request.x0 is not None
-    moved, length = unit_norm(solution.x - request.x0)[1], unit_norm(solution.x)[1]
+    moved, length = unit_norm(abs(solution.x - request.x0))[1], unit_norm(abs(solution.x))[1]
     feasible = moved <= 2 * tree.eps(moved) ** 0.5 * length
     if not is_traced(feasible) and not feasible:
         where = "in the ball" if ball else "on the sphere"

@@ -1,5 +1,7 @@
 """From what users pass to arrays of one dtype, or to an error that names the argument."""
 
+import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +10,17 @@ import numpy as np
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.checks import as_inexact, check_range
+from riemax._core.arrays import as_inexact, make_readable, readable_dtype
+from riemax._core.checks import check_range
 from riemax._core.closure.tracing import close
-from riemax._linalg.operators import FunctionOperator, Operator, as_operator, is_sparse
+from riemax._core.compilation import with_promotion
+from riemax._linalg.operators import (
+    FunctionOperator,
+    HostOperator,
+    Operator,
+    as_operator,
+    is_sparse,
+)
 
 # A matrix is symmetric if it differs from its transpose by at most this many ulps of its size.
 ASYMMETRY_ULPS = 1000
@@ -36,6 +46,7 @@ def read_request(
 ) -> Request:
     """Check shapes and types. The values of arrays are left to `Checks`, in the compiled solve."""
     operator, b = square_operator(A, b)
+    radius, tol = make_readable("radius", radius), make_readable("tol", tol)
     if np.ndim(radius) != 0:
         raise ValueError(
             f"radius must be a number, got shape {np.shape(radius)}; map over a batch with jax.vmap"
@@ -43,7 +54,7 @@ def read_request(
     check_range("radius", radius)
     check_range("tol", tol)
     if tol is None:
-        tol = 1e-12 if b.dtype == jnp.float64 else 1e-5
+        tol = 1e-12 if jnp.finfo(b.dtype).dtype == jnp.float64 else 1e-5
     return Request(
         operator=operator,
         b=b,
@@ -94,7 +105,8 @@ class Checks(NamedTuple):
     def raise_first_fault(self, x0_name: str) -> None:
         messages = (
             "A must be finite, got NaN or infinity",
-            "A must be symmetric to rounding; (A + A.T) / 2 has the same quadratic form",
+            "A must be symmetric (Hermitian) to rounding; "
+            "(A + A.conj().T) / 2 has the same quadratic form",
             "b must be finite, got NaN or infinity",
             "radius must be positive and finite in the dtype of A and b",
             "norm must be symmetric positive definite",
@@ -107,21 +119,23 @@ class Checks(NamedTuple):
 
 
 def square_operator(A: Any, b: Any) -> tuple[Operator, Array]:
-    """A and b in one real dtype of at least single precision."""
-    operator, vector = as_operator(A), as_inexact("b", b)
+    """A and b in one dtype of at least single precision."""
+    A, b = make_readable("A", A), make_readable("b", b)
+    operator, vector = as_operator(A), _from_column(as_inexact("b", b))
     if vector.ndim != 1 or not vector.size:
         raise ValueError(
-            f"b must be a vector, got shape {vector.shape}; map over a batch with jax.vmap"
+            f"b must be a vector or a column, got shape {vector.shape}; "
+            "flatten a row with b.ravel(), or map over a batch with jax.vmap"
         )
     if operator.shape not in (None, 2 * vector.shape):
         raise ValueError(f"A must have shape {2 * vector.shape} to match b, got {operator.shape}")
 
     is_function = isinstance(operator, FunctionOperator)
     asked = ([] if is_function else _float_types(A)) + _float_types(b)
-    dtype = jnp.result_type(jnp.float32, *(asked or [vector.dtype]))
-    held = [a.dtype for a in jax.tree.leaves((operator, vector)) if hasattr(a, "dtype")]
-    if any(kind.kind == "c" for kind in (dtype, *held)):
-        raise TypeError("A and b must be real, got complex numbers")
+    types = [jnp.float32, *(asked or [vector.dtype])]
+    if any(map(jnp.iscomplexobj, jax.tree.leaves((operator, vector)))):
+        types.append(jnp.complex64)
+    dtype = functools.reduce(_promote, types)
     if is_function:
         return _traced_operator(A, operator, vector.astype(dtype))
     operator = jax.tree.map(lambda a: a.astype(dtype) if _float_types(a) else a, operator)
@@ -129,45 +143,58 @@ def square_operator(A: Any, b: Any) -> tuple[Operator, Array]:
 
 
 def _traced_operator(A: Any, operator: Any, b: Array) -> tuple[Operator, Array]:
-    """A function as a closure. If it answers in higher precision, b is raised to that."""
-    if isinstance(A, Operator):
-        function = close(lambda v, f: f(v), b, (operator.function,))
-    else:
-        function = close(A, b)
+    """A function as a closure. If it answers in a wider type, b is raised to that."""
+    function = None
+    if not isinstance(A, Operator):
+        with contextlib.suppress(Exception):  # The operator tries NumPy, or raises.
+            function = close(A, b)
+    if function is None:
+        function = close(lambda v, a: a @ v, b, (operator._replace(transposed=False),))
     out = function.out_shape
-    if getattr(out, "shape", None) != b.shape or out.dtype.kind == "c":
-        raise ValueError(
-            f"A must map a vector of shape {b.shape} to a real one of that shape, got {out}"
-        )
-    if jnp.promote_types(out.dtype, b.dtype) != b.dtype:
-        return _traced_operator(A, operator, b.astype(out.dtype))
+    if getattr(out, "shape", None) != b.shape:
+        raise ValueError(f"A must map a vector of shape {b.shape} to one of that shape, got {out}")
+    if (wider := _promote(out.dtype, b.dtype)) != b.dtype:
+        return _traced_operator(A, operator, b.astype(wider))
     return operator._replace(function=function), b
+
+
+_promote = with_promotion(jnp.promote_types)
+
+
+def _from_column(array: Array) -> Array:
+    return array[:, 0] if array.shape[1:] == (1,) else array
 
 
 def _float_types(value: Any) -> list[Any]:
     """The types that an argument asks for. Lists, integers and Python numbers ask for none."""
+    if isinstance(value, HostOperator):
+        value = value.matrix
     arrays = jax.tree.leaves(value) if isinstance(value, Operator) else [value]
     types = [a.dtype for a in arrays if hasattr(a, "dtype") and not getattr(a, "weak_type", False)]
-    return [jax.dtypes.canonicalize_dtype(t) for t in types if jnp.issubdtype(t, jnp.inexact)]
+    inexact = (readable_dtype(t) for t in types if jnp.issubdtype(t, jnp.inexact))
+    return list(map(jax.dtypes.canonicalize_dtype, inexact))
 
 
 def _scalar(value: Any, like: Array) -> Any:
-    return value.astype(like.dtype) if isinstance(value, Array) else np.asarray(value, like.dtype)
+    dtype = jnp.finfo(like.dtype).dtype
+    return value.astype(dtype) if isinstance(value, Array) else np.asarray(value, dtype)
 
 
 def _vector(name: str, value: Any, like: Array) -> Array:
-    vector = as_inexact(name, value)
-    if vector.shape != like.shape or vector.dtype.kind == "c":
+    vector = _from_column(as_inexact(name, value))
+    if vector.shape != like.shape or jnp.iscomplexobj(vector) > jnp.iscomplexobj(like):
+        kind = "vector" if jnp.iscomplexobj(like) else "real vector"
         got = f"{vector.dtype}{list(vector.shape)}"
-        raise ValueError(f"{name} must be a real vector of shape {like.shape}, got {got}")
+        raise ValueError(f"{name} must be a {kind} of shape {like.shape}, got {got}")
     return vector.astype(like.dtype)
 
 
 def _norm_matrix(norm: Any, b: Array) -> Array:
     """A dense matrix, or the vector of a diagonal one."""
+    norm = make_readable("norm", norm)
     from_scipy = is_sparse(norm) and hasattr(norm, "tocsr") and norm.shape == 2 * b.shape
     if from_scipy and norm.count_nonzero() == np.count_nonzero(norm.diagonal()):
-        norm = norm.diagonal()
+        norm = np.real_if_close(norm.diagonal())
     if is_sparse(norm):
         if len(b) > _LARGEST_NORM_MATRIX:
             raise ValueError(
@@ -177,7 +204,11 @@ def _norm_matrix(norm: Any, b: Array) -> Array:
             )
         norm = norm.todense()
     m = as_inexact("norm", norm)
-    if m.shape not in (b.shape, 2 * b.shape) or m.dtype.kind == "c":
+    may_be_complex = jnp.iscomplexobj(b) and m.ndim == 2
+    if m.shape not in (b.shape, 2 * b.shape) or jnp.iscomplexobj(m) > may_be_complex:
         got = f"{m.dtype}{list(m.shape)}"
-        raise ValueError(f"norm must be real, of shape {b.shape} or {2 * b.shape}, got {got}")
-    return m.astype(b.dtype)
+        raise ValueError(
+            f"norm must be real, of shape {b.shape} or {2 * b.shape}, "
+            f"or for a complex problem a Hermitian matrix, got {got}"
+        )
+    return m.astype(b.dtype if may_be_complex else jnp.finfo(b.dtype).dtype)

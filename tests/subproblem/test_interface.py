@@ -74,7 +74,7 @@ def test_new_data_does_not_compile_again(caplog):
         (lambda: rx.btrs(A[None], B), ValueError, "jax.vmap"),
         (lambda: rx.btrs(A, B, 0), ValueError, "radius"),
         (lambda: rx.btrs(A, B, [1, 2]), ValueError, "radius"),
-        (lambda: rx.btrs(A, B * 1j), TypeError, "real"),
+        (lambda: rx.btrs(A * 1j, B), ValueError, "Hermitian"),
         (lambda: rx.btrs(np.triu(A), B), ValueError, "symmetric"),
         (lambda: rx.btrs(lambda v: np.triu(A) @ v, B), ValueError, "symmetric"),
         (lambda: rx.btrs(lambda v: v[:2], B), ValueError, "A must map"),

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.checks import as_inexact, check_function
+from riemax._core.arrays import as_inexact
+from riemax._core.checks import check_function
 from riemax._core.closure.tracing import split_arguments
 from riemax._core.derivatives import is_zero, opaque_hessian_product
 from riemax._core.tree import Tree

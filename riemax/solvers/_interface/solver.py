@@ -15,6 +15,7 @@ from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
+from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.state import Iterate, State, current, moved_to
 from riemax.solvers._interface.tangent import Linear, TangentSpace
@@ -154,7 +155,7 @@ def stalled_if(condition: Array) -> Array:
 
 @jit
 def start(solver: Solver, problem: Problem, x0: Tree) -> State:
-    here, rounding = problem._start(x0)
+    here, rounding = problem._start(undo_rounding(problem.manifold, x0))
     status = first_status(
         (~problem._admits(here, rounding), Status.INVALID_INPUT),
         (~_is_finite(here), Status.NON_FINITE),

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from riemax._core import tree
+from riemax._core.arguments import with_arguments
+from riemax._core.arrays import as_scalar
 from riemax._core.checks import check_function, is_traced
 from riemax._core.closure.tracing import Closure, close
 from riemax._core.pytree import Pytree
@@ -33,6 +35,16 @@ class _WithAux(Pytree):
         return tuple(self.closure(x)) if self.has_aux else (self.closure(x), None)
 
 
+class _Scalar(Pytree):
+    """A cost that returns an array of one entry."""
+
+    function: _WithAux
+
+    def __call__(self, x: Tree) -> tuple[Any, Any]:
+        value, aux = self.function(x)
+        return as_scalar(value), aux
+
+
 def _trace(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: bool) -> _WithAux:
     check_function(name, fn)
     if not isinstance(args, tuple):
@@ -41,14 +53,13 @@ def _trace(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: bool)
         )
     if not isinstance(fn, NumPyCost):
         args = tuple(as_operator(a) if hasattr(a, "tocsr") and is_sparse(a) else a for a in args)
-    elif not is_traced(x, args):
-        fn.try_out(x, args)
 
-    try:
-        closure = close(fn, x, args)
-    except jax.errors.TracerArrayConversionError as error:
-        error.add_note("riemax: use jax.numpy, or wrap a cost written in NumPy in rx.from_numpy.")
-        raise
+    def trace(args: tuple[Any, ...]) -> Closure:
+        if isinstance(fn, NumPyCost) and not is_traced(x, args):
+            fn.try_out(x, args)
+        return close(fn, x, args)
+
+    closure = with_arguments(name, trace, args)
     out = closure.out_shape
     if has_aux and not (isinstance(out, tuple | list) and len(out) == 2):
         raise TypeError(f"with has_aux=True, {name} must return a pair (output, aux), got {out}")
@@ -60,10 +71,10 @@ def cost_problem(
 ) -> Problem:
     function = _trace("cost", cost, x, args, has_aux)
     out = function.out_shape
-    if getattr(out, "shape", None) != () or not jnp.issubdtype(out.dtype, jnp.floating):
+    if getattr(out, "size", None) != 1 or not jnp.issubdtype(out.dtype, jnp.floating):
         hint = "; pass has_aux=True if it returns (value, aux)" if isinstance(out, tuple) else ""
         raise TypeError(f"cost must return a real floating scalar, got {out}{hint}")
-    return Problem(function, manifold)
+    return Problem(_Scalar(function) if out.ndim else function, manifold)
 
 
 def field_problem(

@@ -20,19 +20,19 @@ class Recorder(Pytree):
     record: Callable[[State], Tree] | None
     history: bool = static()
     length: int = static()
+    avoids_nan: bool = static()  # `jax_debug_nans` would take a NaN past the end for a fault.
 
     def row(self, state: State) -> tuple[History | None, Tree]:
         history = History(state.value, state.grad_norm) if self.history else None
         return history, None if self.record is None else self.record(state)
 
     def blank_row(self, state: State) -> Tree:
-        return jax.tree.map(_blank, jax.eval_shape(self.row, state))
+        def blank(like: Any) -> Array:
+            if not jnp.issubdtype(like.dtype, jnp.inexact):
+                return jnp.zeros(like.shape, like.dtype)
+            return jnp.full(like.shape, jnp.inf if self.avoids_nan else jnp.nan, like.dtype)
 
-
-def _blank(like: Any) -> Array:
-    if jnp.issubdtype(like.dtype, jnp.inexact):
-        return jnp.full(like.shape, jnp.nan, like.dtype)
-    return jnp.zeros(like.shape, like.dtype)
+        return jax.tree.map(blank, jax.eval_shape(self.row, state))
 
 
 class Log(Pytree):

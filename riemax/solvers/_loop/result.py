@@ -55,7 +55,7 @@ class Result(Pytree):
         status: A `Status`, as an integer array.
         aux: The cost's second output at x, with `has_aux=True`.
         history: With `history=True`, `value` and `grad_norm` at the start and after each step:
-            `max_steps + 1` entries, NaN past the end.
+            `max_steps + 1` entries, NaN past the end (infinity under `jax_debug_nans`).
         state: The solver's last state. Pass it as `x0` to continue.
         recorded: What `record` returned, stacked like the history. Past the end, integers are 0.
     """

@@ -89,7 +89,8 @@ def _trace_hooks(
         record = _trace_hook("record", hooks.record, state)
     if record is None and not hooks.history:
         return stop, None
-    return stop, Recorder(record, hooks.history, stopping.max_steps + 1)
+    avoids_nan = jax.config.jax_debug_nans  # type: ignore[attr-defined]
+    return stop, Recorder(record, hooks.history, stopping.max_steps + 1, avoids_nan)
 
 
 def _trace_hook(name: str, fn: Callable[..., Any], state: State, *args: Any) -> Any:

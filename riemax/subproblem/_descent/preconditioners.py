@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from riemax._core import tree
+from riemax._core.arrays import as_inexact
 from riemax._core.checks import (
-    as_inexact,
     check_count,
     check_function,
     check_range,

@@ -1,0 +1,108 @@
+"""The forms that only an accelerator runs, run here on whichever device there is."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import riemax as rx
+from riemax._linalg.matrix_functions import expm
+from riemax._linalg.svd import polar_factor, pseudoinverse, thin_svd
+from tests.manifolds.cases import CASES, gaussian
+from tests.optim.support import frame, normal
+from tests.subproblem import oracle
+
+slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def as_on_an_accelerator():
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+        yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("retraction", ["qr", slow("polar"), slow("cayley"), slow("exp")])
+@pytest.mark.parametrize("shape", [(40, 7), slow((6, 5)), slow((300, 130)), slow((64, 64))])
+def test_steps_of_any_length_and_rank_stay_orthonormal(retraction, shape, dtype):
+    stiefel, x = rx.Stiefel(*shape, retraction=retraction), frame(0, shape, dtype)
+    n, p = shape
+    directions = normal(1, shape), np.outer(normal(2, n), np.ones(p)), normal(3, shape) * np.logspace(-9, 0, p)
+    for direction in directions:
+        v = stiefel.project(x, direction.astype(dtype))
+        for length in 10.0 ** np.arange(-2, 4 if retraction == "exp" else 20):  # Longer ones overflow `expm`.
+            y = stiefel.retract(x, float(length) * v)
+            assert y.dtype == dtype and stiefel.contains(y), length
+
+
+@pytest.mark.parametrize("length", [0.1, 1e3, 1e9])
+def test_three_passes_give_the_q_factor(length):
+    stiefel, x = rx.Stiefel(40, 7), frame(0, (40, 7))
+    v = length * stiefel.project(x, normal(1, (40, 7)))
+    q, r = np.linalg.qr(x + v)
+    np.testing.assert_allclose(stiefel.retract(x, v), q * np.sign(np.diag(r)), atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(50, 40), slow((9, 4)), slow((4, 9)), slow((40, 40))])
+@pytest.mark.parametrize("kind", ["float64", slow("float32"), slow("complex128")])
+def test_thin_svd_at_every_rank(shape, kind):
+    k, eps = min(shape), np.finfo(kind).eps
+    left, right = frame(0, (shape[0], k)), frame(1, (shape[1], k)) * (1j if "complex" in kind else 1)
+    decompose = jax.jit(thin_svd)
+    for values in (np.ones(k), np.logspace(0, -20, k), 1.0 * (np.arange(k) < 2), np.zeros(k)):
+        a = ((left * values) @ right.T).astype(kind)
+        u, s, vh = map(np.asarray, decompose(a))
+        np.testing.assert_allclose(s, values, atol=100 * eps)
+        np.testing.assert_allclose((u * s) @ vh, a, atol=100 * eps)
+        np.testing.assert_allclose([u.conj().T @ u, vh @ vh.conj().T], [np.eye(k)] * 2, atol=100 * eps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(9, 4), (50, 40)])
+def test_factors_and_their_derivatives(shape):
+    a, da = normal(0, shape), normal(1, shape)
+    truncated = lambda svd: lambda a: (lambda u, s, vh: (u[:, :2] * s[:2]) @ vh[:2])(*svd(a))
+    twice = lambda a: jnp.vstack([a.T, a.T])
+    pairs = [
+        (polar_factor, lambda a: scipy.linalg.polar(a)[0]),
+        (
+            lambda a: pseudoinverse(twice(a), 1e-13),
+            lambda a: np.linalg.pinv(twice(a), 1e-13),
+        ),
+        (truncated(thin_svd), truncated(np.linalg.svd)),
+        (lambda a: expm(a.T @ a / 10), lambda a: scipy.linalg.expm(a.T @ a / 10)),
+    ]
+    for ours, peer in pairs:
+        value, slope = jax.jit(lambda a, f=ours: jax.jvp(f, (a,), (da,)))(a)
+        size = abs(peer(a)).max()
+        np.testing.assert_allclose(value, peer(a), atol=1e-11 * size)
+        np.testing.assert_allclose(slope, (peer(a + 1e-6 * da) - peer(a - 1e-6 * da)) / 2e-6, atol=1e-6 * size)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_a_solve_on_every_manifold(name):
+    case = CASES[name]
+    manifold, target = case.manifold, case.manifold.random_point(jax.random.key(0))
+    v = manifold.project(target, gaussian(1, target))
+    x0 = manifold.retract(target, jax.tree.map(lambda a: a * 0.1 / manifold.norm(target, v), v))
+    sol = rx.minimize(case.cost, manifold, x0, (target,), atol=1e-10)
+    assert sol.success and sol.steps <= 12
+    chex.assert_trees_all_close(case.embed(sol.x), case.embed(target), atol=1e-8)
+
+
+@pytest.mark.parametrize(("solve", "kind"), [(rx.btrs, "float32"), slow(rx.btrs, "float64"), slow(rx.trs, "float64")])
+def test_lanczos_by_blocks_and_multisection(solve, kind):
+    """Easy, almost hard and hard problems, with more steps than one block has rows."""
+    vectors, values = frame(0, (60, 60)), np.concatenate([[-1.0], np.linspace(-0.9, 1, 59)])
+    a = (vectors * values) @ vectors.T
+    a = (a + a.T) / 2
+    b = np.stack([vectors @ np.concatenate([[first], normal(1, 59) / 100]) for first in (1, 1e-4, 1e-9, 0)])
+    sol = jax.vmap(lambda b: solve(a.astype(kind), b, method=rx.subproblem.Lanczos()))(b.astype(kind))
+    assert sol.success.all() and sol.matvecs.max() > 32
+    optima = [oracle.optimum(a, row)[0] for row in b]
+    np.testing.assert_allclose(sol.value, optima, atol=1e-5 if kind == "float32" else 1e-12)
