@@ -34,8 +34,8 @@ bench: $(VENV)/.has-bench $(KERNELS)
 
 # The CUDA plugin gets an environment of its own: on a machine without a GPU it complains at every start.
 gpu-check:
-	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-cuda
-	$(VENV)-gpu/bin/python -m benchmarks.gpu_check
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.has-cuda12
+	$(VENV)-gpu/bin/python -m benchmarks.gpu_check $(ARGS)
 
 sanitize: $(VENV)/.has-test
 	.ci/sanitize $(BIN)/python

@@ -38,6 +38,7 @@ nav:
   - Guides:
       - manifolds.md
       - solvers.md
+      - inputs.md
       - watching.md
       - costs.md
       - own-solver.md
@@ -47,6 +48,7 @@ nav:
       - training.md
       - checkpoints.md
       - scale.md
+      - gpu.md
       - kernel.md
       - applications.md
       - migrating.md

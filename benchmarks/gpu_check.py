@@ -1,4 +1,7 @@
-"""`make gpu-check`: compile for a T4, print the counts, and fail if a program has what makes a GPU slow."""
+"""`make gpu-check`: compile for a T4, print the counts, and fail if a program has what makes a GPU slow.
+
+With `--all` it takes in every manifold and retraction, and not only one of each kind of factorisation.
+"""
 
 import contextlib
 import functools
@@ -86,26 +89,36 @@ def check_optimizers():
         one = report(f"{name} on one Stiefel leaf", step_schedule(opt, [array(256, 16)]), launches=40)
         report(f"{name} on twelve", step_schedule(opt, [array(256, 16)] * 12), launches=2 * one.launches)
 
-    waitless = [m for m in [*tall_manifolds(8), *square_manifolds()] if not isinstance(m, ITERATIVE)]
+    waitless = [m for m in manifolds() if not isinstance(m, ITERATIVE)]
     opt = rx.optim.adam(0.1, manifold=waitless)
-    report("Adam on every other manifold and retraction", step_schedule(opt, [points(m, 2) for m in waitless]))
+    report(
+        "Adam on the manifolds below, but for the iterative ones", step_schedule(opt, [points(m, 2) for m in waitless])
+    )
+
+
+def manifolds():
+    """Forty columns are more than cuSOLVER's batched SVD takes."""
+    sample = [
+        rx.Grassmann(ROWS, 40, retraction="polar"),
+        rx.Stiefel(ROWS, 8, retraction="exp"),
+        rx.FixedRank(ROWS, ROWS, 8),
+    ]
+    return [*sample, *tall_manifolds(8), *square_manifolds(40)] if "--all" in sys.argv else sample
 
 
 def tall_manifolds(p):
     return [
-        *(rx.Stiefel(ROWS, p, retraction=retraction) for retraction in ("qr", "polar", "cayley", "exp")),
+        *(rx.Stiefel(ROWS, p, retraction=retraction) for retraction in ("qr", "polar", "cayley")),
         rx.Stiefel(ROWS, p, metric="canonical"),
         *(kind(ROWS, p) for kind in (rx.Grassmann, rx.Oblique, rx.FixedRankPSD, rx.Elliptope, rx.Positive)),
         *(kind(ROWS) for kind in (rx.Sphere, rx.Projective, rx.ComplexCircle, rx.Simplex)),
         *(kind(ROWS) for kind in (rx.Hyperboloid, rx.PoincareBall)),
-        rx.FixedRank(ROWS, ROWS, p),
         rx.SubspaceSphere(np.eye(ROWS, p, dtype="float32"), complement=True),
         rx.LevelSet(lambda x: jnp.stack([x @ x - 1, x.sum()]), ROWS),
     ]
 
 
-def square_manifolds(n=40):
-    """Of more rows than cuSOLVER's batched SVD takes."""
+def square_manifolds(n):
     return [
         *(rx.SPD(n, metric=metric) for metric in ("affine_invariant", "log_euclidean", "bures_wasserstein")),
         *(rx.SPD(n, retraction=retraction) for retraction in ("exp", "exp_solve")),
@@ -138,7 +151,7 @@ def check_operations():
     dense = schedule(jax.vmap(rx.FixedRank(ROWS, 10, 3).nearest), array(BATCH, ROWS, 10))
     report("`FixedRank.nearest` of tall matrices", dense, waits=np.inf, entries=ROWS**2 - 1)
 
-    for manifold in [*tall_manifolds(8), rx.Grassmann(ROWS, 40, retraction="polar"), *square_manifolds()]:
+    for manifold in manifolds():
         stack = points(manifold, BATCH)
         found = schedule(jax.vmap(functools.partial(every_operation, manifold)), stack, stack, stack)
         report(f"Every operation of {BATCH} points of `{manifold}`", found, waits=np.inf, entries=ROWS**2 - 1)

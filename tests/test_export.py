@@ -51,10 +51,10 @@ def point(manifold):
     [
         ("callback", lambda v: jax.pure_callback(np.sin, v, v)),
         ("callback", lambda v: jax.debug.print("{}", v)),
-        ("float64", lambda v: (v * np.ones(N)).astype(v.dtype)),
+        ("float64", lambda v: (v.astype(float) * np.ones(N)).astype(v.dtype)),
         ("float64", lambda v: v * jnp.full(N, 0.5)),
         ("precision", lambda v: v @ v),
-        ("precision", lambda v: jnp.matmul(1j * v, 1j * v, precision="high")),
+        ("precision", lambda v: jnp.matmul(*[jax.lax.complex(v, v)] * 2, precision="high")),
     ],
 )
 def test_each_fault_is_seen_inside_a_loop(fault, fn):

@@ -78,6 +78,18 @@ def test_derivatives_of_a_batch_of_solves(mode):
     np.testing.assert_allclose(slopes[0], expected, atol=1e-8)
 
 
+@pytest.mark.slow
+def test_other_entry_points_with_mixed_types():
+    single = scipy.sparse.csr_array(A.astype("float32"))
+    with strictly():
+        cost = lambda x, a: a.quadratic_form(x)
+        sol = rx.minimize(cost, rx.GeneralizedGrassmann(5, 2, np.eye(5, dtype="float32")), X0, (single,))
+        assert rx.check_hessian(trace, rx.Grassmann(5, 2), X0, (A,)) and rx.check_manifold(rx.Unitary(2))
+        values = rx.applications.eigenpairs(A, 2).values
+        assert rx.optim.initializer(rx.Unitary(2))(jax.random.key(0), (2, 2), "float32").dtype == "complex64"
+    np.testing.assert_allclose([sol.value, values.sum()], SUM_OF_TWO, rtol=1e-6)
+
+
 def test_the_modes_still_check_the_cost():
     with strictly(), pytest.raises(ValueError, match="rank_promotion"):
         rx.minimize(lambda x: jnp.sum(x * jnp.ones(2)), rx.Stiefel(5, 2), X0)

@@ -109,6 +109,7 @@ def _logm(a: Array, logs: Array, vectors: Array) -> Array:
 
 
 @_logm.defjvp
+@precise
 def _logm_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     _, logs, vectors = primals
     log = _logm(*primals)

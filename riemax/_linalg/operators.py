@@ -12,6 +12,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.arrays import as_inexact, is_instance, make_readable, readable_dtype
 from riemax._core.checks import is_traced
+from riemax._core.compilation import with_promotion
 from riemax._core.pytree import Pytree, static
 from riemax._linalg.host_product import HostMatrix, host_product
 from riemax._linalg.sparse import Coordinates, Layout, lay_out
@@ -43,6 +44,7 @@ class Operator(Pytree, abc.ABC):
         """A lower bound on the eigenvalues of a symmetric matrix, where one is cheap to have."""
         return -jnp.inf
 
+    @with_promotion
     def __matmul__(self, v: Any) -> Array:
         v = as_inexact("the right operand of @", v)
         if v.ndim not in (1, 2) or (self.shape is not None and len(v) != self.shape[-1]):
@@ -64,10 +66,12 @@ class Operator(Pytree, abc.ABC):
 
 
 @jax.custom_jvp
+@with_promotion
 def _quadratic_form(a: Operator, x: Array) -> Array:
     return tree.dot(x, a @ x)
 
 
+@with_promotion
 def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, x), (da, dx) = primals, tangents
     ax = a @ x

@@ -9,7 +9,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.arguments import with_arguments
-from riemax._core.compilation import jit
+from riemax._core.compilation import jit, with_promotion
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, length, log_component, mismatch, relative
@@ -44,6 +44,7 @@ def _typical_slope(walk: Walk, terms: np.ndarray) -> float:
     return float(np.max(rates[np.isfinite(rates)], initial=0) + abs(terms[0, 0, 0]) / walk.reach)
 
 
+@with_promotion
 def check_gradient(
     cost: Callable[..., Array],
     manifold: Manifold,
@@ -88,6 +89,7 @@ def check_gradient(
     return walk.report("Gradient", 2, terms, defects)
 
 
+@with_promotion
 def check_hessian(
     cost: Callable[..., Array],
     manifold: Manifold,

@@ -11,7 +11,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_choice
-from riemax._core.compilation import compiled
+from riemax._core.compilation import compiled, with_promotion
 from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, flat, length, log_component, mismatch, relative
@@ -25,6 +25,7 @@ _MODERATE_STEP = 0.125
 _MOST_ENTRIES = 5000
 
 
+@with_promotion
 def check_retraction(
     manifold: Manifold,
     x: Tree = None,
@@ -50,6 +51,7 @@ def check_retraction(
     return _retraction_report(Walk(manifold, x, direction, key), order)
 
 
+@with_promotion
 def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = None) -> Report:
     """Test that a manifold's operations agree with each other.
 

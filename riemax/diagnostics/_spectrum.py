@@ -10,7 +10,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_range, is_traced
-from riemax._core.compilation import compiled
+from riemax._core.compilation import compiled, with_promotion
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
 from riemax._linalg.krylov.lanczos import SymmetricMap, budget
@@ -47,6 +47,7 @@ class Spectrum(Pytree):
     success: Array
 
 
+@with_promotion
 def hessian_spectrum(
     cost: Callable[..., Array],
     manifold: Manifold,

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core.arrays import as_inexact
 from riemax._core.checks import is_traced
-from riemax._core.compilation import jit
+from riemax._core.compilation import jit, with_promotion
 from riemax._core.pytree import static
 from riemax._core.tree import norm
 from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower
@@ -38,6 +38,7 @@ class _Whitened(Manifold):
     _frames: Any
     _factor: Array
 
+    @with_promotion
     def _build(
         self, kind: Any, n: int, p: int, b: ArrayLike, retraction: str, dtype: DTypeLike | None
     ) -> None:
@@ -186,6 +187,7 @@ class SubspaceSphere(Spheres):
     basis: Array  # type: ignore[misc]  # mypy does not see that the inherited fields are keyword-only.
     complement: bool = static(default=False, kw_only=True)
 
+    @with_promotion
     def __post_init__(self) -> None:
         basis = as_inexact("basis", self.basis)
         self._set(dtype=_entry_type(self.dtype, "basis", basis))

@@ -13,7 +13,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.arrays import as_inexact, make_readable
-from riemax._core.compilation import compiled
+from riemax._core.compilation import compiled, with_promotion
 from riemax._core.tree import Tree
 
 _OPERATIONS = (
@@ -83,6 +83,7 @@ def template(manifold: Any) -> Tree:
 
 
 @functools.lru_cache(maxsize=256)
+@with_promotion
 def _template(structure: Any, kinds: tuple[Any, ...], default_float: Any) -> Tree:
     manifold = jax.tree.unflatten(structure, kinds)
     token = _FINDING_TEMPLATE.set(True)
@@ -112,7 +113,7 @@ def shaped_like_a_point(manifold: Any, x: Tree, name: str) -> Tree:
                 f"{where} must have shape {kind.shape} on {manifold_name}, got {array.shape}"
             )
         if kind.dtype.kind == "c":
-            return array.astype(jnp.promote_types(array.dtype, jnp.complex64))
+            return array.astype(with_promotion(jnp.promote_types)(array.dtype, jnp.complex64))
         if array.dtype.kind == "c":
             raise TypeError(f"{where} must be real on this {manifold_name}, got {array.dtype}")
         return array

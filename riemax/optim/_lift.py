@@ -8,6 +8,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.arrays import make_readable
+from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
 from riemax.optim._assign import ManifoldSpec, check_spec
 from riemax.optim._groups import map_points
@@ -49,6 +50,7 @@ def riemannian(
     check_spec(manifold)
     inner = optax.with_extra_args_support(transformation)
 
+    @with_promotion
     def init(params: Tree) -> optax.OptState:
         params = make_readable("params", params)
         points = layouts(manifold, params)
@@ -58,6 +60,7 @@ def riemannian(
             leaves[layout.span] = map(widen, leaves[layout.span])
         return inner.init(jax.tree.unflatten(structure, leaves))
 
+    @with_promotion
     def update(
         grads: Tree, state: optax.OptState, params: Tree = None, **extra: Any
     ) -> tuple[Tree, optax.OptState]:

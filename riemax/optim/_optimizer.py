@@ -10,6 +10,7 @@ import optax
 from jax import Array
 
 from riemax._core.arrays import make_readable
+from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
 from riemax.optim._assign import ManifoldSpec, check_spec, unbox
 from riemax.optim._groups import map_points
@@ -57,6 +58,7 @@ def optimizer(
     check_spec(spec)
     fields = [name for name, value in rule.start._asdict().items() if value is not None]
 
+    @with_promotion
     def init(params: Tree) -> OptimizerState:
         params = make_readable("params", params)
         points = layouts(spec, params)
@@ -72,6 +74,7 @@ def optimizer(
         rest = plain(params).init(_without(points, params))
         return OptimizerState(count=jnp.zeros((), jnp.int32), unconstrained=rest, **moments)
 
+    @with_promotion
     def update(
         grads: Tree, state: OptimizerState, params: Tree = None, **extra: Any
     ) -> tuple[Tree, OptimizerState]:

@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_type
+from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold
 from riemax.manifolds._operations import template
@@ -33,6 +34,7 @@ def initializer(manifold: Manifold) -> Callable[..., Array]:
             f"manifold must have points of one array, got {manifold}: use its random_point instead"
         )
 
+    @with_promotion
     def init(key: Array, shape: Sequence[int], dtype: DTypeLike | None = None) -> Array:
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
         precision = jnp.finfo(jnp.promote_types(dtype, jnp.float32)).dtype
@@ -44,6 +46,7 @@ def initializer(manifold: Manifold) -> Callable[..., Array]:
     return init
 
 
+@with_promotion
 def nearest(params: Tree, manifold: ManifoldSpec) -> Tree:
     """Put pretrained weights on their manifolds, with each manifold's `nearest`.
 

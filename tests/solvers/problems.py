@@ -64,7 +64,7 @@ def rayleigh(x, a):
 
 
 def brockett(x, a):
-    return jnp.sum(x * (a @ x) * jnp.arange(1, x.shape[1] + 1, dtype=x.dtype))
+    return jnp.sum(x * (a @ x) * jnp.arange(1, x.shape[1] + 1, dtype=x.dtype)[None])
 
 
 def brockett_minimum(a, p):

@@ -78,4 +78,4 @@ def test_failures_have_their_own_status(name):
 def test_a_failed_solve_returns_a_finite_and_better_point(name, instance):
     result = outcomes(name)[instance]
     np.testing.assert_allclose(result.value, smooth(result.x), atol=1e-5)
-    assert result.value < smooth(X0)
+    assert float(result.value) < float(smooth(X0))

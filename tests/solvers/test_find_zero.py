@@ -22,7 +22,7 @@ def test_a_field_that_is_no_gradient_at_any_scale(dtype, linear_solver):
 
     results = jax.jit(jax.vmap(solve))(np.array([1, 1e6, 1e-6, np.nan], dtype))
     assert results.status.tolist() == [rx.Status.CONVERGED] * 3 + [rx.Status.NON_FINITE]
-    assert abs(results.x[:3] - zero).max() < (1e-4 if dtype == "float32" else 1e-9)
+    assert abs(results.x[:3] - zero[None]).max() < (1e-4 if dtype == "float32" else 1e-9)
 
 
 def test_damping_converges_where_newton_does_not():

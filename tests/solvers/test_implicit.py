@@ -73,7 +73,7 @@ def test_both_modes_match_finite_differences(name):
     def derivatives(a):
         value, forward = jax.linearize(lambda a: reading(PROBLEMS[name](a)), a)
         (rows,) = jax.vmap(jax.linear_transpose(forward, a))(jnp.eye(2))
-        return value, forward(DIRECTION), jnp.sum(rows * DIRECTION, (1, 2))
+        return value, forward(DIRECTION), jnp.sum(rows * DIRECTION[None], (1, 2))
 
     h = 1e-3
     values = np.stack([derivatives(A + k * h * DIRECTION)[0] for k in (-2, -1, 1, 2)])

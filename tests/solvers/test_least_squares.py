@@ -20,7 +20,7 @@ def test_a_noisy_fit_matches_scipy_at_any_scale(solver, dtype):
     solve = lambda s: rx.least_squares(residual, rx.Euclidean(3), np.array([1, -1, 0], dtype), (s,), solver=solver)
     results = jax.jit(jax.vmap(solve))(np.array([1, 1e3, 1e-3, np.nan], dtype))
     assert results.status.tolist() == [rx.Status.CONVERGED] * 3 + [rx.Status.NON_FINITE]
-    assert abs(results.x[:3] - expected.x).max() < (1e-3 if dtype == "float32" else 1e-7)
+    assert abs(np.asarray(results.x[:3]) - expected.x).max() < (1e-3 if dtype == "float32" else 1e-7)
     np.testing.assert_allclose(results.value[0], expected.cost, rtol=1e-5)
 
 
@@ -30,7 +30,7 @@ def test_completion_with_a_singular_jacobian_and_a_tree_of_residuals(solver):
     truth, seen = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 20)), rng.random((30, 20)) < 0.6
 
     def residual(x):
-        error = seen * (x[0] @ x[1] - truth)
+        error = jnp.where(seen, x[0] @ x[1] - truth, 0)
         return {"top": error[:10], "bottom": error[10:]}
 
     manifold = rx.Product((rx.Stiefel(30, 2), rx.Euclidean(2, 20)))

@@ -1,5 +1,6 @@
 """Planted problems, and their optimal values from an eigendecomposition and the dual problem."""
 
+import jax
 import numpy as np
 
 
@@ -78,6 +79,7 @@ def value_at(a, b, x):
 
 def assert_solved(sol, a, b, radius, ball, known=None):
     """Every instance succeeds, is feasible and optimal to the default tolerance, and its gap bounds its error."""
+    sol = jax.device_get(sol)
     best, scale = known or optimum(a, b, radius, ball)
     eps, tol = np.finfo(sol.x.dtype).eps, 1e-12 if sol.x.dtype == "float64" else 1e-5
     error = value_at(a, b, sol.x) - best

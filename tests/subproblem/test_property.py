@@ -56,7 +56,7 @@ CASES = [
 def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, solved):
     a, b, radius = (v.astype(dtype) for v in awkward(np.random.default_rng(n), count, n))
     one = lambda p: solve(*p, method=method(p[0]) if callable(method) else method)
-    sol = jax.jit(functools.partial(jax.lax.map, one))((a, b, radius))
+    sol = jax.device_get(jax.jit(functools.partial(jax.lax.map, one))((a, b, radius)))
 
     best, scale = optimum(a, b, radius, ball=solve is rx.trs)
     error, success = value_at(a, b, sol.x) - best, np.asarray(sol.success)

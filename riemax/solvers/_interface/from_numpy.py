@@ -12,6 +12,7 @@ from riemax._core import tree
 from riemax._core.arrays import as_inexact
 from riemax._core.checks import check_function
 from riemax._core.closure.tracing import split_arguments
+from riemax._core.compilation import with_promotion
 from riemax._core.derivatives import is_zero, opaque_hessian_product
 from riemax._core.tree import Tree
 from riemax.solvers._interface.numpy_host import Functions, Host
@@ -97,6 +98,7 @@ def _value(host: Host, *inputs: Array) -> Array:
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
+@with_promotion
 def _value_jvp(host: Host, inputs: Any, tangents: Any) -> tuple[Array, Array]:
     value = _value(host, *inputs)
     change = _change_with_data(host, "value", value, inputs, tangents)
@@ -111,6 +113,7 @@ def _gradient(host: Host, *inputs: Array) -> Array:
 
 
 @functools.partial(_gradient.defjvp, symbolic_zeros=True)
+@with_promotion
 def _gradient_jvp(host: Host, inputs: Any, tangents: Any) -> tuple[Array, Array]:
     gradient = _gradient(host, *inputs)
     change = _change_with_data(host, "gradient", gradient, inputs, tangents)

@@ -11,6 +11,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.checks import check_function
 from riemax._core.closure.tracing import Closure, close
+from riemax._core.compilation import with_promotion
 from riemax._core.derivatives import is_zero, partial_jvp
 from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree
@@ -87,6 +88,7 @@ def _value(cost: Closure, egrad: Closure, hessian: Closure | None, x: Tree) -> A
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
+@with_promotion
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     cost, egrad, hessian, x = primals
     dcost, _, _, dx = tangents
@@ -106,6 +108,7 @@ def _gradient(egrad: Closure, hessian: Closure, x: Tree) -> Tree:
 
 
 @functools.partial(_gradient.defjvp, symbolic_zeros=True)
+@with_promotion
 def _gradient_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     egrad, hessian, x = primals
     degrad, _, dx = tangents
