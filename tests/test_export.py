@@ -28,7 +28,7 @@ def is_double(aval):
 def faults(fn, *args):
     """What in the program for CUDA would make it slow or wrong. The tests run with float64 on, so leaks show."""
     fn, found = jax.jit(fn), set()
-    for equation in equations(fn.trace(*args).jaxpr.jaxpr):
+    for equation in equations(fn.trace(*args).jaxpr.jaxpr, on_cpu=False):
         where = f"{equation.primitive} at {jax.extend.source_info_util.summarize(equation.source_info)}"
         if re.search("callback|debug_print", equation.primitive.name):
             return {f"callback: {where}"}

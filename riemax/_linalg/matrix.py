@@ -1,9 +1,13 @@
 """Small words for dense vectors and matrices, real or complex."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+
+from riemax._core.control import by_platform
 
 # From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's
 # cores. Slabs of columns stay below it, as long as they are wide enough to be efficient.
@@ -61,14 +65,17 @@ def solve_lower(lower: Array, b: Array) -> Array:
 
 def invert_lower(lower: Array) -> Array:
     """An explicit inverse: products with it are much faster than triangular solves."""
+    at_once = lambda lower: solve_lower(lower, eye_like(lower))
     n = len(lower)
     width = (_THREADED_ENTRIES - 1) // max(n, 1)
     if not _LEAST_WIDTH <= width < n:
-        return solve_lower(lower, eye_like(lower))
-    count = -(-n // width)
-    slabs = jnp.eye(n, count * width, dtype=lower.dtype).reshape(n, count, width).swapaxes(0, 1)
-    return (
-        solve_lower(jnp.broadcast_to(lower, (count, n, n)), slabs)
-        .swapaxes(0, 1)
-        .reshape(n, -1)[:, :n]
-    )
+        return at_once(lower)
+
+    def by_slabs(lower: Array) -> Array:
+        count = -(-n // width)
+        slabs = jnp.eye(n, count * width, dtype=lower.dtype).reshape(n, count, width).swapaxes(0, 1)
+        # One after the other: jaxlib's batched calls can wait for each other's threads forever.
+        solved = lax.map(functools.partial(solve_lower, lower), slabs)
+        return solved.swapaxes(0, 1).reshape(n, -1)[:, :n]
+
+    return by_platform(by_slabs, at_once, lower)

@@ -1,4 +1,8 @@
-"""Points that are alike take their step together, so that more layers add no more kernels."""
+"""On an accelerator, points that are alike step together, so that more layers add no kernels.
+
+A CPU gains nothing by that, and two of jaxlib's batched factorisations that run there at once can
+wait for each other's threads forever.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,6 +11,7 @@ from typing import Any
 import jax
 
 from riemax._core import tree
+from riemax._core.control import by_platform
 from riemax._core.tree import Tree
 from riemax.optim._layout import Layout
 
@@ -19,12 +24,16 @@ def map_points(fn: Callable[..., Tree], points: Sequence[Layout], *inputs: Seque
         types = tuple(map(jax.typeof, jax.tree.leaves(given)))
         groups.setdefault((layout.manifold, layout.views, types), []).append(index)
 
-    results = {}
+    results: dict[int, Tree] = {}
     for members in groups.values():
         step = functools.partial(fn, points[members[0]])
-        if len(members) == 1:
-            results[members[0]] = step(*arguments[members[0]])
-        else:
-            stacked = jax.vmap(step)(*tree.stack(*(arguments[index] for index in members)))
-            results.update(zip(members, tree.unstack(stacked)))
+        results.update(zip(members, _map_alike(step, [arguments[index] for index in members])))
     return [results[index] for index in range(len(points))]
+
+
+def _map_alike(step: Callable[..., Tree], arguments: list[Tree]) -> list[Tree]:
+    one_by_one = lambda arguments: [step(*given) for given in arguments]
+    together = lambda arguments: tree.unstack(jax.vmap(step)(*tree.stack(*arguments)))
+    if len(arguments) == 1:
+        return one_by_one(arguments)
+    return by_platform(one_by_one, together, arguments)

@@ -4,6 +4,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.linalg
 
@@ -106,3 +107,24 @@ def test_lanczos_by_blocks_and_multisection(solve, kind):
     assert sol.success.all() and sol.matvecs.max() > 32
     optima = [oracle.optimum(a, row)[0] for row in b]
     np.testing.assert_allclose(sol.value, optima, atol=1e-5 if kind == "float32" else 1e-12)
+
+
+@pytest.mark.parametrize("lift", [False, slow(True)])
+def test_equal_leaves_step_together_as_they_would_alone(lift):
+    stiefel = rx.Stiefel(6, 3)
+    spec = [stiefel, rx.Grassmann(6, 3), None, stiefel, stiefel, stiefel]
+    make = lambda spec: rx.optim.riemannian(optax.adam(0.1), spec) if lift else rx.optim.adam(0.1, manifold=spec)
+    params = [frame(seed, (6, 3), "float32" if seed == 4 else "float64") for seed in range(6)]
+    grads = [normal(10 + seed, (6, 3)).astype(a.dtype) for seed, a in enumerate(params)]
+
+    def two_steps(opt, grads, params):
+        updates, state = opt.update(grads, opt.init(params), params)
+        return opt.update(grads, state, optax.apply_updates(params, updates))[0]
+
+    together = jax.jit(lambda *trees: two_steps(make(spec), *trees))
+    alone = jax.jit(lambda *trees: [two_steps(make(m), g, x) for m, g, x in zip(spec, *trees)])
+    for got, expected in zip(together(grads, params), alone(grads, params)):
+        np.testing.assert_allclose(got, expected, atol=20 * np.finfo(got.dtype).eps)
+
+    # Three groups with two steps each.
+    assert together.lower(grads, params).as_text().count("call @retract") == 6

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from jax.extend import core
 
 import riemax as rx
 from riemax._linalg.matrix_functions import logm
 from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
+from tests.optim.support import equations
 
 KEY = jax.random.key(0)
 
@@ -25,19 +25,13 @@ def departure(x):
     return abs(wide.swapaxes(-1, -2) @ wide - np.eye(x.shape[-1])).max() / np.finfo(x.dtype).eps
 
 
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
 def traced(manifold, operations):
     """The equations of some operations and of a Hessian product, on abstract arrays."""
     x = jax.eval_shape(lambda: manifold.random_point(KEY))
     cost = lambda x: sum(jnp.sum(abs(leaf) ** 4) for leaf in jax.tree.leaves(x))
     run = lambda x, v: ([getattr(manifold, name)(x, v) for name in operations], rx.hvp(cost, manifold)(x, v))
-    return list(equations(jax.make_jaxpr(run)(x, x).jaxpr))
+    program = jax.make_jaxpr(run)(x, x).jaxpr
+    return [*equations(program), *equations(program, on_cpu=False)]
 
 
 @pytest.mark.quick

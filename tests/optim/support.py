@@ -5,7 +5,6 @@ import functools
 import jax
 import numpy as np
 import optax
-from jax.extend.core import jaxprs_in_params
 
 import riemax as rx
 from tests.manifolds.cases import CASES, Case
@@ -76,9 +75,13 @@ def descend(opt, loss, params, steps):
     return jax.jit(lambda params: jax.lax.fori_loop(0, steps, step, (params, opt.init(params))))(params)
 
 
-def equations(jaxpr):
-    """Every equation of a program, those inside calls and loops too."""
+def equations(jaxpr, on_cpu=True):
+    """Every equation that a CPU, or else an accelerator, gets of a program: those inside calls and loops too."""
     for equation in jaxpr.eqns:
+        if equation.params.get("branches_platforms"):
+            yield from equations(equation.params["branches"][0 if on_cpu else -1], on_cpu)
+            continue
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        for parameter in jax.tree.leaves(equation.params):
+            if hasattr(parameter, "eqns"):
+                yield from equations(parameter, on_cpu)

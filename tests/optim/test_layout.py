@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import riemax as rx
-from tests.optim.support import (
+from tests.optim.support import equations, (
     SPEC,
     STIEFEL,
     defect,
@@ -132,22 +132,18 @@ def test_other_mistakes():
         rx.optim.initializer(STIEFEL)(jax.random.key(0), (5, 3))
 
 
-@pytest.mark.parametrize("lift", [False, True], ids=["adam", "lifted"])
-def test_equal_leaves_step_together_as_they_would_alone(lift):
-    stiefel = rx.Stiefel(6, 3)
-    spec = [stiefel, rx.Grassmann(6, 3), None, stiefel, stiefel, stiefel]
-    make = lambda spec: rx.optim.riemannian(optax.adam(0.1), spec) if lift else rx.optim.adam(0.1, manifold=spec)
-    params = [frame(seed, (6, 3), "float32" if seed == 4 else "float64") for seed in range(6)]
-    grads = [normal(10 + seed, (6, 3)).astype(a.dtype) for seed, a in enumerate(params)]
+def test_a_step_on_a_cpu_makes_no_batched_call_of_lapack():
+    """Two of those at once can hang."""
+    params = [jax.ShapeDtypeStruct((128, 64), "float32")] * 2
+    opt = rx.optim.adam(0.1, manifold=rx.Stiefel(128, 64))
+    program = jax.make_jaxpr(opt.update)(params, jax.eval_shape(opt.init, params), params)
+    calls = [e for e in equations(program) if e.primitive.name in ("cholesky", "triangular_solve")]
+    assert calls and all(call.outvars[0].aval.ndim == 2 for call in calls)
 
-    def two_steps(opt, grads, params):
-        updates, state = opt.update(grads, opt.init(params), params)
-        return opt.update(grads, state, optax.apply_updates(params, updates))[0]
 
-    together = jax.jit(lambda *trees: two_steps(make(spec), *trees))
-    alone = jax.jit(lambda *trees: [two_steps(make(m), g, x) for m, g, x in zip(spec, *trees)])
-    for got, expected in zip(together(grads, params), alone(grads, params)):
-        np.testing.assert_allclose(got, expected, atol=20 * np.finfo(got.dtype).eps)
-
-    # Three groups with two steps each.
-    assert together.lower(grads, params).as_text().count("call @retract") == 6
+def test_a_step_on_a_gpu_has_no_loop_and_no_branch():
+    params = [jax.ShapeDtypeStruct((128, 16), "float32")] * 12
+    opt = rx.optim.adam(0.1, manifold=rx.Stiefel(128, 16))
+    program = jax.make_jaxpr(opt.update)(params, jax.eval_shape(opt.init, params), params)
+    used = [equation.primitive.name for equation in equations(program, on_cpu=False)]
+    assert used.count("cholesky") == 3 and not {"while", "cond"} & set(used)

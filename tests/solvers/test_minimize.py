@@ -24,13 +24,19 @@ A, X0 = symmetric(0), unit(1)
 LOWEST = np.linalg.eigvalsh(A)[0]
 
 
-@pytest.fixture
-def compilations():
+@pytest.fixture(scope="module")
+def listener():
+    """It stays registered, since the oldest JAX cannot remove one."""
     events = []
     listen = lambda event, duration, **_: events.append(event) if event.endswith("backend_compile_duration") else None
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return events
+
+
+@pytest.fixture
+def compilations(listener):
+    listener.clear()
+    return listener
 
 
 @pytest.mark.quick
