@@ -7,10 +7,11 @@ import optax
 import pytest
 
 import riemax as rx
-from tests.optim.support import equations, (
+from tests.optim.support import (
     SPEC,
     STIEFEL,
     defect,
+    equations,
     frame,
     normal,
     orthonormalize,

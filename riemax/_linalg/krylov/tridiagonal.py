@@ -139,6 +139,7 @@ class _Fraction(NamedTuple):
     tail: Array
 
 
+@jax.jit  # It has many callers, and is traced once for them all.
 def resolvent(t: Tridiagonal, shift: Array) -> Resolvent:
     def step(below: _Fraction, row: tuple[Array, Array]) -> tuple[_Fraction, None]:
         diag, off = row
