@@ -7,8 +7,9 @@ from typing import Any, TypeVar, cast
 import jax
 from jax import Array
 
+from riemax._core.checks import is_traced
 from riemax._core.closure.tracing import Closure
-from riemax._core.meshes.explicit import with_auto_axes
+from riemax._core.meshes.explicit import explicit_mesh, with_auto_axes
 from riemax._core.meshes.manual import on_each_device, vary, varying_axes
 from riemax._core.tree import Tree
 
@@ -64,6 +65,18 @@ def jit(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
 def compiled(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
     """`jit` of `precise(fn)`."""
     return jit(precise(fn), static_argnames)
+
+
+def on_mesh_of(x: Tree, *others: Tree) -> Tree:
+    """x, on the mesh of the other inputs of a batched solve. Functions are traced for its type."""
+    traced = [leaf for leaf in jax.tree.leaves(others) if is_traced(leaf)]
+    return x if not traced or explicit_mesh(traced) is None else _first(x, traced)
+
+
+@functools.partial(jax.jit, keep_unused=True)  # Only the others say which devices the mesh has.
+@jit
+def _first(x: Tree, others: Tree) -> Tree:
+    return x
 
 
 def _is_closure(node: Any) -> bool:

@@ -199,7 +199,7 @@ class SubspaceSphere(Spheres):
             )
         if not is_traced(basis) and not _has_independent_columns(np.asarray(basis)):
             raise ValueError("basis must have finite, linearly independent columns")
-        self._set(basis=jit(q_factor)(basis.astype(jnp.result_type(basis, self.dtype))))
+        self._set(basis=_orthonormalize(basis.astype(jnp.result_type(basis, self.dtype))))
 
     @property
     def dim(self) -> int:
@@ -233,6 +233,9 @@ class SubspaceSphere(Spheres):
 
     def _contains(self, x: Array, tol: float) -> Array:
         return super()._contains(x, tol) & (norm(x - self._restrict(x)) <= tol)
+
+
+_orthonormalize = jit(q_factor)
 
 
 def _has_independent_columns(a: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from riemax._core.checks import check_count, check_function, check_range, check_type, is_traced
+from riemax._core.compilation import on_mesh_of
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
@@ -191,9 +192,11 @@ def _solve(
     _check_settings(stopping, hooks)
     resumes = isinstance(x0, State)
     x = as_point(manifold, x0.x if resumes else x0, "x0")
+    x = on_mesh_of(x, manifold, solver, stopping)
     problem = solver._problem(fn, manifold, x, args, has_aux)
+    solver = solver._bind(on_mesh_of(x, problem))
 
-    result = solve(solver._bind(x), problem, x0 if resumes else x, stopping, hooks)
+    result = solve(solver, problem, x0 if resumes else x, stopping, hooks)
     # The loop has checked the start already. A check beforehand would be one more program.
     if not is_traced(result.status) and int(result.status) == Status.INVALID_INPUT:
         if result.steps > (x0.steps if resumes else 0):

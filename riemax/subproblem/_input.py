@@ -13,7 +13,7 @@ from riemax._core import tree
 from riemax._core.arrays import as_inexact, make_readable, readable_dtype
 from riemax._core.checks import check_range
 from riemax._core.closure.tracing import close
-from riemax._core.compilation import with_promotion
+from riemax._core.compilation import on_mesh_of, with_promotion
 from riemax._linalg.operators import (
     FunctionOperator,
     HostOperator,
@@ -45,7 +45,7 @@ def read_request(
     A: Any, b: Any, radius: Any, norm: Any, x0: Any, tol: Any, key: Any, x0_name: str = "x0"
 ) -> Request:
     """Check shapes and types. The values of arrays are left to `Checks`, in the compiled solve."""
-    operator, b = square_operator(A, b)
+    operator, b = square_operator(A, b, radius, norm, x0, tol)
     radius, tol = make_readable("radius", radius), make_readable("tol", tol)
     if np.ndim(radius) != 0:
         raise ValueError(
@@ -118,7 +118,7 @@ class Checks(NamedTuple):
                 raise ValueError(message)
 
 
-def square_operator(A: Any, b: Any) -> tuple[Operator, Array]:
+def square_operator(A: Any, b: Any, *other_inputs: Any) -> tuple[Operator, Array]:
     """A and b in one dtype of at least single precision."""
     A, b = make_readable("A", A), make_readable("b", b)
     operator, vector = as_operator(A), _from_column(as_inexact("b", b))
@@ -137,7 +137,7 @@ def square_operator(A: Any, b: Any) -> tuple[Operator, Array]:
         types.append(jnp.complex64)
     dtype = functools.reduce(_promote, types)
     if is_function:
-        return _traced_operator(A, operator, vector.astype(dtype))
+        return _traced_operator(A, operator, on_mesh_of(vector.astype(dtype), other_inputs))
     operator = jax.tree.map(lambda a: a.astype(dtype) if _float_types(a) else a, operator)
     return operator, vector.astype(dtype)
 

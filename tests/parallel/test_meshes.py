@@ -136,10 +136,25 @@ def test_a_cost_that_sums_over_devices_gives_one_answer_for_all(mesh):
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["vmap", "shard_map"])
 def test_only_the_start_or_the_tolerance_is_split(mesh, how):
-    cost = lambda x: x @ A[0] @ x
+    cost = jax.jit(lambda x: x @ A[0] @ x)
     from_starts = over_the_batch(how, mesh, lambda x0: rx.minimize(cost, SPHERE, x0).value, B)
     to_tolerances = over_the_batch(how, mesh, lambda t: rx.minimize(cost, SPHERE, B[0], atol=t).value, np.full(4, 1e-9))
     np.testing.assert_allclose([from_starts, to_tolerances], LOWEST[0], rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+def test_functions_that_hold_compiled_parts(mesh, how):
+    def solve(a, radius):
+        cost = rx.with_gradient(lambda x: x @ a @ x, lambda x: 2 * a @ x)
+        solver = rx.TrustRegions(preconditioner=jax.jit(lambda x, v: v / 2))
+        sol = rx.minimize(cost, SPHERE, solver=solver, stop=lambda state: jnp.linalg.norm(state.x) > 2)
+        product = jax.jit(lambda v: A[0] @ v)
+        return sol.value, rx.applications.eigenpairs(a).values[0], rx.btrs(product, B[0], radius).value
+
+    *lowest, optimum = over_the_batch(how, mesh, solve, A, np.ones(4))
+    np.testing.assert_allclose(lowest, [LOWEST] * 2, rtol=1e-10)
+    np.testing.assert_allclose(optimum, OPTIMA[0], rtol=1e-11)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from riemax._core.closure.captured import snapshot
 from riemax._core.closure.fingerprint import fingerprint
-from riemax._core.meshes.explicit import explicit_mesh, with_explicit_axes
+from riemax._core.meshes.explicit import explicit_mesh, onto_mesh, with_explicit_axes
 from riemax._core.meshes.manual import NOWHERE, Axes, axes_of_type, vary, with_varying_types
 from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree
@@ -113,8 +113,8 @@ def close(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()) -> Closu
 
 def _trace(call: Callable[..., Tree], data: list[Any], x: Tree) -> tuple[_Program, list[Any]]:
     """The program, and the arrays that it closed over."""
-    # A new function each time, since JAX would remember its last trace of the same one.
-    traced, out_shape = jax.make_jaxpr(functools.partial(call), return_shape=True)(data, x)
+    on_mesh = lambda data, x: call(data, onto_mesh(x))  # A batch may later split x.
+    traced, out_shape = jax.make_jaxpr(on_mesh, return_shape=True)(data, x)
 
     mesh = explicit_mesh(data, x, traced.consts)
     if mesh is not None and get_abstract_mesh().empty:

@@ -20,6 +20,12 @@ def explicit_mesh(*trees: Tree) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
+def onto_mesh(arrays: Tree) -> Tree:
+    """Traced arrays, with those that are on no mesh copied to every device of the one in force."""
+    place = lambda a: reshard(a, PartitionSpec()) if jax.typeof(a).sharding.mesh.empty else a
+    return arrays if explicit_mesh() is None else jax.tree.map(place, arrays)
+
+
 def with_auto_axes(fn: Callable[[list[Array]], Tree], arrays: list[Array]) -> Tree:
     """`fn(arrays)`, with every explicit axis made automatic.
 
@@ -43,7 +49,7 @@ def with_explicit_axes(
 ) -> Tree:
     """The way back: call a function that was traced on this mesh, for arrays of these types."""
     current = get_abstract_mesh()
-    if mesh.empty and current.auto_axes:  # Only some other input of the solve was on the mesh.
+    if mesh.empty and current.auto_axes:  # None of fn's own inputs was on the mesh.
         mesh = current.update_axis_types(dict.fromkeys(current.auto_axes, AxisType.Explicit))
     if set(mesh.explicit_axes).isdisjoint(current.auto_axes):
         return fn(arrays)
