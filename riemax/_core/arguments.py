@@ -18,6 +18,7 @@ _NEEDS_NUMBERS = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+_FOREIGN_TYPES = ("scipy.sparse", "pandas.", "Tensor'")  # As JAX and Python name them in errors.
 
 
 def with_arguments(name: str, call: Callable[[Arguments], T], args: Arguments) -> T:
@@ -91,11 +92,12 @@ def _explained(name: str) -> Iterator[None]:
     try:
         yield
     except TypeError as error:
-        if not isinstance(error, _NEEDS_NUMBERS) and "scipy.sparse" not in str(error):
+        names_foreign_type = any(kind in str(error) for kind in _FOREIGN_TYPES)
+        if not (isinstance(error, _NEEDS_NUMBERS) or names_foreign_type):
             raise
         raise TypeError(
             f"JAX cannot trace the {name}: it uses NumPy, a SciPy matrix or plain Python "
             "(float, math, if) on x, and these need numbers where JAX has only placeholders. "
             "Write it with jax.numpy, wrap a SciPy matrix in rx.as_operator, "
-            "or wrap a whole cost in rx.from_numpy"
+            "pass a tensor or a data frame in args, or wrap a whole cost in rx.from_numpy"
         ) from error

@@ -25,12 +25,12 @@ class HostMatrix(Identity):
     def of_function(cls, function: Callable[[Any], Any], v: Array) -> "HostMatrix":
         """Raises unless the function takes a NumPy vector like v."""
         image = np.asarray(make_readable("A v", function(np.ones(v.shape, v.dtype))))
-        if image.shape != v.shape:
+        if image.size != v.size:
             raise ValueError(f"A must keep the shape {v.shape} of a vector, got {image.shape}")
         return cls(function, 2 * v.shape, image.dtype)
 
     def multiply(self, v: np.ndarray) -> np.ndarray:
-        return np.asarray(make_readable("A v", self.value(v)))
+        return np.asarray(make_readable("A v", self.value(v))).ravel()
 
     def multiply_transposed(self, v: np.ndarray) -> np.ndarray:
         try:

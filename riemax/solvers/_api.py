@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, check_function, check_range, check_type, is_traced
 from riemax._core.compilation import on_mesh_of
 from riemax._core.status import Status
@@ -189,6 +190,7 @@ def _solve(
 ) -> Result:
     if stopping.max_steps is None:
         stopping = stopping._replace(max_steps=solver._max_steps)
+    stopping = make_readable("the tolerance", stopping)
     _check_settings(stopping, hooks)
     resumes = isinstance(x0, State)
     x = as_point(manifold, x0.x if resumes else x0, "x0")

@@ -51,7 +51,7 @@ def rayleigh(x, a):
 
 ENTRIES = {
     "btrs": lambda a, b: rx.btrs(a, b, x0=b).x,
-    "minimize": lambda a, b: rx.minimize(rayleigh, SPHERE, b, (a,)).x,
+    "minimize": lambda a, b: rx.minimize(rayleigh, SPHERE, b, (a,), atol=np.longdouble(1e-9)).x,
     "grad": lambda a, b: rx.grad(rayleigh, SPHERE)(b, a),
     "hvp": lambda a, b: rx.hvp(rayleigh, SPHERE)(b, b, a),
     "operator": lambda a, b: rx.as_operator(a) @ b,

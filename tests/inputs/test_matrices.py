@@ -30,6 +30,7 @@ def in_place(v):
     [
         pytest.param(LinearOperator(A.shape, A.dot), id="LinearOperator"),
         pytest.param(lambda v: np.dot(A, v), id="NumPy"),
+        slow(lambda v: np.dot(A, np.asarray(v)[:, None]), id="column"),
         slow(in_place, id="in place"),
         slow(scipy.sparse.csr_array(A).dot, id="SciPy method"),
     ],

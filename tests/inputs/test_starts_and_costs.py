@@ -100,6 +100,8 @@ def test_lists_and_tuples_stand_for_each_other():
     state = rx.GradientDescent().init(lambda x: rayleigh(x[0]), product, given)
     chex.assert_trees_all_close(state.x, clean)
     chex.assert_trees_all_close(product.nearest(given), clean)
+    factors = np.eye(4, 2), np.eye(2), np.eye(3, 2)
+    chex.assert_trees_all_close(rx.FixedRank(4, 3, 2).nearest(list(factors)), factors)
 
 
 @pytest.mark.parametrize("hand_written", [False, True])

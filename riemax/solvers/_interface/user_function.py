@@ -51,11 +51,12 @@ def _trace(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: bool)
         raise TypeError(
             f"args must be a tuple, got {type(args).__name__}; write args=(a,) for one argument"
         )
-    if not isinstance(fn, NumPyCost):
-        args = tuple(as_operator(a) if hasattr(a, "tocsr") and is_sparse(a) else a for a in args)
 
     def trace(args: tuple[Any, ...]) -> Closure:
-        if isinstance(fn, NumPyCost) and not is_traced(x, args):
+        if not isinstance(fn, NumPyCost):
+            is_scipy = lambda a: hasattr(a, "tocsr") and is_sparse(a)
+            args = tuple(as_operator(a) if is_scipy(a) else a for a in args)
+        elif not is_traced(x, args):
             fn.try_out(x, args)
         return close(fn, x, args)
 
