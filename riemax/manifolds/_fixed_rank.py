@@ -158,10 +158,8 @@ class FixedRank(RealOrComplex):
         return x[0] @ left, adjoint(left) @ x[1] @ right, x[2] @ right
 
     def _as_ambient(self, a: Any) -> Any:
-        is_list_of_matrices = (
-            isinstance(a, list) and len(a) == 3 and as_inexact("a", a[0]).ndim == 2
-        )
-        if isinstance(a, tuple) or is_list_of_matrices:
+        has_factors = isinstance(a, list) and len(a) == 3 and as_inexact("a", a[0]).ndim == 2
+        if isinstance(a, tuple) or has_factors:
             return super()._as_ambient(a)
         a = as_inexact("a", a)
         if a.shape != (self.m, self.n):
