@@ -6,7 +6,7 @@ from benchmarks.completion import recover
 from riemax.applications import complete_matrix
 
 
-@pytest.mark.parametrize("condition", [1, 10])
+@pytest.mark.parametrize("condition", [pytest.param(1, marks=pytest.mark.slow), 10])
 def test_recovers_unseen_entries_from_four_times_the_degrees_of_freedom(condition):
     fit, error = recover(300, condition)
     assert fit.success and error < 1e-6 and fit.misfit < 1e-6

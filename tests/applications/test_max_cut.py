@@ -27,7 +27,14 @@ def test_a_float32_batch_against_enumeration():
     assert not hurried.success[:2].any() and (hurried.bound >= found.bound).all()
 
 
-@pytest.mark.parametrize(("name", "published"), [("G1", "12083.2"), ("G11", "629.165"), ("G43", "7032.22")])
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("G1", "12083.2"),
+        pytest.param("G11", "629.165", marks=pytest.mark.slow),
+        pytest.param("G43", "7032.22", marks=pytest.mark.slow),
+    ],
+)
 def test_gset_bounds_to_six_digits(data, name, published):
     path = data / "graphs" / f"{name}.txt"
     n, (i, j, weights) = np.loadtxt(path, int, max_rows=1)[0], np.loadtxt(path, int, skiprows=1).T

@@ -23,7 +23,7 @@ def test_a_float32_ring_spreads_its_error_evenly():
     assert not solve(edges - 1, 100).success
 
 
-@pytest.mark.parametrize("name", ["smallGrid3D", "sphere2500"])
+@pytest.mark.parametrize("name", ["smallGrid3D", pytest.param("sphere2500", marks=pytest.mark.slow)])
 def test_pose_graphs_are_certified(data, name):
     lines = (data / "poses" / f"{name}.g2o").read_text().splitlines()
     table = np.array([line.split()[1:10] for line in lines if line.startswith("EDGE")], float)

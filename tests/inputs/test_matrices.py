@@ -28,7 +28,7 @@ def in_place(v):
 @pytest.mark.parametrize(
     "matrix",
     [
-        pytest.param(LinearOperator(A.shape, A.dot), id="LinearOperator"),
+        slow(LinearOperator(A.shape, A.dot), id="LinearOperator"),
         pytest.param(lambda v: np.dot(A, v), id="NumPy"),
         slow(lambda v: np.dot(A, np.asarray(v)[:, None]), id="column"),
         slow(in_place, id="in place"),

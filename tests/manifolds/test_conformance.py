@@ -16,6 +16,7 @@ from riemax._core import tree
 from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
 
 QUICK = ("stiefel",)
+SOLVED = ("sphere", "spd", "simplex", "hyperboloid")  # A solve on each of the others is a slow test.
 # Geodesics that meet a boundary, or a cut locus that depends on the point, after a short way.
 BOUNDED = ("simplex", "spd-bures-wasserstein", "fixed-rank-psd")
 FLAT = ("euclidean", "symmetric", "skew-hermitian")
@@ -78,6 +79,10 @@ def test_derivatives_match_taylor_expansions(name):
     assert hessian.slope == np.inf if name in FLAT else 2.9 < hessian.slope < 4
 
 
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=pytest.mark.quick if n in QUICK else [pytest.mark.slow] * (n not in SOLVED)) for n in CASES],
+)
 def test_trust_regions_find_the_answer(name):
     """In float32, so that it also covers the Hessians of that precision."""
     case, (x, _, v) = CASES[name], sample(name)

@@ -53,7 +53,7 @@ def digest():
     return hashlib.sha256(b"".join(np.asarray(field).tobytes() for field in fields)).hexdigest()
 
 
-@pytest.mark.parametrize("threads", [1, 7])
+@pytest.mark.parametrize("threads", [pytest.param(1, marks=pytest.mark.slow), 7])
 def test_the_number_of_threads_changes_no_answer(threads):
     with running_on("kernel"):
         script = "from tests.native.test_kernel import digest; print(digest())"

@@ -50,7 +50,7 @@ WAYS = ["vmap", "shard_map", slow("jit"), slow("set_mesh")]
 
 
 @pytest.mark.parametrize("how", WAYS)
-@pytest.mark.parametrize("method", [None, rx.subproblem.Lanczos(), slow(rx.subproblem.Reflection())], ids=repr)
+@pytest.mark.parametrize("method", [None, slow(rx.subproblem.Lanczos()), slow(rx.subproblem.Reflection())], ids=repr)
 def test_subproblems(mesh, how, method):
     def solve(a, b):
         sol = rx.btrs(a, b, method=method)

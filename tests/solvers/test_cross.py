@@ -1,6 +1,6 @@
 """Solvers crossed with manifolds.
 
-Each pair is a program to compile. So by default each solver meets one manifold; in the manifolds' own suite, trust
+Each pair is a program to compile. So by default each solver meets one manifold; in the manifolds' slow tests, trust
 regions meet them all. RIEMAX_CROSS=all runs every pair in both precisions, and RIEMAX_CROSS=1, 2, ... other pairings.
 """
 

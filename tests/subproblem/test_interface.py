@@ -83,7 +83,7 @@ def test_new_data_does_not_compile_again(caplog):
         (lambda: rx.btrs(A, B, x0=[1]), ValueError, "x0"),
         (lambda: rx.btrs(A, B, method=Lanczos), TypeError, "call the class"),
         (lambda: rx.btrs(A, B, method=Augmented()), ValueError, "for trs"),
-        (lambda: rx.btrs(scipy.sparse.linalg.aslinearoperator(A), B), TypeError, "JAX function"),
+        (lambda: rx.btrs(scipy.sparse.linalg.aslinearoperator(np.ones((2, 5))), B), ValueError, "shape"),
         (lambda: rx.btrs(A, B, method=Reflection(preconditioner=diagonal([1, 2]))), ValueError, "preconditioner"),
         (lambda: rx.btrs(A, B, method=Reflection(preconditioner=diagonal(B)), norm=B), ValueError, "norm"),
         (lambda: Reflection(preconditioner=A), TypeError, "sketch"),

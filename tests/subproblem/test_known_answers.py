@@ -76,7 +76,12 @@ def eigenpairs_seen_from(matrix, vectors, depth=150):
     return w, basis @ rotation
 
 
-@pytest.mark.parametrize("name", ["bcsstk03", "plat362", "494_bus", "gr_30_30", "dwt_992", "1138_bus", "bcspwr10"])
+SLOW_MATRICES = ["plat362", "494_bus", "dwt_992", "1138_bus", "bcspwr10"]
+
+
+@pytest.mark.parametrize(
+    "name", ["bcsstk03", "gr_30_30", *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW_MATRICES)]
+)
 def test_public_matrices(data, name):
     matrix = scipy.io.mmread(data / "matrices" / f"{name}.mtx")
     random, x = np.random.default_rng(0).normal(size=(2, matrix.shape[0]))

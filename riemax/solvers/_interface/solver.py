@@ -102,7 +102,7 @@ class Solver(Pytree, abc.ABC):
         has_aux: bool = False,
     ) -> State:
         """The state at x0. `cost` is the field or the residual for the solvers that take one."""
-        x0 = as_point(manifold, x0, "x0")
+        x0 = undo_rounding(manifold, as_point(manifold, x0, "x0"))
         return start(self._bind(x0), self._problem(cost, manifold, x0, args, has_aux), x0)
 
     def step(
@@ -155,7 +155,7 @@ def stalled_if(condition: Array) -> Array:
 
 @jit
 def start(solver: Solver, problem: Problem, x0: Tree) -> State:
-    here, rounding = problem._start(undo_rounding(problem.manifold, x0))
+    here, rounding = problem._start(x0)
     status = first_status(
         (~problem._admits(here, rounding), Status.INVALID_INPUT),
         (~_is_finite(here), Status.NON_FINITE),

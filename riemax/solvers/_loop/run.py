@@ -15,6 +15,7 @@ from riemax._core.closure.tracing import close
 from riemax._core.compilation import jit
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
+from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import least_noise
 from riemax.solvers._interface.solver import Solver, check_state, start
@@ -125,7 +126,10 @@ def _begin(
 
 
 def _first_state(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> State:
-    state = _resume(solver, problem, x0) if isinstance(x0, State) else start(solver, problem, x0)
+    if isinstance(x0, State):
+        state = _resume(solver, problem, x0)
+    else:
+        state = start(solver, problem, undo_rounding(problem.manifold, x0))
     bad_tolerance = (state.status == Status.RUNNING) & ~(stopping.tolerance(solver, state) >= 0)
     status = first_status((bad_tolerance, Status.INVALID_INPUT), otherwise=state.status)
     return state._replace(status=status)
