@@ -70,10 +70,8 @@ def riemannian(
         gradients, of_grads = jax.tree.flatten(grads)
         parts = lambda arrays: [arrays[layout.span] for layout in points]
 
-        shown, prepared = (
-            list(leaves),
-            map_points(_prepare, points, parts(leaves), parts(gradients)),
-        )
+        prepared = map_points(_prepare, points, parts(leaves), parts(gradients))
+        shown = list(leaves)
         for layout, (_, gradient, normal) in zip(points, prepared):
             gradients[layout.span], shown[layout.span] = gradient, normal
 

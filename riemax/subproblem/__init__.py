@@ -1,8 +1,9 @@
 """Trust-region subproblems: methods for `rx.btrs` and `rx.trs`, preconditioners, the certificate.
 
 `_api` holds the pipeline: read the input (`_input`), scale it (`_problem`), run one of `_methods`,
-certify the answer (`_certificate`), and attach `_derivatives`. Only some calls need `_norm`, or the
-solvers on the sphere in `_descent`. The numerics are in `_linalg.trust_region` and `_native`.
+certify the answer (`_certificate`), and attach `_derivatives`. Only some calls need `_complex`,
+`_norm`, or the solvers on the sphere in `_descent`. The numerics are in `_linalg.trust_region` and
+`_native`.
 """
 
 from riemax.subproblem._certify import certify
