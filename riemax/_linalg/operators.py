@@ -124,21 +124,31 @@ class SparseOperator(Operator):
         return self.layout.discs().real.min()
 
 
-class FunctionOperator(Operator):
-    function: Callable[[Array], Array]  # A pytree, so that the arrays it holds are leaves.
-    transposed: bool = static(default=False)
+class _MatrixFree(Operator):
+    """A matrix known by its products, with one vector at a time."""
 
-    @property
-    def shape(self) -> None:
-        return None
+    transposed: bool = static(default=False, kw_only=True)
+
+    @abc.abstractmethod
+    def _multiply(self, v: Array) -> Array: ...
 
     @property
     def T(self) -> Operator:
         return self._replace(transposed=not self.transposed)
 
     def _apply(self, v: Array) -> Array:
-        if v.ndim == 2:
-            return jax.vmap(self._apply, 1, 1)(v)
+        return jax.vmap(self._multiply, 1, 1)(v) if v.ndim == 2 else self._multiply(v)
+
+
+class FunctionOperator(_MatrixFree):
+    # A pytree, so that the arrays it holds are leaves.
+    function: Callable[[Array], Array]  # type: ignore[misc]  # `transposed` is keyword-only.
+
+    @property
+    def shape(self) -> None:
+        return None
+
+    def _multiply(self, v: Array) -> Array:
         try:
             if self.transposed:
                 return jax.linear_transpose(self.function, v)(v)[0]
@@ -157,21 +167,14 @@ class FunctionOperator(Operator):
         raise tracing_error
 
 
-class HostOperator(Operator):
+class HostOperator(_MatrixFree):
     matrix: HostMatrix = static()
-    transposed: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.matrix.shape[::-1] if self.transposed else self.matrix.shape
 
-    @property
-    def T(self) -> Operator:
-        return self._replace(transposed=not self.transposed)
-
-    def _apply(self, v: Array) -> Array:
-        if v.ndim == 2:
-            return jax.vmap(self._apply, 1, 1)(v)
+    def _multiply(self, v: Array) -> Array:
         return host_product(self.matrix, v, self.transposed)
 
 

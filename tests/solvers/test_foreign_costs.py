@@ -220,7 +220,7 @@ def test_outside_its_domain_a_numpy_cost_is_nan(log):
         (rx.from_numpy(np.sum, lambda x: x[1:]), ValueError, "gradient must return the shapes"),
         (rx.from_numpy(lambda x: {}["missing"]), KeyError, "missing"),
         (rx.from_numpy(lambda x: x @ x[1:]), ValueError, "mismatch"),
-        (lambda x: np.linalg.norm(x), TypeError, "from_numpy"),
+        (lambda x: np.linalg.norm(x), TypeError, "cannot trace the cost.*from_numpy"),
     ],
 )
 def test_faults_of_a_numpy_cost_are_named(cost, error, message):
