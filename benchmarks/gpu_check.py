@@ -24,7 +24,6 @@ from riemax.solvers._interface.tangent import TangentSpace
 from riemax.solvers._steps.truncated_cg import truncated_cg
 
 BATCH, ROWS = 8, 2000
-ITERATIVE = (rx.LevelSet, rx.DoublyStochastic)  # Their retractions loop until they converge.
 faults = []
 
 
@@ -89,11 +88,13 @@ def check_optimizers():
         one = report(f"{name} on one Stiefel leaf", step_schedule(opt, [array(256, 16)]), launches=40)
         report(f"{name} on twelve", step_schedule(opt, [array(256, 16)] * 12), launches=2 * one.launches)
 
-    waitless = [m for m in manifolds() if not isinstance(m, ITERATIVE)]
-    opt = rx.optim.adam(0.1, manifold=waitless)
-    report(
-        "Adam on the manifolds below, but for the iterative ones", step_schedule(opt, [points(m, 2) for m in waitless])
-    )
+    every = manifolds() if "--all" in sys.argv else [*manifolds(), two_equations(), rx.DoublyStochastic(8)]
+    opt = rx.optim.adam(0.1, manifold=every)
+    report(f"Adam on {len(every)} manifolds", step_schedule(opt, [points(m, 2) for m in every]))
+
+
+def two_equations():
+    return rx.LevelSet(lambda x: jnp.stack([x @ x - 1, x.sum()]), ROWS)
 
 
 def manifolds():
@@ -114,7 +115,7 @@ def tall_manifolds(p):
         *(kind(ROWS) for kind in (rx.Sphere, rx.Projective, rx.ComplexCircle, rx.Simplex)),
         *(kind(ROWS) for kind in (rx.Hyperboloid, rx.PoincareBall)),
         rx.SubspaceSphere(np.eye(ROWS, p, dtype="float32"), complement=True),
-        rx.LevelSet(lambda x: jnp.stack([x @ x - 1, x.sum()]), ROWS),
+        two_equations(),
     ]
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from riemax._core.compilation import precise
 from riemax._core.control import by_platform
-from riemax._core.tree import eps, norm
+from riemax._core.tree import divide, eps, norm
 from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, solve_lower, sym
 
 # A pass magnifies rounding by about its inflation, so one that stays below this needs no successor.
@@ -125,6 +125,21 @@ def q_factor_after_step(a: Array) -> Array:
     can therefore take a fixed number of passes, and the host need not wait for it.
     """
     return _cholesky_qr(a, True)[0]
+
+
+def range_basis(a: Array) -> Array:
+    """Columns whose outer products add up to the projector on the numerical range of a.
+
+    They are the polar factor if a has full rank. A fixed number of passes serves any rank, so the
+    host need not wait. Each whitens the columns with the eigenvectors of their Gram matrix.
+    """
+    resolution = a.shape[1] * eps(a)
+    # Magnifying a direction that is only rounding error tilts the others. The last pass mends that.
+    for floor in (resolution, resolution, resolution, 1 / 4):
+        squares, vectors = jnp.linalg.eigh(adjoint(a) @ a)
+        scales = divide(1, jnp.sqrt(jnp.maximum(squares, floor * squares[-1])))
+        a = (a @ vectors * scales[None]) @ adjoint(vectors)
+    return a
 
 
 def limit_step(v: Array) -> Array:

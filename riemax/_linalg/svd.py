@@ -17,7 +17,7 @@ from riemax._core.control import by_platform
 from riemax._core.tree import divide
 from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 from riemax._linalg.matrix_functions import solve_lyapunov
-from riemax._linalg.orthonormal import q_factor
+from riemax._linalg.orthonormal import q_factor, range_basis
 
 Factors = tuple[Array, Array, Array]
 QFactor = Callable[[Array], Array]
@@ -106,7 +106,7 @@ def _polar_factor_jvp(
 @precise
 def pseudoinverse(a: Array, rtol: float) -> Array:
     """Of a real matrix, whose singular values below `rtol` times the largest count as 0."""
-    u, values, vt = thin_svd(a)
+    u, values, vt = thin_svd(a, range_basis)
     return (vt.T * divide(1, jnp.where(values > rtol * values[0], values, 0))) @ u.T
 
 

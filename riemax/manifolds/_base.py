@@ -132,6 +132,14 @@ class Manifold(Pytree, abc.ABC):
         """
         return tree.norm(tree.sub(self.retract(x, tree.zeros_like(x)), x)) <= tol * tree.norm(x)
 
+    def _take_step(self, x: Tree, v: Tree) -> Tree:
+        """`retract` for an optimizer.
+
+        On an accelerator it has no loop of unknown length. Its result y is still on the manifold
+        when it is computed as `x + (y - x)`.
+        """
+        return self.retract(x, v)
+
     def _restore(self, x: Tree) -> Tree:
         """The point that x was before rounding. It mends equations, never inequalities."""
         return self.retract(x, tree.zeros_like(x))

@@ -16,14 +16,19 @@ from jax.typing import DTypeLike
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, is_traced
 from riemax._core.compilation import compiled
+from riemax._core.control import by_platform
 from riemax._core.pytree import static
-from riemax._core.tree import all_finite, eps, norm, scramble, where
+from riemax._core.tree import all_finite, divide, eps, norm, scramble, where
 from riemax._linalg.svd import pseudoinverse, thin_svd
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import real_dtype
 
 # From afar, Newton's method halves its distance to a quadric at each step: this allows about 1e15.
 _NEWTON_STEPS = 60
+# Enough for a step as long as the radius of curvature.
+_FEW_NEWTON_STEPS = 7
+# What stands in for a step that is too long for those, as shares of it or of the point's length.
+_SHORTER_STEPS = tuple(4.0**-k for k in range(1, 8))
 # After one small step the point is right, and after two so are its derivatives.
 _SMALL_STEPS = 2
 # A random start may lie outside the domain of h, or where Newton's method fails.
@@ -154,6 +159,23 @@ class LevelSet(Submanifold):
 
     def nearest(self, a: Array) -> Array:
         """A point near a; the nearest one to first order in their distance."""
+        return self._land(a, _NEWTON_STEPS, skip_idle_steps=True)
+
+    def _take_step(self, x: Array, v: Array) -> Array:
+        return by_platform(self.retract, self._longest_step_that_lands, x, v)
+
+    @compiled
+    def _longest_step_that_lands(self, x: Array, v: Array) -> Array:
+        """A fixed number of Newton steps, from several lengths of v side by side."""
+        within_x = lax.stop_gradient(jnp.minimum(divide(norm(x), norm(v)), 1))
+        shares = jnp.stack([jnp.ones_like(within_x), *(within_x * s for s in _SHORTER_STEPS)])
+        land = lambda share: self._land(x + share * v, _FEW_NEWTON_STEPS, skip_idle_steps=False)
+        landed = jax.vmap(lambda share: all_finite(land(share)))(shares)
+        # Once more, so that no derivative passes through the attempts that failed.
+        return land(shares[jnp.argmax(landed)])
+
+    def _land(self, a: Array, steps: int, skip_idle_steps: bool) -> Array:
+        """Newton's method from a. The result is NaN if the steps are not enough."""
 
         def step(state: _Newton) -> _Newton:
             correction = self._correction(state.x)
@@ -162,12 +184,14 @@ class LevelSet(Submanifold):
 
         def advance(state: _Newton, _: None) -> tuple[_Newton, None]:
             going = (state.small_steps < _SMALL_STEPS) & all_finite(state.x)
-            return where(
-                going, lax.cond(_any_in_batch(going), step, lambda same: same, state), state
-            ), None
+            if skip_idle_steps:
+                stepped = lax.cond(_any_in_batch(going), step, lambda same: same, state)
+            else:
+                stepped = step(state)
+            return where(going, stepped, state), None
 
         # A scan, since reverse-mode autodiff cannot pass through a while loop.
-        end, _ = lax.scan(advance, _Newton(a, jnp.int32(0)), length=_NEWTON_STEPS)
+        end, _ = lax.scan(advance, _Newton(a, jnp.int32(0)), length=steps)
         solved = (end.small_steps >= _SMALL_STEPS) & self._solves(
             lax.stop_gradient(end.x), eps(a) ** 0.5
         )

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from riemax._core.checks import check_choice, check_count
-from riemax._core.compilation import precise
+from riemax._core.compilation import compiled, precise
+from riemax._core.control import by_platform
 from riemax._core.pytree import static
-from riemax._core.tree import dot, eps
+from riemax._core.tree import divide, dot, eps, where
 from riemax._linalg.matrix import eye_like
 from riemax.manifolds._base import Manifold, membership_tolerance
 from riemax.manifolds._scalars import real_dtype
@@ -21,6 +22,7 @@ from riemax.manifolds._sphere import Sphere
 
 # Balancing takes under ten rounds for ordinary steps, and dozens for entries that span the whole
 # floating range.
+_USUAL_BALANCING_ROUNDS = 10
 _MAX_BALANCING_ROUNDS = 200
 
 
@@ -33,6 +35,11 @@ def _grow(x: Array, v: Array) -> Array:
     """`x exp(asinh(v / x))`: positive and increasing in v, like exp, but it cannot overflow."""
     larger = jnp.hypot(x, v) + jnp.where(v < 0, -v, v)
     return _above_zero(jnp.where(v < 0, x * (x / larger), larger))
+
+
+def _within_reach(x: Array, y: Array) -> Array:
+    """y, with no entry so far below x's that an optimizer's `x + (y - x)` would round it to 0."""
+    return jnp.maximum(y, 4 * eps(x) * x)
 
 
 def _make_positive(a: Array) -> Array:
@@ -103,6 +110,9 @@ class Positive(Manifold):
         """a, with entries that are not positive raised to rounding level."""
         return _make_positive(a)
 
+    def _take_step(self, x: Array, v: Array) -> Array:
+        return _within_reach(x, self.retract(x, v))
+
     def _restore(self, x: Array) -> Array:
         return x
 
@@ -145,6 +155,9 @@ class _Fisher(Manifold):
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
         rate = self.egrad_to_rgrad(x, g) / x
         return lambda u, dg: self.project(x, x * dg + rate * u / 2)
+
+    def _take_step(self, x: Array, v: Array) -> Array:
+        return _within_reach(x, self.retract(x, v))
 
     def _restore(self, x: Array) -> Array:
         return jnp.where(jnp.all(x > 0), self.nearest(x), x)
@@ -224,27 +237,34 @@ class _Balancing(NamedTuple):
     rounds: Array
 
 
+def _unbalanced(a: Array) -> _Balancing:
+    return _Balancing(a, jnp.array(jnp.inf, a.dtype), jnp.int32(0))
+
+
+def _balancing_round(state: _Balancing) -> _Balancing:
+    """Sinkhorn's sweep, which alone crawls near the boundary, and a damped Newton step.
+
+    Afterwards the rows sum to 1, and the error is that of the columns.
+    """
+    unit = lambda x, axis: _above_zero(x / jnp.sum(x, axis, keepdims=True))
+    x = unit(unit(state.x, 0), 1)
+    shifts = _column_shifts(x, 1 - jnp.sum(x, axis=0), eps(x))
+    spread = jnp.ptp(shifts) + eps(x)
+    x = unit(x * jnp.exp((shifts - jnp.max(shifts)) * jnp.log1p(spread) / spread), 1)
+    return _Balancing(x, jnp.max(abs(jnp.sum(x, axis=0) - 1)), state.rounds + 1)
+
+
+def _is_unfinished(state: _Balancing) -> Array:
+    return state.error > membership_tolerance(state.x) / 10
+
+
 @jax.custom_jvp
 @precise
 def _balance(a: Array) -> Array:
     """Scale the rows and columns of a positive matrix to sum to 1. NaN if that fails."""
-    unit = lambda x, axis: _above_zero(x / jnp.sum(x, axis, keepdims=True))
-    tol = membership_tolerance(a) / 10
-
-    def improve(state: _Balancing) -> _Balancing:
-        # Sinkhorn's sweep alone crawls near the boundary, so a Newton step follows, damped to be a
-        # sure gain.
-        x = unit(unit(state.x, 0), 1)
-        shifts = _column_shifts(x, 1 - jnp.sum(x, axis=0), eps(a))
-        spread = jnp.ptp(shifts) + eps(a)
-        x = unit(x * jnp.exp((shifts - jnp.max(shifts)) * jnp.log1p(spread) / spread), 1)
-        return _Balancing(x, jnp.max(abs(jnp.sum(x, axis=0) - 1)), state.rounds + 1)
-
-    start = _Balancing(a, jnp.array(jnp.inf, a.dtype), jnp.int32(0))
-    end = lax.while_loop(
-        lambda state: (state.error > tol) & (state.rounds < _MAX_BALANCING_ROUNDS), improve, start
-    )
-    return jnp.where(end.error <= 10 * tol, end.x, jnp.nan)
+    going = lambda state: _is_unfinished(state) & (state.rounds < _MAX_BALANCING_ROUNDS)
+    end = lax.while_loop(going, _balancing_round, _unbalanced(a))
+    return jnp.where(end.error <= membership_tolerance(a), end.x, jnp.nan)
 
 
 @_balance.defjvp
@@ -252,6 +272,20 @@ def _balance(a: Array) -> Array:
 def _balance_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     x = _balance(*primals)
     return x, _remove_sums(x, x / primals[0] * tangents[0])
+
+
+@compiled
+def _balance_in_fixed_rounds(a: Array) -> Array:
+    """What those leave undone is spread evenly, as by Altschuler, Weed and Rigollet (2017)."""
+
+    def advance(state: _Balancing, _: None) -> tuple[_Balancing, None]:
+        return where(_is_unfinished(state), _balancing_round(state), state), None
+
+    end, _ = lax.scan(advance, _unbalanced(a), length=_USUAL_BALANCING_ROUNDS)
+    x = end.x / jnp.maximum(jnp.sum(end.x, axis=0, keepdims=True), 1)
+    lack_of_rows, lack_of_columns = (jnp.maximum(1 - jnp.sum(x, axis), 0) for axis in (1, 0))
+    x += jnp.outer(lack_of_rows, lack_of_columns) * divide(1, jnp.sum(lack_of_rows))
+    return jnp.where(_is_unfinished(end), _above_zero(x), end.x)
 
 
 class DoublyStochastic(_Fisher):
@@ -279,6 +313,10 @@ class DoublyStochastic(_Fisher):
     def nearest(self, a: Array) -> Array:
         """a with rows and columns scaled. Entries of 0 or less first rise to rounding level."""
         return _balance(_make_positive(a))
+
+    def _take_step(self, x: Array, v: Array) -> Array:
+        without_waiting = lambda x, v: _balance_in_fixed_rounds(_grow(x, v))
+        return _within_reach(x, by_platform(self.retract, without_waiting, x, v))
 
     def _contains(self, x: Array, tol: float) -> Array:
         return jnp.all(x > 0) & jnp.all(abs(jnp.stack([x.sum(0), x.sum(1)]) - 1) <= tol)

@@ -62,6 +62,9 @@ class _Factorwise(Manifold):
     def nearest(self, a: Tree) -> Tree:
         return self._each("nearest", a)
 
+    def _take_step(self, x: Tree, v: Tree) -> Tree:
+        return self._each("_take_step", x, v)
+
     def _restore(self, x: Tree) -> Tree:
         return self._each("_restore", x)
 

@@ -68,7 +68,7 @@ class Layout(NamedTuple):
         Half precision holds it too coarsely to project at, so it is restored.
         """
         x = self.read(leaves)
-        return self.manifold.retract(x, tree.zeros_like(x)) if _is_half(leaves) else x
+        return self.manifold._take_step(x, tree.zeros_like(x)) if _is_half(leaves) else x
 
     def gradient(self, x: Tree, grads: Sequence[Array]) -> Tree:
         """The Riemannian gradient, from what `jax.grad` gives."""

@@ -103,4 +103,4 @@ def _prepare(
 def _follow(layout: Layout, leaves: list[Array], x: Tree, steps: list[Array]) -> list[Array]:
     """The updates that follow the transformation's step along the manifold."""
     step = layout.manifold.project(x, layout.read(cast_like(steps, jax.tree.leaves(x))))
-    return layout.updates(leaves, layout.manifold.retract(x, step))
+    return layout.updates(leaves, layout.manifold._take_step(x, step))

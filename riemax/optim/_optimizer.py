@@ -145,7 +145,7 @@ def _step(
 
     old = Moments(**{name: load(name) for name in stored})
     step, new = rule.step(Site(manifold, x, count), layout.gradient(x, grads), old)
-    y = manifold.retract(x, step)
+    y = manifold._take_step(x, step)
 
     def store(name: str) -> list[Array]:
         moment = getattr(new, name)

@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
+import scipy.optimize
 
 import riemax as rx
 from riemax._linalg.matrix_functions import expm
@@ -107,6 +108,64 @@ def test_lanczos_by_blocks_and_multisection(solve, kind):
     assert sol.success.all() and sol.matvecs.max() > 32
     optima = [oracle.optimum(a, row)[0] for row in b]
     np.testing.assert_allclose(sol.value, optima, atol=1e-5 if kind == "float32" else 1e-12)
+
+
+ITERATIVE = {
+    "sphere": rx.LevelSet(lambda x: x @ x - 1, 5),
+    "far circle": rx.LevelSet(lambda x: jnp.sum((x - 30) ** 2) - 1, 2),
+    "repeated equations": rx.LevelSet(lambda x: x.T @ x - jnp.eye(6), (8, 6)),
+    "doubly stochastic": rx.DoublyStochastic(6),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ITERATIVE)
+def test_optimizers_on_iterative_manifolds(name, dtype):
+    manifold = ITERATIVE[name]
+    x = manifold.random_point(jax.random.key(0), dtype)
+    v = manifold.random_tangent(jax.random.key(1), x)
+    opt = rx.optim.sgd(1.0, manifold=manifold)
+    step = jax.jit(lambda x, g: x + opt.update(g, opt.init(x), x)[0])
+    retracted = lambda x, g: manifold.retract(x, -manifold.egrad_to_rgrad(x, g))
+    noise = 200 * np.finfo(dtype).eps * abs(x).max()
+
+    np.testing.assert_allclose(step(x, v / 2), retracted(x, v / 2), atol=noise)
+    slope = lambda move: jax.jit(jax.grad(lambda g: jnp.vdot(move(x, g), v)))(v / 2)
+    np.testing.assert_allclose(slope(step), slope(retracted), atol=noise**0.5 / 10)
+
+    for length in 10.0 ** np.arange(0, 16):
+        g = float(length) * v
+        y = step(x, g)
+        assert y.dtype == dtype and manifold.contains(y), length
+        assert jnp.vdot(y - x, g) < 0, length
+
+
+@pytest.mark.slow
+def test_adam_reaches_a_permutation(dtype):
+    manifold, costs = rx.DoublyStochastic(6), normal(0, (6, 6)).astype(dtype)
+    opt = rx.optim.adam(0.3, manifold=manifold)
+
+    def step(carry, _):
+        updates, state = opt.update(jnp.asarray(costs), carry[1], carry[0])
+        x = optax.apply_updates(carry[0], updates)
+        return (x, state), manifold.contains(x)
+
+    x = jnp.full((6, 6), 1 / 6, dtype)
+    (x, _), inside = jax.lax.scan(step, (x, opt.init(x)), length=300)
+    assert inside.all()
+    np.testing.assert_allclose(x, np.eye(6)[scipy.optimize.linear_sum_assignment(costs)[1]], atol=1e-2)
+
+
+@pytest.mark.parametrize("shape", [(4, 9), slow((40, 50)), slow((50, 40))])
+def test_pseudoinverse_at_every_rank(shape, dtype):
+    k, eps = min(shape), np.finfo(dtype).eps
+    left, right = frame(0, (shape[0], k)), frame(1, (shape[1], k))
+    invert = jax.jit(lambda a: pseudoinverse(a, 100 * eps))
+    graded = np.geomspace(1, 1000 * eps, k)
+    for values in (np.ones(k), graded, graded * (np.arange(k) < k // 2), 1.0 * (np.arange(k) < 1), np.zeros(k)):
+        inverses = np.divide(1, values, out=np.zeros(k), where=values > 0)
+        found = invert(((left * values) @ right.T).astype(dtype))
+        np.testing.assert_allclose(found, (right * inverses) @ left.T, atol=20 * eps * inverses.max() ** 2)
 
 
 @pytest.mark.parametrize("lift", [False, slow(True)])

@@ -64,3 +64,26 @@ def test_a_tree_too_large_for_float32_stops_at_the_farthest_points(space, reach)
         x = np.asarray(x, float)
         depths = np.arccosh(x[:, 0]) if space.n == 4 else 2 * np.arctanh(np.linalg.norm(x, axis=1))
         assert depths.max() == pytest.approx(reach, abs=0.4)  # The last ulp of a norm moves the rim.
+
+
+@pytest.mark.parametrize(
+    ("manifold", "opt"),
+    [
+        (rx.Simplex(6), lambda m: rx.optim.adam(0.3, manifold=m)),
+        (rx.Positive(6, retraction="exp"), lambda m: rx.optim.sgd(100.0, manifold=m)),
+        pytest.param(rx.Simplex(6), lambda m: rx.optim.riemannian(optax.lion(0.3), m), marks=pytest.mark.slow),
+        pytest.param(rx.DoublyStochastic(6), lambda m: rx.optim.adam(0.3, manifold=m), marks=pytest.mark.slow),
+    ],
+)
+def test_entries_that_plunge_stay_positive(manifold, opt, dtype):
+    """The minimum of a linear cost is on the boundary, and one step can shrink an entry by more than 1 / eps."""
+    opt, x = opt(manifold), manifold.random_point(jax.random.key(0), dtype)
+    prices = jax.random.uniform(jax.random.key(1), x.shape, dtype, 1, 3)
+
+    def step(carry, _):
+        updates, state = opt.update(prices, carry[1], carry[0])
+        y = optax.apply_updates(carry[0], updates)
+        return (y, state), manifold.contains(y)
+
+    (y, _), inside = jax.lax.scan(step, (x, opt.init(x)), length=100)
+    assert inside.all() and (prices * y).sum() < (prices * x).sum()
