@@ -58,7 +58,8 @@ class HostMatrix(Identity):
 def host_product(matrix: HostMatrix, v: Array, transposed: bool) -> Array:
     """The product with a vector, declared to be linear, so that JAX can differentiate it in v."""
     size = max(matrix.shape)
-    dtype = jnp.result_type(v, matrix.dtype) if matrix.dtype.kind in "fc" else v.dtype
+    own_dtype = jax.dtypes.canonicalize_dtype(matrix.dtype)
+    dtype = jnp.result_type(v, own_dtype) if own_dtype.kind in "fc" else v.dtype
 
     def padded_product(transposed: bool) -> Callable[[Any, Array], Array]:
         multiply = matrix.multiply_transposed if transposed else matrix.multiply

@@ -215,9 +215,8 @@ def as_operator(A: Any) -> Operator:
 
 
 def _from_scipy(matrix: Any) -> Operator:
-    csr = matrix.tocsr().astype(
-        jnp.result_type(readable_dtype(matrix.dtype) if matrix.dtype.kind in "fc" else float)
-    )
+    dtype = readable_dtype(matrix.dtype) if matrix.dtype.kind in "fc" else float
+    csr = matrix.tocsr().astype(jax.dtypes.canonicalize_dtype(dtype))
     csr.sum_duplicates()
     symmetric = csr.shape[0] == csr.shape[1] and (csr != csr.T).nnz == 0
     with jax.ensure_compile_time_eval():

@@ -125,3 +125,17 @@ def test_a_preconditioner_for_a_complex_problem_is_refused():
     method = rx.subproblem.Reflection(preconditioner=rx.subproblem.diagonal(np.diag(A)))
     with pytest.raises(TypeError, match="preconditioner needs real"):
         rx.btrs(H, C, method=method)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "convert",
+    [np.asarray, scipy.sparse.csr_array, aslinearoperator, lambda a: lambda v: a @ np.asarray(v)],
+    ids=["dense", "sparse", "operator", "function"],
+)
+@pytest.mark.parametrize("kind", ["float64", pytest.param("complex128", marks=pytest.mark.slow)])
+def test_double_precision_is_rounded_quietly_in_jaxs_default_mode(convert, kind):
+    a, b = np.diag([-1, 2]).astype(kind), np.array([1, 0], kind)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(rx.as_operator(convert(a)) @ jnp.asarray(b), -b)
+        assert jax.eval_shape(lambda: rx.btrs(convert(a), b)).value.dtype == "float32"
