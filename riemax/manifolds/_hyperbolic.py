@@ -68,7 +68,7 @@ class PoincareBall(Manifold):
         # The turn is Ungar's gyration, expanded in x and y - x.
         d, room = y - x, _room(x)
         xv, dv, xd, dd = dot(x, v), dot(d, v), dot(x, d), dot(d, d)
-        turn = ((xd - room) * dv - dd * xv) * x + ((room + xd) * xv - dot(x, x) * dv) * d
+        turn = (room * dv - dd * xv) * x + ((2 * xd - room) * xv - dot(x, x) * dv) * d
         return _room(y) / room * (v + 2 * turn / (dd + room * _room(y)))
 
     def egrad_to_rgrad(self, x: Array, g: Array) -> Array:

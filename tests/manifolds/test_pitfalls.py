@@ -224,3 +224,18 @@ def test_manifolds_that_hold_arrays_are_rebuilt_and_batched():
     assert jax.tree.leaves(jax.tree.map(lambda _: "placeholder", batch)) == ["placeholder"]
     inside = jax.vmap(lambda manifold: manifold.contains(np.array([[0], [0.5], [0]])))(batch)
     assert inside.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("manifold", [rx.PoincareBall(3), rx.Hyperboloid(4), rx.Positive(3)], ids=repr)
+def test_transport_is_parallel_where_the_manual_says_so(manifold, dtype):
+    x = manifold.random_point(jax.random.key(0), dtype)
+    u, v = (manifold.random_tangent(jax.random.key(seed), x) for seed in (1, 2))
+
+    @jax.jit
+    def covariant_derivative(t):
+        carried = lambda t: (y := manifold.exp(x, t * u), manifold.transport(x, y, v))
+        (y, w), (velocity, dw) = jax.jvp(carried, (t,), (jnp.ones_like(t),))
+        return manifold.norm(y, manifold.connection(y, velocity, w, dw)), manifold.norm(y, w)
+
+    for t in np.array([0.1, 1, 2], dtype):
+        np.testing.assert_allclose(covariant_derivative(t), (0, 1), atol=1000 * np.finfo(dtype).eps)
