@@ -14,6 +14,16 @@ def static(default: Any = dataclasses.MISSING, *, kw_only: Any = dataclasses.MIS
 
     Other fields are pytree leaves, which JAX may trace and batch. A field annotated `int`, `str` or
     `bool` is static even without this.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> class Scaled(rx.StepRule):
+        ...     size: float
+        ...     schedule: object = rx.static(default=jnp.sqrt)
+        ...     def search(self, line):
+        ...         return rx.Search(line.at(self.size / self.schedule(1 + line.state.steps)))
+        >>> jax.tree.leaves(Scaled(0.1))
+        [0.1]
     """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 

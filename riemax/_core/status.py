@@ -24,6 +24,12 @@ class Status(enum.IntEnum):
         UNBOUNDED: The cost falls without bound.
         STOPPED: The function given as `stop` ended the solve.
         TIME_LIMIT: The time given as `max_seconds` ran out.
+
+    Examples:
+        >>> import riemax as rx
+        >>> sol = rx.btrs([[1, 0], [0, 2]], [1, 1])
+        >>> print(sol.status == rx.Status.CONVERGED, rx.Status(int(sol.status)).name)
+        True CONVERGED
     """
 
     # Saved states hold these numbers: never change one.

@@ -23,6 +23,12 @@ class Operator(Pytree, abc.ABC):
     """A matrix that can be multiplied by, and passed through `jit`, `vmap` and `grad`.
 
     Made by `as_operator`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> A = rx.as_operator([[2, 1], [1, 3]])
+        >>> print(A.shape, A @ jnp.ones(2), A.quadratic_form(jnp.ones(2)))
+        (2, 2) [3. 4.] 7.0
     """
 
     __array_ufunc__ = None  # NumPy must not treat an operator as an array of one object.
@@ -192,6 +198,12 @@ def as_operator(A: Any) -> Operator:
             and boolean matrices take JAX's default float type. A sparse matrix is laid out anew for
             fast products, so convert it once, outside `jit`. A `LinearOperator` or a NumPy function
             is called back in Python for each product, and each new one compiles anew.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, scipy.sparse, riemax as rx
+        >>> A = rx.as_operator(scipy.sparse.diags([1.0, 2.0, 3.0]))
+        >>> print(jax.jit(lambda A, v: A @ v)(A, jnp.ones(3)))
+        [1. 2. 3.]
     """
     if isinstance(A, Operator):
         return A

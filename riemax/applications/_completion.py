@@ -70,6 +70,14 @@ def complete_matrix(
         `u`, `s`, `v`, with the matrix `(u * s) @ v.T`; `misfit`, the relative error on the known
         entries; `success`, which says that the fit is a local minimum; `result`; and a method
         `predict(rows, columns)`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> table = jnp.outer(jnp.arange(1.0, 6), jnp.arange(1.0, 6))
+        >>> rows, columns = jnp.nonzero(1 - jnp.eye(5))  # All but the diagonal.
+        >>> fit = rx.applications.complete_matrix(rows, columns, table[rows, columns], (5, 5), 1)
+        >>> print(f"{fit.predict(3, 3):.1f}")
+        16.0
     """
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise TypeError(f"shape must be a pair (m, n), got {shape!r}")

@@ -52,6 +52,14 @@ def learn_dictionary(
     Returns:
         `atoms`, as unit columns; `codes`, a row for each sample, with exact zeros; `success`;
         `result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> atoms = jnp.array([[1.0, 0.0], [0.6, 0.8]])
+        >>> X = jnp.concatenate([size * atoms for size in (-2, 1, 3)])
+        >>> found = rx.applications.learn_dictionary(X, 2, penalty=0.05)
+        >>> print(jnp.sort(abs(found.atoms[0])).round(1))
+        [0.6 1. ]
     """
     x = real_array("X", X, 2)
     check_size("k", k)

@@ -68,6 +68,12 @@ def eigenpairs(
     Returns:
         `values`, the most extreme first; `vectors`, as B-orthonormal columns; `residuals`, the norm
         of `A x - value B x` for each pair; `success`; `result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> A = jnp.diag(jnp.arange(1.0, 21))
+        >>> print(rx.applications.eigenpairs(A, 2, largest=True).values.round(2))
+        [20. 19.]
     """
     if n is not None:
         check_size("n", n)
@@ -132,6 +138,12 @@ def truncated_svd(A: Any, k: int, *, key: Array | None = None, **options: Any) -
     Returns:
         `u`; `s`, in decreasing order; `v`; `residuals`, the norm of `A v - s u` for each triple;
         `success`; `result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> A = jnp.eye(8, 5) * jnp.array([1.0, 9.0, 2.0, 7.0, 3.0])
+        >>> print(rx.applications.truncated_svd(A, 2).s.round(2))
+        [9. 7.]
     """
     a, shape, dtype = real_operator("A", A)
     check_size("k", k, most=min(shape))

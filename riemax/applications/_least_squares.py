@@ -46,6 +46,12 @@ def constrained_least_squares(
         most by which `|A x - b|^2 / 2` can exceed its minimum; `success`, which says that `result`
         is certified and that the gap is under 1% of the cost at x or at 0; `result`. A wide gap
         calls for scaled columns, float64 or a lower radius.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> fit = rx.applications.constrained_least_squares(jnp.eye(2), [3, 4], radius=1)
+        >>> print(f"{fit.x.round(3)} {fit.ridge:.2f}")
+        [0.6 0.8] 4.00
     """
     a, (m, n), dtype = real_operator("A", A)
     b = real_array("b", b, 1)

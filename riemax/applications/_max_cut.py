@@ -57,6 +57,13 @@ def max_cut(
         `sides`, 1 or -1 for each vertex; the `weight` of that cut; `bound`, which no cut exceeds;
         `gap`, the most by which `bound` can exceed the relaxation's optimum; `success`, which says
         that this gap is closed, not that the cut is the best; `result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> pentagon = jnp.roll(jnp.eye(5), 1, axis=0) + jnp.roll(jnp.eye(5), -1, axis=0)
+        >>> cut = rx.applications.max_cut(pentagon)
+        >>> print(f"{cut.weight:.0f} {cut.bound:.2f}")
+        4 4.52
     """
     w, (n, _), dtype = real_operator("W", W)
     valid = require_symmetric("W", w, n, dtype)

@@ -37,6 +37,13 @@ def frechet_mean(
 
     Returns:
         `mean`; `variance`, the weighted mean squared distance to it; `success`; `result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> points = jnp.stack([jnp.eye(2), 9 * jnp.eye(2)])
+        >>> mean = rx.applications.frechet_mean(rx.SPD(2), points).mean
+        >>> print(f"{mean[0, 0]:.3f}")  # The geometric mean of 1 and 9.
+        3.000
     """
     if not isinstance(manifold, rx.Manifold):
         raise TypeError(f"manifold must be a manifold such as rx.Sphere(3), got {manifold!r}")

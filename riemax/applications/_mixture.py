@@ -65,6 +65,12 @@ def gaussian_mixture(
     Returns:
         `weights`, `means`, `covariances`; `responsibilities`, each sample's probability of each
         component; `log_likelihood`, the mean over the samples; `success`; `result`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> X = jax.random.normal(jax.random.key(0), (400, 2)).at[:100].add(10)
+        >>> print(jnp.sort(rx.applications.gaussian_mixture(X, 2).weights).round(2))
+        [0.25 0.75]
     """
     x = real_array("X", X, 2)
     check_size("k", k, most=len(x))

@@ -46,6 +46,13 @@ def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Co
     Returns:
         `components`, as unit columns; the `variances` of the scores, in decreasing order; `center`,
         the mean; `success`; `result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> X = jnp.array([[3, 4], [-3, -4], [0.4, -0.3], [-0.4, 0.3]])
+        >>> axis = rx.applications.pca(X, 1).components[:, 0]
+        >>> print(jnp.array_str(abs(axis), precision=2))
+        [0.6 0.8]
     """
     x = _samples(X, k)
     center = x.mean(axis=0)
@@ -76,6 +83,13 @@ def sparse_pca(
     Returns:
         The fields of `pca`. If the penalty leaves a component no feature, its column is zero and
         `success` is false.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> X = jax.random.normal(jax.random.key(0), (100, 5))
+        >>> X = X.at[:, :2].add(5 * X[:, :1])  # The first two features vary together.
+        >>> print(jnp.flatnonzero(rx.applications.sparse_pca(X, 1).components))
+        [0 1]
     """
     x = _samples(X, k)
     valid = require((penalty > 0) & (penalty < 1), f"penalty must lie in (0, 1), got {penalty}")
@@ -125,6 +139,14 @@ def robust_pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any
 
     Returns:
         The fields of `pca`. `center` and `variances` come from medians of the scores.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> X = jnp.linspace(-5, 5, 41)[:, None] * jnp.array([0.6, 0.8])
+        >>> X = X.at[20].set(jnp.array([40, -30]))  # An outlier.
+        >>> axis = rx.applications.robust_pca(X, 1).components[:, 0]
+        >>> print(jnp.array_str(abs(axis), precision=2))
+        [0.6 0.8]
     """
     x = _samples(X, k)
     median, scale, x = _standardize(x)

@@ -62,6 +62,14 @@ def synchronize_rotations(
         which that can exceed the global minimum; `success`, which says that the gap is closed;
         `result`. If `result` converged but the gap is open, try a higher rank. Under heavy noise no
         rank closes it.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> turn = jnp.array([[0.0, -1.0], [1.0, 0.0]])
+        >>> edges, measurements = [[0, 1], [1, 2], [0, 2]], jnp.stack([turn, turn, turn @ turn])
+        >>> sync = rx.applications.synchronize_rotations(edges, measurements, 3)
+        >>> print(sync.success, jnp.allclose(sync.rotations[1], turn, atol=1e-3))
+        True True
     """
     measurements = real_array("measurements", measurements, 3)
     count, d, dtype = len(measurements), measurements.shape[1], measurements.dtype

@@ -25,6 +25,12 @@ def plot_convergence(
             legend. A batch gives one curve for each instance, all in one colour.
         quantity: `"grad_norm"`, on a logarithmic axis, or `"value"`.
         ax: The axes to draw on. By default those of a new figure.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), atol=1e-4, history=True)
+        >>> rx.plot_convergence({"trust regions": result}).get_yscale()
+        'log'
     """
     check_choice("quantity", quantity, _LABELS)
     several: Any = results if isinstance(results, Sequence) else [results]

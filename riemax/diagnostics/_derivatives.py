@@ -70,6 +70,12 @@ def check_gradient(
         direction: The direction of the steps; by default a random one, turned toward where a fault
             is likely.
         key: The source of what is random; by default a fixed key.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> wrong = rx.with_gradient(lambda x: jnp.sum(x**4), gradient=lambda x: x**3)
+        >>> rx.check_gradient(wrong, rx.Sphere(5)).failures
+        ['slope']
     """
     walk = Walk(manifold, x, direction, key)
     problem = cost_problem(cost, manifold, walk.x, args, False)
@@ -116,6 +122,11 @@ def check_hessian(
             that solvers use.
         direction: The direction of the steps; by default a random one.
         key: The source of what is random; by default a fixed key.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> bool(rx.check_hessian(lambda x: jnp.sum(x**4), rx.Sphere(5)))
+        True
     """
     walk = Walk(manifold, x, direction, key)
     x, u, v = walk.x, walk.tangent(), walk.v

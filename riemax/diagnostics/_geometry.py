@@ -46,6 +46,11 @@ def check_retraction(
         order: 1, which every retraction must have, or 2.
         direction: The direction of the steps; by default a random one.
         key: The source of what is random; by default a fixed key.
+
+    Examples:
+        >>> import riemax as rx
+        >>> bool(rx.check_retraction(rx.Sphere(5), order=2))
+        True
     """
     check_choice("order", order, (1, 2))
     return _retraction_report(Walk(manifold, x, direction, key), order)
@@ -65,6 +70,11 @@ def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = No
         manifold: What to test.
         x: The point; by default a random one.
         key: The source of what is random; by default a fixed key.
+
+    Examples:
+        >>> import riemax as rx
+        >>> bool(rx.check_manifold(rx.Sphere(5)))
+        True
     """
     walk = Walk(manifold, x, None, key)
     report = _retraction_report(walk, 1)

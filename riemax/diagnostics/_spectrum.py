@@ -73,6 +73,13 @@ def hessian_spectrum(
         max_hess_evals: The most Lanczos steps. If their vectors are too many to store, `direction`
             takes about as many products again.
         key: The source of the start; by default a fixed key.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> cost = lambda x: jnp.array([1.0, 2.0, 4.0]) @ x**2
+        >>> spectrum = rx.hessian_spectrum(cost, rx.Sphere(3), jnp.array([0, 1.0, 0]))  # A saddle.
+        >>> print(f"{spectrum.lowest:.2f} {spectrum.highest:.2f}")
+        -2.00 4.00
     """
     x = undo_rounding(manifold, as_point(manifold, x))
     check_range("rtol", rtol, closed=True)

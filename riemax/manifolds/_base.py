@@ -29,6 +29,14 @@ class Manifold(Pytree, abc.ABC):
     so it has the same structure and shapes. The formulas of a subclass must stay smooth just off
     the manifold, since autodiff reads them there. For the metric of the ambient space, subclass
     `Submanifold`.
+
+    Examples:
+        >>> import jax, riemax as rx
+        >>> manifold = rx.Sphere(3)
+        >>> x = manifold.random_point(jax.random.key(0))
+        >>> v = manifold.random_tangent(jax.random.key(1), x)
+        >>> print(manifold.contains(x + v), manifold.contains(manifold.retract(x, v)))
+        False True
     """
 
     def __init_subclass__(cls) -> None:
@@ -174,6 +182,21 @@ class Submanifold(Manifold):
     """A manifold with the metric of its ambient space.
 
     A subclass needs only `dim`, `project`, `retract` and `random_point` to work with every solver.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> class ZeroSum(rx.Submanifold):
+        ...     n: int
+        ...     dim = property(lambda self: self.n - 1)
+        ...     def project(self, x, v):
+        ...         return v - v.mean()
+        ...     def retract(self, x, v):
+        ...         return self.project(x, x + v)
+        ...     def random_point(self, key, dtype=None):
+        ...         x = jax.random.normal(key, (self.n,), dtype)
+        ...         return x - x.mean()
+        >>> print(rx.grad(lambda x: x[0], ZeroSum(2))(jnp.zeros(2)))
+        [ 0.5 -0.5]
     """
 
     def inner(self, x: Tree, u: Tree, v: Tree) -> Array:

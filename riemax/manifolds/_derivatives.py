@@ -34,7 +34,13 @@ def _of_x_alone(cost: Callable[..., Array], args: tuple[Any, ...]) -> Callable[[
 
 
 def grad(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
-    """The Riemannian gradient of `cost(x, *args)`, as a function `(x, *args) -> tangent vector`."""
+    """The Riemannian gradient of `cost(x, *args)`, as a function `(x, *args) -> tangent vector`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> print(rx.grad(lambda x: x.sum(), rx.Sphere(3))(jnp.array([1.0, 0, 0])))
+        [0. 1. 1.]
+    """
 
     def gradient(x: Tree, *args: Any) -> Tree:
         x = as_point(manifold, x)
@@ -45,7 +51,14 @@ def grad(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
 
 
 def hvp(cost: Callable[..., Array], manifold: Manifold) -> Callable[..., Tree]:
-    """The function `(x, v, *args)` that multiplies v by the Riemannian Hessian of the cost."""
+    """The function `(x, v, *args)` that multiplies v by the Riemannian Hessian of the cost.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> south_pole, east = jnp.array([0, 0, -1.0]), jnp.array([1.0, 0, 0])
+        >>> print(rx.hvp(lambda x: x[2], rx.Sphere(3))(south_pole, east))
+        [1. 0. 0.]
+    """
 
     def product(x: Tree, v: Tree, *args: Any) -> Tree:
         x = as_point(manifold, x)

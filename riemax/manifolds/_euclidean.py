@@ -50,6 +50,11 @@ class Euclidean(_Flat):
         *shape: The shape of a point: `Euclidean(3, 4)` holds 3-by-4 matrices, `Euclidean()`
             scalars.
         dtype: `complex`, or a complex type, for complex entries.
+
+    Examples:
+        >>> import riemax as rx
+        >>> rx.Euclidean(3, 4).dim
+        12
     """
 
     shape: tuple[int, ...] = static()
@@ -91,6 +96,12 @@ class Symmetric(_Square):
     Args:
         n: The number of rows and of columns.
         dtype: `complex`, or a complex type, for Hermitian matrices.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.Symmetric(2).nearest([[1, 4], [0, 3]]))
+        [[1. 2.]
+         [2. 3.]]
     """
 
     @property
@@ -107,6 +118,12 @@ class SkewSymmetric(_Square):
     Args:
         n: The number of rows and of columns.
         dtype: `complex`, or a complex type, for skew-Hermitian matrices.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.SkewSymmetric(2).nearest([[1, 4], [0, 3]]))
+        [[ 0.  2.]
+         [-2.  0.]]
     """
 
     @property

@@ -59,6 +59,12 @@ class FixedRank(RealOrComplex):
         n: The number of columns.
         k: The rank, at most m and n.
         dtype: `complex`, or a complex type, for complex entries.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> u, s, v = rx.FixedRank(3, 3, 1).nearest(jnp.diag(jnp.array([1.0, 5.0, 2.0])))
+        >>> print(jnp.diag(u @ s @ v.T).round(4))
+        [0. 5. 0.]
     """
 
     m: int = static()

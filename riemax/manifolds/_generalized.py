@@ -123,6 +123,13 @@ class GeneralizedStiefel(_Whitened):
             traced.
         retraction: `"qr"`, `"polar"`, `"cayley"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex entries. By default, that of B.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> B = jnp.diag(jnp.array([1.0, 4.0, 9.0]))
+        >>> x = rx.GeneralizedStiefel(3, 2, B).random_point(jax.random.key(0))
+        >>> print(jnp.allclose(x.T @ B @ x, jnp.eye(2), atol=1e-6))
+        True
     """
 
     def __init__(
@@ -151,6 +158,12 @@ class GeneralizedGrassmann(_Whitened):
             traced.
         retraction: `"qr"`, `"polar"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex subspaces. By default, that of B.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> lines = rx.GeneralizedGrassmann(2, 1, jnp.diag(jnp.array([4.0, 1.0])))
+        >>> print(lines.contains([[0.5], [0]]), lines.contains([[1], [0]]))
+        True False
     """
 
     def __init__(
@@ -182,6 +195,12 @@ class SubspaceSphere(Spheres):
         complement: Whether points are orthogonal to the columns, instead of in their span.
         retraction: `"normalize"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex entries. By default, that of the basis.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> zero_mean = rx.SubspaceSphere(jnp.ones((3, 1)), complement=True)
+        >>> print(zero_mean.contains(jnp.array([1, -2, 1]) / 6**0.5), zero_mean.contains([1, 0, 0]))
+        True False
     """
 
     basis: Array  # type: ignore[misc]  # mypy does not see that the inherited fields are keyword-only.

@@ -103,6 +103,11 @@ class Orthogonal(_Group):
     Args:
         n: The number of rows and of columns.
         retraction: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.Orthogonal(2).contains([[1, 0], [0, -1]]))  # A reflection.
+        True
     """
 
     def dist(self, x: Array, y: Array) -> Array:
@@ -118,6 +123,12 @@ class SpecialOrthogonal(_Group):
     Args:
         n: The number of rows and of columns.
         retraction: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> quarter_turn = [[0, -1], [1, 0]]
+        >>> print(f"{rx.SpecialOrthogonal(2).dist(jnp.eye(2), quarter_turn) / 2**0.5:.4f}")
+        1.5708
     """
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
@@ -140,6 +151,11 @@ class Unitary(_Group):
         n: The number of rows and of columns.
         retraction: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
         dtype: A complex type, which sets the precision of random points.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.Unitary(2).contains([[0, 1j], [1j, 0]]))
+        True
     """
 
     _PARTS: ClassVar[int] = 2
@@ -157,6 +173,12 @@ class SpecialEuclidean(Product):
     Args:
         n: The dimension of the space that moves.
         retraction: For the rotation: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+
+    Examples:
+        >>> import jax, riemax as rx
+        >>> rotation, translation = rx.SpecialEuclidean(3).random_point(jax.random.key(0))
+        >>> rotation.shape, translation.shape
+        ((3, 3), (3,))
     """
 
     def __init__(self, n: int, *, retraction: str = "qr") -> None:

@@ -39,6 +39,11 @@ class PoincareBall(Manifold):
 
     Args:
         n: The length of a point.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(f"{rx.PoincareBall(2).dist([0, 0], [0.99, 0]):.3f}")
+        5.293
     """
 
     n: int = static()
@@ -165,6 +170,11 @@ class Hyperboloid(Manifold):
     Args:
         n: The length of a point, one more than the dimension.
         retraction: `"asinh"` for `sqrt(1 + norm(v)**2) x + v`, or `"exp"`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> print(f"{rx.Hyperboloid(2).dist([1, 0], [jnp.cosh(2), jnp.sinh(2)]):.4f}")
+        2.0000
     """
 
     n: int = static()

@@ -70,6 +70,12 @@ class LevelSet(Submanifold):
         rank: The number of independent equations. By default it is measured at an arbitrary array;
             when h or `args` is traced, all equations count. `contains` is false wherever the rank
             differs.
+
+    Examples:
+        >>> import riemax as rx
+        >>> ellipse = rx.LevelSet(lambda x: x[0] ** 2 / 4 + x[1] ** 2 - 1, 2)
+        >>> print(ellipse.dim, ellipse.nearest([3, 0]).round(4))
+        1 [2. 0.]
     """
 
     h: Callable[..., Any] = static()

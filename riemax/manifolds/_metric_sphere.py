@@ -26,6 +26,13 @@ class MetricSphere(Manifold):
         multiply: `(x, v) -> M(x) v`. The arguments of a `jax.tree_util.Partial` can be traced and
             batched.
         solve: `(x, v) -> M(x)^-1 v`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> weights = jnp.array([1.0, 4.0, 9.0])
+        >>> sphere = rx.MetricSphere(3, lambda x, v: weights * v, lambda x, v: v / weights)
+        >>> print(sphere.norm([1, 0, 0], [0, 0, 1]))
+        3.0
     """
 
     n: int = static()

@@ -58,6 +58,11 @@ class Positive(Manifold):
     Args:
         *shape: The shape of a point.
         retraction: `"asinh"` for `v + sqrt(x**2 + v**2)`, or `"exp"` for `x * exp(v / x)`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> print(f"{rx.Positive(1).dist([1e-3], [1e-3 * jnp.e]):.4f}")
+        1.0000
     """
 
     shape: tuple[int, ...] = static()
@@ -171,6 +176,11 @@ class Simplex(_Fisher):
 
     Args:
         n: The length of a point.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.Simplex(3).nearest([1, 1, 2]))
+        [0.25 0.25 0.5 ]
     """
 
     @property
@@ -298,6 +308,12 @@ class DoublyStochastic(_Fisher):
 
     Args:
         n: The number of rows and of columns.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.DoublyStochastic(2).nearest([[9, 1], [1, 1]]).round(4))
+        [[0.75 0.25]
+         [0.25 0.75]]
     """
 
     @property

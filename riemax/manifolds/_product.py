@@ -83,6 +83,13 @@ class Product(_Factorwise):
     Args:
         manifolds: A tuple, list, dict or any nesting of them, with manifolds for leaves:
             `Product({"rotation": SpecialOrthogonal(3), "shift": Euclidean(3)})`.
+
+    Examples:
+        >>> import jax, riemax as rx
+        >>> manifold = rx.Product({"direction": rx.Sphere(3), "length": rx.Positive(1)})
+        >>> x = manifold.random_point(jax.random.key(0))
+        >>> x["direction"].shape, x["length"].shape
+        ((3,), (1,))
     """
 
     manifolds: Any
@@ -140,6 +147,11 @@ class Power(_Factorwise):
     Args:
         manifold: The factor.
         k: The number of copies.
+
+    Examples:
+        >>> import jax, riemax as rx
+        >>> rx.Power(rx.SpecialOrthogonal(3), 10).random_point(jax.random.key(0)).shape
+        (10, 3, 3)
     """
 
     manifold: Manifold

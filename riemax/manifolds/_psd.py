@@ -69,6 +69,12 @@ class FixedRankPSD(_Factor):
         n: The number of rows and of columns.
         k: The rank, at most n.
         dtype: `complex`, or a complex type, for Hermitian matrices.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> y = rx.FixedRankPSD(5, 2).random_point(jax.random.key(0))
+        >>> print(jnp.linalg.matrix_rank(y @ y.T))
+        2
     """
 
     def project(self, x: Array, v: Array) -> Array:
@@ -109,6 +115,12 @@ class Elliptope(_Factor):
         n: The number of rows and of columns.
         k: The rank, at most n.
         dtype: `complex`, or a complex type, for Hermitian matrices.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> y = rx.Elliptope(4, 2).random_point(jax.random.key(0))
+        >>> print(jnp.diag(y @ y.T).round(4))
+        [1. 1. 1. 1.]
     """
 
     @property

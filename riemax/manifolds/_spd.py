@@ -139,11 +139,12 @@ _METRICS: dict[str, Any] = {
 class SPD(RealOrComplex):
     """Symmetric positive definite n-by-n matrices.
 
-    | `retraction` | Formula | | |---|---|---| | `"quadratic"` | `x + v + v inv(x) v / 2` | positive
-    definite for every step | | `"exp"` | the metric's geodesic | by default `sqrt(x)
-    expm(inv(sqrt(x)) v inv(sqrt(x))) sqrt(x)` | | `"exp_solve"` | `x expm(inv(x) v)` | the
-    affine-invariant geodesic, computed without a square root | | `"linear"` | `x + v` | NaN if that
-    is not positive definite |
+    There are four retractions:
+
+    - `"quadratic"` is `x + v + v inv(x) v / 2`, which is positive definite for every step.
+    - `"exp"` follows the metric's geodesic.
+    - `"exp_solve"` is `x expm(inv(x) v)`, the affine-invariant geodesic without a square root.
+    - `"linear"` is `x + v`, or NaN if that is not positive definite.
 
     Args:
         n: The number of rows and of columns.
@@ -152,6 +153,11 @@ class SPD(RealOrComplex):
         unit_determinant: Whether to keep only matrices of determinant 1. Needs the affine-invariant
             metric.
         dtype: `complex`, or a complex type, for Hermitian matrices.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> print(f"{rx.SPD(2).dist(jnp.eye(2), jnp.diag(jnp.array([jnp.e**3, 1]))):.4f}")
+        3.0000
     """
 
     n: int = static()

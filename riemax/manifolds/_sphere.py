@@ -108,6 +108,14 @@ class Sphere(_Vectors):
         n: The length of a point.
         retraction: `"normalize"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex entries.
+
+    Examples:
+        >>> import riemax as rx
+        >>> sphere = rx.Sphere(2)
+        >>> print(sphere.nearest([3, 4]))
+        [0.6 0.8]
+        >>> print(f"{sphere.dist([1, 0], [0, 1]):.4f}")
+        1.5708
     """
 
     @property
@@ -123,6 +131,12 @@ class Oblique(Spheres):
         p: The number of columns.
         retraction: `"normalize"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex entries.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.Oblique(2, 2).nearest([[3, 0], [4, 5]]))
+        [[0.6 0. ]
+         [0.8 1. ]]
     """
 
     n: int = static()
@@ -149,6 +163,11 @@ class ComplexCircle(_Vectors):
         n: The length of a point.
         retraction: `"normalize"` or `"exp"`.
         dtype: A complex type, which sets the precision of random points.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.ComplexCircle(2).nearest([3 + 4j, 2]))
+        [0.6+0.8j 1. +0.j ]
     """
 
     dtype: Any = static(default=complex, kw_only=True)
@@ -176,6 +195,11 @@ class Projective(_Vectors):
         n: The length of a point.
         retraction: `"normalize"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex lines.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(f"{rx.Projective(2).dist([0.6, 0.8], [-0.6, -0.8]):.4f}")
+        0.0000
     """
 
     @property

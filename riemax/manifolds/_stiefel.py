@@ -119,6 +119,12 @@ class Stiefel(_Tall):
         retraction: `"qr"`, `"polar"`, `"cayley"` or `"exp"`.
         metric: `"euclidean"` for `tr(u'v)`, or `"canonical"` for `tr(u'(I - x x'/2) v)`.
         dtype: `complex`, or a complex type, for complex entries.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> x = rx.Stiefel(5, 2).random_point(jax.random.key(0))
+        >>> print(jnp.allclose(x.T @ x, jnp.eye(2), atol=1e-6))
+        True
     """
 
     metric: str = static(default="euclidean", kw_only=True)
@@ -175,6 +181,13 @@ class Grassmann(_Tall):
         p: The dimension of a subspace, at most n.
         retraction: `"qr"`, `"polar"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex subspaces.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> plane = jnp.eye(5, 2)
+        >>> another_basis = plane[:, ::-1]
+        >>> print(f"{rx.Grassmann(5, 2).dist(plane, another_basis):.4f}")
+        0.0000
     """
 
     _RETRACTIONS: ClassVar[tuple[str, ...]] = ("qr", "polar", "exp")

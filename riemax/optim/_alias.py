@@ -44,6 +44,14 @@ def sgd(
         nesterov: Step along `g + momentum * m` instead.
         accumulator_dtype: The dtype in which m is stored.
         manifold: As for `adam`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, riemax as rx
+        >>> opt = rx.optim.sgd(0.75, momentum=0.9, manifold=rx.Sphere(2))
+        >>> x, gradient = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
+        >>> updates, state = opt.update(gradient, opt.init(x), x)
+        >>> print(optax.apply_updates(x, updates).round(3))
+        [ 0.8 -0.6]
     """
     settings = _settings(learning_rate, momentum, nesterov, accumulator_dtype)
     return optimizer(manifold, _rules.sgd(*settings), lambda _: optax.sgd(*settings))
@@ -67,13 +75,6 @@ def adam(
     is transported there. v is one number for each factor, so the learning rate is about the
     distance that a whole factor moves in a step.
 
-    ```python
-    opt = rx.optim.adam(1e-2, manifold={"w": rx.Stiefel(784, 64), "b": None})
-    state = opt.init(params)
-    updates, state = opt.update(grads, state, params)
-    params = optax.apply_updates(params, updates)
-    ```
-
     Args:
         learning_rate: A number or a schedule.
         b1: The decay of m.
@@ -85,6 +86,16 @@ def adam(
         manifold: One manifold for all leaves; a prefix of the parameter tree, with `None` for
             unconstrained subtrees; or a function `(path, leaf) -> manifold or None` of a leaf's JAX
             key path and shape.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, riemax as rx
+        >>> manifold = {"w": rx.Sphere(2), "b": None}
+        >>> params = {"w": jnp.array([1.0, 0.0]), "b": jnp.zeros(1)}
+        >>> opt = rx.optim.adam(0.75, manifold=manifold)
+        >>> grads = jax.grad(lambda p: p["w"][1] + p["b"][0])(params)
+        >>> updates, state = opt.update(grads, opt.init(params), params)
+        >>> print(optax.apply_updates(params, updates)["w"].round(3))
+        [ 0.8 -0.6]
     """
     settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
     rule = _rules.adam(*settings, nesterov=nesterov)
@@ -120,6 +131,14 @@ def adamw(
             leaves decay.
         nesterov: Use Nesterov momentum.
         manifold: As for `adam`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, riemax as rx
+        >>> opt = rx.optim.adamw(0.75, weight_decay=0.1, manifold=rx.Sphere(2))
+        >>> x, gradient = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
+        >>> updates, state = opt.update(gradient, opt.init(x), x)
+        >>> print(optax.apply_updates(x, updates).round(3))
+        [ 0.8 -0.6]
     """
     settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
 
@@ -157,6 +176,14 @@ def amsgrad(
         bias_correction_mu: Correct the first moment for its start at zero.
         bias_correction_nu: Correct the second moment likewise.
         manifold: As for `adam`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, riemax as rx
+        >>> opt = rx.optim.amsgrad(0.75, manifold=rx.Sphere(2))
+        >>> x, gradient = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
+        >>> updates, state = opt.update(gradient, opt.init(x), x)
+        >>> print(optax.apply_updates(x, updates).round(3))
+        [ 0.8 -0.6]
     """
     settings = _settings(learning_rate, b1, b2, eps, eps_root, mu_dtype)
     rule = _rules.adam(
@@ -184,6 +211,14 @@ def adagrad(
         initial_accumulator_value: The first value of v.
         eps: Added under the square root.
         manifold: As for `adam`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, riemax as rx
+        >>> opt = rx.optim.adagrad(0.75, initial_accumulator_value=0.0, manifold=rx.Sphere(2))
+        >>> x, gradient = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
+        >>> updates, state = opt.update(gradient, opt.init(x), x)
+        >>> print(optax.apply_updates(x, updates).round(3))
+        [ 0.8 -0.6]
     """
     settings = _settings(learning_rate, initial_accumulator_value, eps)
     return optimizer(manifold, _rules.adagrad(*settings), lambda _: optax.adagrad(*settings))
@@ -218,6 +253,14 @@ def rmsprop(
         nesterov: Use Nesterov momentum.
         bias_correction: Correct the averages for their start at zero.
         manifold: As for `adam`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, riemax as rx
+        >>> opt = rx.optim.rmsprop(0.75, bias_correction=True, manifold=rx.Sphere(2))
+        >>> x, gradient = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
+        >>> updates, state = opt.update(gradient, opt.init(x), x)
+        >>> print(optax.apply_updates(x, updates).round(3))
+        [ 0.8 -0.6]
     """
     settings = _settings(
         learning_rate,

@@ -42,6 +42,14 @@ def riemannian(
 
     Returns:
         A transformation whose state is that of `transformation`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, riemax as rx
+        >>> opt = rx.optim.riemannian(optax.lion(0.75), rx.Sphere(2))
+        >>> x, gradient = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
+        >>> updates, state = opt.update(gradient, opt.init(x), x)
+        >>> print(optax.apply_updates(x, updates).round(3))
+        [ 0.8 -0.6]
     """
     if not (hasattr(transformation, "init") and hasattr(transformation, "update")):
         raise TypeError(

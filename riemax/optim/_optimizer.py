@@ -40,6 +40,12 @@ class OptimizerState(NamedTuple):
             it.
         nu_max: The largest second moment so far, for `amsgrad`.
         unconstrained: The state of optax's own optimizer for the unconstrained leaves.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> state = rx.optim.adam(0.1, manifold=rx.Stiefel(5, 2)).init(jnp.eye(5, 2))
+        >>> state.mu.shape, state.nu.shape
+        ((5, 2), ())
     """
 
     # Saved states hold these names: never change one.

@@ -26,6 +26,12 @@ def initializer(manifold: Manifold) -> Callable[..., Array]:
 
     Returns:
         A function `(key, shape, dtype=None) -> array`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> kernel = rx.optim.initializer(rx.Stiefel(8, 3))(jax.random.key(0), (3, 8))
+        >>> print(jnp.allclose(kernel @ kernel.T, jnp.eye(3), atol=1e-6))
+        True
     """
     check_type("manifold", manifold, Manifold, "a manifold such as rx.Stiefel(8, 3)")
     kind = template(manifold)
@@ -56,6 +62,13 @@ def nearest(params: Tree, manifold: ManifoldSpec) -> Tree:
 
     Returns:
         Parameters of the same structure, shapes and dtypes.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> params = {"w": jnp.array([3.0, 4.0]), "b": jnp.array([7.0])}
+        >>> params = rx.optim.nearest(params, {"w": rx.Sphere(2), "b": None})
+        >>> print(params["w"], params["b"])
+        [0.6 0.8] [7.]
     """
     check_spec(manifold)
     params = make_readable("params", params)

@@ -37,11 +37,6 @@ def batched(
     Each device takes an equal share of the batch and works through it chunk by chunk, without
     waiting for the others.
 
-    ```python
-    solve = rx.batched(rx.btrs, chunk_size=4096)
-    sols = solve(matrices, vectors)
-    ```
-
     Args:
         fn: A JAX function of one instance. Its arguments and results are pytrees of arrays.
         chunk_size: The most instances that a device works on at a time.
@@ -54,6 +49,12 @@ def batched(
 
     Returns:
         A compiled function of batches of any size. Keep it: a new one compiles anew.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> solve = rx.batched(rx.btrs, chunk_size=256, in_axes=(None, 0))
+        >>> print(solve(jnp.eye(3), jax.random.normal(jax.random.key(0), (1000, 3))))
+        Solution(batch of 1000: 1000 CONVERGED)
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function, got {type(fn).__name__}")

@@ -27,11 +27,6 @@ def best_of(
     A start that was invalid or gave no finite value is chosen only if all were. Among values equal
     to rounding, a converged result wins. The best need not have converged: read its `status`.
 
-    ```python
-    search = rx.best_of(lambda x0, a: rx.minimize(cost, manifold, x0, args=(a,)))
-    sol = search(jax.vmap(manifold.random_point)(jax.random.split(key, 100)), a)
-    ```
-
     Args:
         solve: A function `(start, *args) -> result`, where the result has `value` and `status`, or
             holds a `result` that does, as those of `rx.applications` do. A start may be a point, a
@@ -43,6 +38,13 @@ def best_of(
     Returns:
         A compiled function `(starts, *args) -> result`. The starts are stacked on a leading axis
         and share `args`.
+
+    Examples:
+        >>> import jax, riemax as rx
+        >>> cost = lambda x: -(x[0] ** 4) - 2 * x[1] ** 4  # It has local minima of -1 and -2.
+        >>> search = rx.best_of(lambda key: rx.minimize(cost, rx.Sphere(2), key=key, atol=1e-3))
+        >>> print(f"{search(jax.random.split(jax.random.key(0), 10)).value:.3f}")
+        -2.000
     """
     if not callable(solve):
         raise TypeError(f"solve must be a function, got {type(solve).__name__}")

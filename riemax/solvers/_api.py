@@ -80,6 +80,13 @@ def minimize(
     Raises:
         ValueError: If x0 is off the manifold, or the cost differs between two representatives of
             it. Under `jit` or `vmap` the status is `INVALID_INPUT` instead.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> a = jnp.diag(jnp.array([3.0, 1.0, 2.0]))
+        >>> result = rx.minimize(lambda x, a: x @ a @ x, rx.Sphere(3), args=(a,))
+        >>> print(f"{result.success} {result.value:.4f}")
+        True 1.0000
     """
     solver = _choose(solver, default=TrustRegions())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
@@ -116,6 +123,13 @@ def find_zero(
     Raises:
         ValueError: If x0 is off the manifold, or the field is not tangent there. Under `jit` or
             `vmap` the status is `INVALID_INPUT` instead.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> sphere, a = rx.Sphere(2), jnp.array([[2.0, 1.0], [0.0, 1.0]])
+        >>> result = rx.find_zero(lambda x: sphere.project(x, a @ x), sphere, [-0.6, 0.8])
+        >>> print(result.success, result.x.round(3))  # An eigenvector of a.
+        True [-0.707  0.707]
     """
     solver = _choose(solver, default=DampedNewton())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
@@ -147,6 +161,14 @@ def least_squares(
 
     The residual is an array or a pytree of arrays, real or complex. The other arguments are those
     of `minimize`. The solver is `LevenbergMarquardt()` by default, or `GaussNewton()`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> t = jnp.linspace(0, 2, 20)
+        >>> residual = lambda p: p[0] * jnp.exp(-p[1] * t) - 3 * jnp.exp(-t / 2)
+        >>> height, rate = rx.least_squares(residual, rx.Euclidean(2), [1, 1]).x
+        >>> print(f"{height:.3f} {rate:.3f}")
+        3.000 0.500
     """
     solver = _choose(solver, default=LevenbergMarquardt())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)

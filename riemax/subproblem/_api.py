@@ -88,6 +88,12 @@ def trs(
 
     The arguments are those of `btrs`. The result's `on_boundary` tells whether the constraint is
     active.
+
+    Examples:
+        >>> import riemax as rx
+        >>> sol = rx.trs([[2, 0], [0, 4]], [-1, -1], radius=10)
+        >>> print(sol.x.round(4), sol.on_boundary)
+        [0.5  0.25] False
     """
     request = read_request(A, b, radius, norm, x0, tol, key)
     return solve(method, request, ball=True, certify=bool(certify))

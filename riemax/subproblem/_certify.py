@@ -50,6 +50,13 @@ def certify(
 
     Raises:
         ValueError: If x is not feasible, and where `btrs` does.
+
+    Examples:
+        >>> import riemax as rx
+        >>> local_minimiser = [1, 0]
+        >>> verdict = rx.subproblem.certify([[-1, 0], [0, 1]], [0.1, 0], local_minimiser)
+        >>> print(f"{verdict.success} {verdict.gap:.2f}")
+        False 0.20
     """
     request = read_request(A, b, radius, norm, x, tol, key, x0_name="x")
     method = _GivenPoint(default_method(request))

@@ -32,6 +32,12 @@ class Solution(Pytree):
         on_boundary: Whether x lies on the sphere.
         matvecs: Products of A with a vector.
         status: A `Status`, as an integer array.
+
+    Examples:
+        >>> import riemax as rx
+        >>> sol = rx.btrs([[-1, 0], [0, 2]], [1, 0])
+        >>> print(f"{sol.x[0]:.2f} {sol.multiplier:.2f} {sol.gap < 1e-4}")
+        -1.00 -2.00 True
     """
 
     x: Array

@@ -34,6 +34,15 @@ class Move(Pytree):
             that is for the stopping test.
         decrease: How much the cost may still fall, if the solver knows. It becomes
             `state.decrease`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> class Descent(rx.Solver):
+        ...     def move(self, problem, state, tol):
+        ...         y = problem.manifold.retract(state.x, -0.3 * state.grad)
+        ...         return rx.Move(problem.evaluate(y))
+        >>> print(f"{rx.minimize(jnp.sum, rx.Sphere(4), solver=Descent(), atol=1e-3).value:.4f}")
+        -2.0000
     """
 
     to: Any
@@ -55,6 +64,15 @@ class Solver(Pytree, abc.ABC):
     Attributes:
         solves: The function that takes this solver: `"minimize"`, `"find_zero"` or
             `"least_squares"`. It is an attribute of the class, not a setting.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver, sphere = rx.GradientDescent(), rx.Sphere(2)
+        >>> state = solver.init(jnp.sum, sphere, jnp.array([1.0, 0.0]))
+        >>> for _ in range(10):
+        ...     state = solver.step(jnp.sum, sphere, state)
+        >>> print(f"{state.value:.3f}")
+        -1.414
     """
 
     solves: ClassVar[str] = "minimize"

@@ -45,6 +45,13 @@ class State(NamedTuple):
         hess_evals: Products with the Hessian or the Jacobian.
         status: `Status.RUNNING`, or why the solver cannot go on.
         memory: What this solver remembers.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> paused = rx.minimize(jnp.sum, rx.Sphere(4), atol=1e-4, max_steps=1)
+        >>> resumed = rx.minimize(jnp.sum, rx.Sphere(4), paused.state, atol=1e-4)
+        >>> print(paused.state.steps, resumed.success)
+        1 True
     """
 
     x: Tree

@@ -35,6 +35,12 @@ def with_gradient(
         hessian: `hessian(x, v, *args)`, the Euclidean Hessian times v: the derivative of `egrad`
             along v. By default JAX differentiates `egrad`, or, if it cannot, takes differences.
         gradient: Another name for `egrad`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> cost = rx.with_gradient(lambda x: jnp.sum(x**4), gradient=lambda x: 4 * x**3)
+        >>> print(rx.grad(cost, rx.Euclidean(2))(jnp.array([1.0, 2.0])))
+        [ 4. 32.]
     """
     if gradient is not None and egrad is not None:
         raise TypeError("egrad and gradient are two names for one argument: pass only one")

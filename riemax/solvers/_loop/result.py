@@ -58,6 +58,12 @@ class Result(Pytree):
             `max_steps + 1` entries, NaN past the end (infinity under `jax_debug_nans`).
         state: The solver's last state. Pass it as `x0` to continue.
         recorded: What `record` returned, stacked like the history. Past the end, integers are 0.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), atol=1e-4, max_steps=1)
+        >>> print(result.success, result.status == rx.Status.MAX_STEPS)
+        False True
     """
 
     x: Tree

@@ -53,10 +53,17 @@ class AcceleratedLineSearch(LineSearchSolver):
     the sphere the two are parallel, and for a Rayleigh quotient the method is Knyazev's locally
     optimal conjugate gradient method.
 
-    Attributes:
+    Args:
         line_search: The rule for the gradient step, from which the search in the plane starts.
         inner_rtol: The share of the gradient that may remain in the plane.
         max_inner_steps: The most evaluations in one plane.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.AcceleratedLineSearch()
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     line_search: StepRule = Backtracking()

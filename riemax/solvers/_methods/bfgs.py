@@ -42,8 +42,15 @@ class BFGS(Solver):
     For a point of n numbers, a step takes n^2 memory and 2n transports. Beyond a few hundred,
     `LBFGS` is faster.
 
-    Attributes:
+    Args:
         line_search: The step rule.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.BFGS()
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     line_search: StepRule = Wolfe(curvature=0.9)

@@ -61,12 +61,19 @@ class ConjugateGradient(LineSearchSolver, Preconditioned):
     P is the preconditioner. A direction that fails to descend is replaced by `-P g`. See Absil,
     Mahony and Sepulchre, *Optimization Algorithms on Matrix Manifolds*, section 8.3.
 
-    Attributes:
+    Args:
         line_search: The step rule.
         beta: The formula: `"hestenes_stiefel"`, `"polak_ribiere"`, `"fletcher_reeves"`,
             `"dai_yuan"`, `"liu_storey"` or `"hager_zhang"`.
         preconditioner: A function `(x, v) -> v`, symmetric and positive definite in the metric,
             that approximates the inverse of the Hessian. Its output is projected.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.ConjugateGradient(beta="polak_ribiere")
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     line_search: StepRule = Wolfe()

@@ -34,11 +34,18 @@ class CubicRegularization(Solver):
     See Agarwal, Boumal, Bullins and Cartis, *Adaptive regularization with cubics on manifolds*
     (2021). The model is minimised by conjugate gradients, so no basis is stored.
 
-    Attributes:
+    Args:
         initial_weight: By default the one whose first step, without curvature, is as long as that
             of `TrustRegions`.
         max_inner_steps: The most Hessian products in one step; by default about twice the
             dimension.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.CubicRegularization()
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     initial_weight: float | None = None

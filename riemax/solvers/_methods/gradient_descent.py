@@ -28,8 +28,15 @@ class GradientDescent(LineSearchSolver):
 
     See Boumal, *An Introduction to Optimization on Smooth Manifolds*, section 4.3.
 
-    Attributes:
+    Args:
         line_search: The step rule.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.GradientDescent()
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     line_search: StepRule = Backtracking()

@@ -44,11 +44,18 @@ class LBFGS(LineSearchSolver, Preconditioned):
     A pair is transported once, to the end of its step, and kept only if `<s, y>` is safely
     positive. The direction that the pairs give is projected onto the current tangent space.
 
-    Attributes:
+    Args:
         line_search: The step rule.
         memory: How many pairs to keep.
         preconditioner: A function `(x, v) -> v`, symmetric and positive definite in the metric: up
             to scale, the first approximation to the inverse Hessian. Its output is projected.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.LBFGS(memory=5)
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     line_search: StepRule = Wolfe(curvature=0.9)

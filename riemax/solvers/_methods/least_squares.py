@@ -89,10 +89,17 @@ class GaussNewton(LineSearchSolver, _LeastSquaresSolver):
     Convergence is superlinear where the residual vanishes and the Jacobian has full rank. See
     Absil, Mahony and Sepulchre, *Optimization Algorithms on Matrix Manifolds*, section 8.4.
 
-    Attributes:
+    Args:
         line_search: The step rule.
         max_inner_steps: As for `LevenbergMarquardt`.
         linear_solver: As for `LevenbergMarquardt`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> residual = lambda x: x - jnp.array([3.0, 4.0])
+        >>> result = rx.least_squares(residual, rx.Sphere(2), solver=rx.GaussNewton())
+        >>> print(jnp.array_str(result.x, precision=2))
+        [0.6 0.8]
     """
 
     line_search: StepRule = Backtracking()
@@ -141,13 +148,20 @@ class LevenbergMarquardt(_LeastSquaresSolver):
     Sethna, *Improvements to the Levenberg-Marquardt algorithm for nonlinear least-squares
     minimization* (2012).
 
-    Attributes:
+    Args:
         initial_damping: By default 0.1.
         max_inner_steps: The most iterations of `"cg"` in one step; by default about twice the
             dimension.
         linear_solver: `"direct"` forms the Jacobian and factors it by QR. `"cg"` takes only
             products with it. `"auto"` is direct for points of up to 128 real numbers, unless the
             Jacobian would have over 25 million entries or `max_inner_steps` is given.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> residual = lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> solver = rx.LevenbergMarquardt(linear_solver="direct")
+        >>> print(rx.least_squares(residual, rx.Euclidean(2), [-1, 1], solver=solver).x.round(3))
+        [1. 1.]
     """
 
     initial_damping: float | None = None

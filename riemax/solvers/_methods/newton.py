@@ -107,12 +107,18 @@ class Newton(_NewtonSolver):
     the equation has no solution. See Absil, Mahony and Sepulchre, *Optimization Algorithms on
     Matrix Manifolds*, section 6.1.
 
-    Attributes:
+    Args:
         linear_solver: `"direct"` forms the matrix of DX and factorises it. `"matrix_free"` uses
             conjugate gradients on the normal equations. `"auto"` is direct for points of up to 2048
             real numbers.
         max_inner_steps: The most iterations of a matrix-free solve; by default about four times the
             dimension.
+
+    Examples:
+        >>> import riemax as rx
+        >>> result = rx.find_zero(lambda x: x**2 - 2, rx.Euclidean(), 1.0, solver=rx.Newton())
+        >>> print(f"{result.x:.4f}")
+        1.4142
     """
 
     def move(self, problem: Problem, state: State, tol: Array) -> Move:
@@ -141,10 +147,10 @@ class DampedNewton(_NewtonSolver):
 
     It follows the merit's negative gradient instead where the equation has no solution, where the
     cosine between the two directions is below `theta`, and after a Newton direction along which no
-    step was found. It extends Bortoloti, Fernandes, Ferreira and Yuan, *Damped Newton's method on
-    Riemannian manifolds* (2020).
+    step was found. These are algorithms 2 and 3 of Bortoloti, Fernandes and Ferreira, *An efficient
+    damped Newton-type algorithm with globalization strategy on Riemannian manifolds* (2022).
 
-    Attributes:
+    Args:
         theta: The least cosine. With 0 every Newton direction is tried. Convergence is superlinear
             if theta is below the reciprocal of the derivative's condition number at the zero.
         sufficient_decrease: The least share of the decrease that the merit's slope promises.
@@ -153,6 +159,13 @@ class DampedNewton(_NewtonSolver):
             the step that is best for the linearised field, which suits any scale of X.
         linear_solver: As for `Newton`.
         max_inner_steps: As for `Newton`.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.DampedNewton()  # From this start, full steps would diverge.
+        >>> result = rx.find_zero(lambda x: jnp.arctan(x - 1), rx.Euclidean(), 4.0, solver=solver)
+        >>> print(f"{result.x:.4f}")
+        1.0000
     """
 
     theta: float = 0.0

@@ -52,7 +52,7 @@ class ParticleSwarm(Solver):
     curves upwards: a local minimum, with no promise of a global one. On a plateau, and at most
     kinks, the solve ends as `STALLED` with its best point.
 
-    Attributes:
+    Args:
         particles: The size of the swarm.
         key: The source of randomness. By default a fixed key.
         radius: Start the particles this far from x0. By default they start at
@@ -60,6 +60,12 @@ class ParticleSwarm(Solver):
         inertia: The share of its velocity that a particle keeps.
         nostalgia: The pull of a particle's own best point.
         social: The pull of the swarm's best point.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=rx.ParticleSwarm(particles=20))
+        >>> print(f"{result.value:.2f}")
+        -2.00
     """
 
     particles: int = static(default=40)

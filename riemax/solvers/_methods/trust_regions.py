@@ -46,7 +46,7 @@ class TrustRegions(Preconditioned):
     Two changes save Hessian products. The first step is Cauchy's, for a guessed curvature. And a
     rejected step is tried again at a quarter of its length, without a new subproblem.
 
-    Attributes:
+    Args:
         initial_radius: By default an eighth of the square root of the dimension.
         max_radius: The largest radius.
         max_inner_steps: The most Hessian products in one step; by default about twice the
@@ -59,6 +59,13 @@ class TrustRegions(Preconditioned):
         preconditioner: For `"truncated_cg"`, a function `(x, v) -> v`, symmetric and positive
             definite in the metric, that approximates the inverse of the Hessian. Its output is
             projected. The ball is round in its norm.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.TrustRegions(initial_radius=0.1)
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     initial_radius: float | None = None

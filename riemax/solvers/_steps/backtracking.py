@@ -46,8 +46,15 @@ def _backtrack(
 class FixedStep(StepRule):
     """The same multiple of the direction at every step, whatever the cost does.
 
-    Attributes:
+    Args:
         size: The step size.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.GradientDescent(rx.FixedStep(0.3))
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     size: float
@@ -68,11 +75,18 @@ class Armijo(StepRule):
     Mahony and Sepulchre, *Optimization Algorithms on Matrix Manifolds*. `initial` does not adapt to
     the scale of the cost; `Backtracking` does.
 
-    Attributes:
+    Args:
         initial: The first step size, as a multiple of the direction.
         shrink: The factor after each rejected step.
         sufficient_decrease: The least share of the decrease that the slope promises.
         max_evals: The most trials in one search.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.GradientDescent(rx.Armijo(initial=2.0, shrink=0.25))
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     initial: float = 1.0
@@ -99,9 +113,16 @@ class Backtracking(StepRule):
     A rejected step is replaced by the minimiser of the parabola through `f(0)`, `f'(0)` and `f(t)`.
     See Nocedal and Wright, *Numerical Optimization*, section 3.5.
 
-    Attributes:
+    Args:
         sufficient_decrease: The least share of the decrease that the slope promises.
         max_evals: The most trials in one search.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.GradientDescent(rx.Backtracking(sufficient_decrease=0.1))
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     sufficient_decrease: float = 1e-4
@@ -128,10 +149,17 @@ class BarzilaiBorwein(Backtracking):
     only if it fails Armijo's condition against a running mean of past costs, as in Zhang and Hager,
     *A nonmonotone line search technique* (2004).
 
-    Attributes:
+    Args:
         sufficient_decrease: The least share of the decrease that the slope promises.
         max_evals: The most trials in one search.
         averaging: The weight of the past in the running mean. 0 makes the rule monotone.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.GradientDescent(rx.BarzilaiBorwein())
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     averaging: float = 0.95

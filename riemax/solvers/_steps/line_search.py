@@ -42,6 +42,16 @@ class Search(Pytree):
         memory: The rule's next memory. By default it stays as it is.
         found: Whether the step is any good. If not, the solver stays where it is.
         cost_evals: The trials that the search took.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> class Cautious(rx.StepRule):
+        ...     def search(self, line):
+        ...         trial = line.at(0.3)
+        ...         return rx.Search(trial, found=trial.change < 0)
+        >>> solver = rx.GradientDescent(Cautious())
+        >>> print(f"{rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-2).value:.2f}")
+        -2.00
     """
 
     trial: Trial
@@ -82,6 +92,16 @@ class Line(Pytree):
         memory: The step rule's memory.
         guess: The step size that the solver expects to be about right.
         slope: The derivative of the cost at t = 0. By default it is computed.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> class Descent(rx.Solver):
+        ...     def move(self, problem, state, tol):
+        ...         rule = rx.Armijo(initial=0.3)
+        ...         line = rx.Line(problem, state, -state.grad, rule.init_memory(problem, state))
+        ...         return rx.Move(line.follow(rule).to)
+        >>> print(f"{rx.minimize(jnp.sum, rx.Sphere(4), solver=Descent(), atol=1e-2).value:.2f}")
+        -2.00
     """
 
     problem: Problem
@@ -139,6 +159,17 @@ class StepRule(Pytree, abc.ABC):
 
     To write one, subclass this with the settings as fields, and define `search` and perhaps
     `init_memory`. Any solver with a `line_search` then takes it.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> class Shrinking(rx.StepRule):
+        ...     def init_memory(self, problem, here):
+        ...         return 0.5
+        ...     def search(self, line):
+        ...         return rx.Search(line.at(line.memory), memory=0.99 * line.memory)
+        >>> solver = rx.GradientDescent(Shrinking())
+        >>> print(f"{rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3).value:.4f}")
+        -2.0000
     """
 
     _monotone: ClassVar[bool] = False  # As for `Solver`.

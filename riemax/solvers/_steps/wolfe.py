@@ -25,10 +25,17 @@ class Wolfe(StepRule):
 
     See Nocedal and Wright, *Numerical Optimization*, section 3.5.
 
-    Attributes:
+    Args:
         sufficient_decrease: The least share of the decrease that the first slope promises.
         curvature: The most that may remain of the slope, in absolute value.
         max_evals: The most trials in one search. After that, a step that lowers the cost will do.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.ConjugateGradient(rx.Wolfe(curvature=0.4))
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     sufficient_decrease: float = 1e-4
@@ -50,9 +57,16 @@ class Wolfe(StepRule):
 class ExactLineSearch(StepRule):
     """The step to a local minimum of the cost along the retraction: `|f'(t)| <= rtol * |f'(0)|`.
 
-    Attributes:
+    Args:
         rtol: By default the square root of the machine epsilon.
         max_evals: The most trials in one search. After that, a step that lowers the cost will do.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> solver = rx.GradientDescent(rx.ExactLineSearch())
+        >>> result = rx.minimize(jnp.sum, rx.Sphere(4), solver=solver, atol=1e-3)
+        >>> print(f"{result.success} {result.value:.4f}")
+        True -2.0000
     """
 
     rtol: float | None = None

@@ -94,6 +94,15 @@ def preconditioned_sphere(
         preconditioner: The seed M.
         margin: The least eigenvalue of the metric. By default the square root of the machine
             epsilon times the problem's size.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> entries, b = jnp.array([1.0, 10.0, 100.0]), jnp.array([1.0, 0, 0])
+        >>> seed = rx.subproblem.diagonal(entries)
+        >>> sphere = rx.subproblem.preconditioned_sphere(jnp.diag(entries), b, seed)
+        >>> cost = lambda x: entries @ x**2 / 2 + b @ x
+        >>> print(f"{rx.minimize(cost, sphere, [-0.6, 0.8, 0], atol=1e-3).value:.3f}")
+        -0.500
     """
     operator, b = square_operator(A, b)
     check_preconditioner(preconditioner)

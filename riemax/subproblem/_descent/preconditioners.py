@@ -26,7 +26,13 @@ from riemax._linalg.operators import Operator, as_operator
 
 
 class Preconditioner(Pytree, abc.ABC):
-    """A symmetric approximation M of A, made by `sketch`, `diagonal` or `shifted_solve`."""
+    """A symmetric approximation M of A, made by `sketch`, `diagonal` or `shifted_solve`.
+
+    Examples:
+        >>> import riemax as rx
+        >>> isinstance(rx.subproblem.diagonal([1, 10, 100]), rx.subproblem.Preconditioner)
+        True
+    """
 
     @property
     def matvecs(self) -> int:
@@ -78,7 +84,15 @@ class _Diagonal(Preconditioner):
 
 
 def diagonal(entries: ArrayLike) -> Preconditioner:
-    """The preconditioner `diag(entries)`, such as the diagonal of A."""
+    """The preconditioner `diag(entries)`, such as the diagonal of A.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> A = jnp.diag(jnp.logspace(0, 3, 50)) + 0.01
+        >>> method = rx.subproblem.Reflection(preconditioner=rx.subproblem.diagonal(jnp.diag(A)))
+        >>> print(rx.btrs(A, jnp.ones(50), method=method).success)
+        True
+    """
     entries = as_inexact("entries", entries)
     if entries.ndim != 1 or entries.dtype.kind == "c":
         raise ValueError(f"entries must be a real vector, got {entries.dtype}{list(entries.shape)}")
@@ -126,6 +140,14 @@ def sketch(A: Any, rank: int, key: Array, *, like: ArrayLike | None = None) -> P
         rank: Less than the size of A.
         key: For the random test vectors.
         like: A vector that A applies to, such as b. Needed only if A is a function.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> A = jnp.diag(jnp.ones(50).at[:3].set(1e3))
+        >>> seed = rx.subproblem.sketch(A, 5, jax.random.key(0))
+        >>> method = rx.subproblem.Reflection(preconditioner=seed)
+        >>> print(seed.matvecs, rx.btrs(A, jnp.ones(50), method=method).success)
+        11 True
     """
     operator = as_operator(A)
     check_count("rank", rank)
@@ -187,6 +209,16 @@ def shifted_solve(
         M: A symmetric approximation of A, in any form that `btrs` takes.
         solve: A JAX function `(shift, v) -> (M + shift I)^-1 v`. Every shift is above `-lowest`.
         lowest: The lowest eigenvalue of M, or a close lower bound.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> spectrum = 2 - 2 * jnp.cos(2 * jnp.pi * jnp.arange(33) / 64)
+        >>> A = lambda v: 2 * v - jnp.roll(v, 1) - jnp.roll(v, -1)
+        >>> solve = lambda shift, v: jnp.fft.irfft(jnp.fft.rfft(v) / (spectrum + shift))
+        >>> seed = rx.subproblem.shifted_solve(A, solve, lowest=0.0)
+        >>> method = rx.subproblem.Reflection(preconditioner=seed)
+        >>> print(rx.btrs(A, jnp.linspace(0, 1, 64), method=method).success)
+        True
     """
     check_function("solve", solve, "(shift, v) -> v")
     check_range("lowest", lowest, -jnp.inf)

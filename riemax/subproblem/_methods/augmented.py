@@ -24,11 +24,17 @@ class Augmented(Wrapper):
 
     It needs no test for definiteness. These are equations 24 and 25 of Mor, Shustin and Avron.
 
-    Attributes:
+    Args:
         method: The method for that `btrs`.
         positive_semidefinite: Say that A is, and `DoubleStart` and `Reflection` begin at `(1, -b)`,
             normalised. By lemma 7.1 that one start reaches the global minimiser. The certificate
             still checks the result.
+
+    Examples:
+        >>> import riemax as rx
+        >>> method = rx.subproblem.Augmented(rx.subproblem.Dense())
+        >>> print(rx.trs([[2, 0], [0, 4]], [-1, -1], method=method).x.round(3))
+        [0.5  0.25]
     """
 
     method: Method = Lanczos()

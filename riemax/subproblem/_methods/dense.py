@@ -39,6 +39,12 @@ class Dense(Method):
 
     It takes O(n^3) work whatever the spectrum, and needs no randomness. It ignores a warm start,
     and its certificate costs nothing, so it ignores `certify=False` too.
+
+    Examples:
+        >>> import riemax as rx
+        >>> sol = rx.btrs([[-1, 0], [0, 2]], [1, 0], method=rx.subproblem.Dense())
+        >>> print(f"{sol.success} {sol.value:.4f}")
+        True -1.5000
     """
 
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:

@@ -32,10 +32,16 @@ class DoubleStart(Method):
     The descent uses no spectral information. Only the certificate does, and it spares the second
     start if the first has won. Each step takes one product with A. A warm start is tried first.
 
-    Attributes:
+    Args:
         solver: Another solver for `minimize` in place of that descent. It may be faster, but loses
             the guarantee.
         max_steps: The most steps from each start.
+
+    Examples:
+        >>> import riemax as rx
+        >>> sol = rx.btrs([[-1, 0], [0, 2]], [1, 0], method=rx.subproblem.DoubleStart())
+        >>> print(f"{sol.success} {sol.value:.4f}")
+        True -1.5000
     """
 
     solver: Solver | None = None

@@ -29,12 +29,19 @@ class Lanczos(Method):
     A Krylov space has no use for a warm start. So from `x0` it first descends as `Reflection()`
     does, and starts afresh only if that does not finish soon.
 
-    Attributes:
+    Args:
         max_vectors: The Lanczos vectors stored for each of the two spaces. Later ones are computed
             a second time when needed, so this trades memory for products, at the same accuracy. By
             default at most 384, and about two million entries.
         max_steps: The most steps in each space; by default 200 (n + 1), up to the larger of n and
             30,000.
+
+    Examples:
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> product = lambda v: jnp.arange(-1.0, 99) * v
+        >>> sol = rx.btrs(product, jnp.zeros(100), method=rx.subproblem.Lanczos(max_vectors=50))
+        >>> print(f"{sol.success} {sol.value:.3f}")
+        True -0.500
     """
 
     max_vectors: int | None = static(default=None, kw_only=True)

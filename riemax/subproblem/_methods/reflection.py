@@ -22,12 +22,18 @@ class Reflection(Method):
     that checks the certificate, so it is found only when needed. A step of `GradientDescent`,
     `ConjugateGradient` or `LBFGS` takes one product with A, line search included.
 
-    Attributes:
+    Args:
         solver: A solver for `minimize`; by default `ConjugateGradient()`.
         preconditioner: A seed M, from `sketch`, `diagonal` or `shifted_solve`. The solver then
             works in the metric of `preconditioned_sphere`, and the certificate is preconditioned
             too.
         max_steps: The most steps from the start, and after each reflection.
+
+    Examples:
+        >>> import riemax as rx
+        >>> sol = rx.btrs([[-1, 0], [0, 2]], [1, 0], method=rx.subproblem.Reflection(rx.LBFGS()))
+        >>> print(f"{sol.success} {sol.value:.4f}")
+        True -1.5000
     """
 
     solver: Solver | None = None
