@@ -1,4 +1,7 @@
-"""Run the Python blocks of the README and of every page, in order, in a fresh process for each page."""
+"""Run the Python blocks of the README and of every page, and the examples in docstrings.
+
+Each page runs in a fresh process. So do the docstrings of each public module, in JAX's default precision.
+"""
 
 import concurrent.futures
 import os
@@ -9,6 +12,16 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+MODULES = ["riemax", "riemax.subproblem", "riemax.optim", "riemax.applications"]
+DOCTESTS = """
+import doctest, inspect, sys, {module} as module
+finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+for name in module.__all__:
+    if not inspect.ismodule(item := getattr(module, name)):
+        for test in finder.find(item, name, globs={{}}):
+            runner.run(test, out=sys.stderr.write)
+sys.exit(runner.failures > 0)
+"""
 
 
 def script(page: Path) -> str:
@@ -17,17 +30,21 @@ def script(page: Path) -> str:
     return "".join(part if i % 2 else "\n" * (part.count("\n") + 1) for i, part in enumerate(parts))
 
 
-def run(page: Path) -> bool:
+def run(name: str) -> bool:
+    code = DOCTESTS.format(module=name) if name in MODULES else script(Path(name))
+    if not code.strip():
+        return True
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, f"example_{page.stem}.py")
-        file.write_text(script(page))
+        file = Path(folder, f"example_{Path(name).stem}.py")
+        file.write_text(code)
+        command = [sys.executable, "-W", "error::UserWarning", file]
         environment = {**os.environ, "MPLBACKEND": "Agg"}
-        done = subprocess.run([sys.executable, file], cwd=folder, env=environment, capture_output=True, text=True)
-    print(f"{page.name}: " + (f"failed\n{done.stderr}" if done.returncode else "ok"), flush=True)
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    print(f"{Path(name).name}: " + (f"failed\n{done.stderr}" if done.returncode else "ok"), flush=True)
     return done.returncode == 0
 
 
 if __name__ == "__main__":
-    pages = [Path(name) for name in sys.argv[1:]] or [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
+    names = sys.argv[1:] or [*MODULES, *map(str, [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))])]
     with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
-        sys.exit(not all(list(pool.map(run, [page for page in pages if script(page).strip()]))))
+        sys.exit(not all(list(pool.map(run, names))))

@@ -1,4 +1,4 @@
-"""Rows D and E."""
+"""Rows D and E. The bare work is the solve's evaluations of the cost, each priced at its products alone."""
 
 import functools
 import statistics
@@ -11,7 +11,7 @@ import pymanopt
 import riemax as rx
 from benchmarks import costs
 from benchmarks.problems import symmetric
-from benchmarks.timing import Line, installed, once, race, repeated, show
+from benchmarks.timing import Line, installed, once, race, repeated
 
 ATOL = 1e-6
 GEOJAX_PATIENCE = 8  # Seconds.
@@ -44,7 +44,7 @@ def by_geojax(task):
 
     solve(5)
     seconds, norm = once(functools.partial(solve, 1000))
-    return f"GeoJAX: {show(seconds)}" + ("" if norm <= ATOL else f", stopped at {norm:.0e}")
+    return seconds, "" if norm <= ATOL else f"it stopped at {norm:.0e}"
 
 
 def row_d(quick):
@@ -63,12 +63,14 @@ def row_d(quick):
         theirs = times[best]
         assert sol.success and sol.value <= theirs.answer.cost + 1e-6 * (1 + abs(sol.value))
 
-        notes = [] if reached else [f"Pymanopt stopped at {theirs.answer.gradient_norm:.0e}"]
-        if task.geojax and installed("geojax") and not quick:
-            notes.append(by_geojax(task))
+        note = "" if reached else f"it stopped at {theirs.answer.gradient_norm:.0e}"
         limit = int(sol.cost_evals + task.bare_in_hessian * sol.hess_evals) * times["limit"].seconds / 20
         ratios.append((ours.seconds, ours.first, theirs.seconds))
-        yield Line(task.name, ours.seconds, ours.first, f"Pymanopt {best}", theirs.seconds, limit, "; ".join(notes))
+        line = functools.partial(Line, task.name, ours.seconds, ours.first)
+        yield line(f"Pymanopt {best}", theirs.seconds, limit, note)
+        if task.geojax and installed("geojax") and not quick:
+            seconds, note = by_geojax(task)
+            yield line("GeoJAX", seconds, note=note)
     seconds, first, theirs = map(statistics.geometric_mean, zip(*ratios))
     yield Line("geometric mean", seconds, first, "Pymanopt", theirs)
 

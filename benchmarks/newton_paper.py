@@ -1,219 +1,187 @@
-"""The experiments of the damped Newton paper, as counts of steps and shares solved. See docs/newton-paper.md."""
+"""Section 5 of Bortoloti, Fernandes and Ferreira. It rewrites the tables and the figures of docs/newton-paper.md."""
 
 import argparse
-import functools
-import itertools
-import math
-import os
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+from matplotlib import pyplot as plt
 
 import riemax as rx
+from benchmarks import newton_problems as paper
+from benchmarks import pages
+from benchmarks.timing import once, show
 
-SPHERE_RETRACTIONS = ("exp", "normalize")
-STIEFEL_RETRACTIONS = ("exp", "cayley", "polar", "qr")
-SPD_RETRACTIONS = ("exp", "exp_solve", "quadratic", "linear")
-FAMILIES = ("Poisson", "ones", "tridiagonal", "diagonal", "random")
+TABLE_1 = {2: ("7, 14", "7, 14"), 50: ("22, 75", "21, 64"), 500: ("27, 71", "26, 61"), 1000: ("15, 31", "12, 25")}
 SVD_SHAPES = ((5, 3, 2), (7, 5, 2), (10, 5, 3), (20, 10, 3))
 SVD_NOISE = 10.0 ** np.arange(-4, 4)
-TOLERANCE, MAX_STEPS = 1e-6, 2000
+SPD_SIZES = range(100, 1001, 100)
+STYLES = ("-", "--", "-.", ":")
 
 
-def algorithm(theta, **settings):
-    """Algorithm 3, which is algorithm 2 for theta = 0."""
-    return rx.DampedNewton(theta=theta, sufficient_decrease=1e-3, min_step=1e-10, gradient_step=1.0, **settings)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def solve(field, manifold, x0, args, solver):
-    return rx.find_zero(field, manifold, x0, args, solver=solver, atol=TOLERANCE, max_steps=MAX_STEPS)
-
-
-def q_factor(a):
-    q, r = np.linalg.qr(a)
-    return q * np.sign(np.diag(r))
-
-
-def unit(rng, n):
-    return q_factor(rng.normal(size=(n, 1)))[:, 0]
-
-
-def family_matrix(family, n, rng):
-    """A positive definite matrix of section 5.1.2. The Poisson matrix has somewhat more than n rows."""
-    band = lambda n, side, middle: scipy.sparse.diags_array([side, middle, side], offsets=[-1, 0, 1], shape=(n, n))
-    if family == "Poisson":
-        line = band(math.ceil(n**0.5) + 1, -1.0, 2.0)
-        return scipy.sparse.kronsum(line, line).toarray()
-    if family == "ones":
-        return 1 + 2 * n * np.eye(n)
-    if family == "tridiagonal":
-        return band(n, 1.0, 10.0).toarray()
-    if family == "diagonal":
-        # The paper's matrix is indefinite without the shift by 1, which changes no step on the sphere.
-        return np.diag(1 + rng.random(n)) + np.eye(n, k=n - 1) + np.eye(n, k=1 - n)
-    q = q_factor(rng.normal(size=(n, n)))
-    a = (q * np.geomspace(0.1, 1, n)) @ q.T
-    return (a + a.T) / 2
-
-
-def rotation_field(p, q, zero):
-    v = q @ (p - zero)
-    return v - (p @ v) * p
-
-
-def rotation_runs(n, retraction, starts):
-    """Section 5.1.1, on the sphere in n + 1 dimensions."""
-    for seed in range(starts):
-        rng = np.random.default_rng([n, seed])
-        a, zero, p0 = rng.normal(size=(n + 1, n + 1)), unit(rng, n + 1), unit(rng, n + 1)
-        yield solve(rotation_field, rx.Sphere(n + 1, retraction=retraction), p0, (a - a.T, zero), algorithm(0.0))
-
-
-def rayleigh_field(p, a):
-    v = a @ p
-    return 2 * (v - (p @ v) * p)
-
-
-def rayleigh_runs(family, n, retraction, starts):
-    """Section 5.1.2."""
-    rng = np.random.default_rng(n)
-    a = family_matrix(family, n, rng)
-    for _ in range(starts):
-        yield solve(rayleigh_field, rx.Sphere(len(a), retraction=retraction), unit(rng, len(a)), (a,), algorithm(0.0))
-
-
-def svd_field(x, a, weights):
-    manifold = rx.Product(tuple(rx.Stiefel(*factor.shape) for factor in x))
-    return rx.grad(lambda x: -jnp.sum(x[0] * (a @ x[1]) * weights), manifold)(x)
-
-
-def svd_runs(shape, retraction, solver, noise, starts):
-    """Section 5.2."""
-    m, n, p = shape
-    rng, weights = np.random.default_rng(m), np.arange(p, 0.0, -1)
-    left, right = q_factor(rng.normal(size=(m, p))), q_factor(rng.normal(size=(n, p)))
-    manifold = rx.Product((rx.Stiefel(m, p, retraction=retraction), rx.Stiefel(n, p, retraction=retraction)))
-    for size, _ in itertools.product(noise, range(starts)):
-        x0 = tuple(q_factor(x + size * rng.normal(size=x.shape)) for x in (left, right))
-        yield solve(svd_field, manifold, x0, ((left * weights) @ right.T, weights), solver)
-
-
-class Spectra(rx.Positive):
-    """The eigenvalues of matrices that commute, with the metric and the retractions of `rx.SPD`."""
-
-    def __init__(self, n, retraction):
-        self._set(shape=(n,), retraction=retraction)
-
-    def retract(self, x, v):
-        if self.retraction == "quadratic":
-            return x + v + v * (v / x) / 2
-        if self.retraction == "linear":
-            return jnp.where(x + v > 0, x + v, jnp.nan)
-        return x * jnp.exp(v / x)
-
-
-def spd_field(p, second):
-    """The gradient of `log det P + tr inv(P)`, or if `second` of `log det P - tr P`, for a matrix or a spectrum."""
-    identity, square = (jnp.eye(len(p)), p @ p) if p.ndim == 2 else (1, p * p)
-    return p - jnp.where(second, square, identity)
-
-
-def spd_run(function, p0, retraction, theta):
-    """Section 5.3. The field is a function of P, so all iterates commute, and p0 may be just the eigenvalues."""
-    manifold = rx.SPD(len(p0), retraction=retraction) if p0.ndim == 2 else Spectra(len(p0), retraction)
-    # A run that diverges would spend thousands of inner iterations on every step.
-    solver = algorithm(theta, linear_solver="matrix_free", max_inner_steps=30)
-    return solve(spd_field, manifold, p0, (np.bool_(function == 2),), solver)
-
-
-def spd_starts(sizes, dense):
-    matrices = [family_matrix(family, n, np.random.default_rng(n)) for n in sizes for family in FAMILIES]
-    if dense:
-        return matrices
-    # Eigenvalues 1 are solved and stay so: padding with them lets all sizes share one compiled solve.
-    longest = max(map(len, matrices))
-    return [np.pad(np.linalg.eigvalsh(a), (0, longest - len(a)), constant_values=1) for a in matrices]
-
-
-def summary(results):
-    """How many were solved, and the median steps and field evaluations of those."""
-    results = jax.device_get(list(results))
-    solved = [r for r in results if r.success]
-    if not solved:
-        return f"0/{len(results)}"
+def run(instance, solver):
+    """One solve. Its time leaves out the compilation."""
+    program = paper.solve.lower(*instance, solver).compile()
+    seconds, result = once(lambda: program(*instance[1:], solver))
     # Of the two evaluations at the start, one only measures rounding.
-    steps, evals = np.median([(r.steps, r.cost_evals - 1) for r in solved], 0)
-    return f"{len(solved)}/{len(results)}, {steps:g}, {evals:g}"
+    evaluations = int(result.cost_evals) - 1
+    return {"solved": bool(result.success), "steps": int(result.steps), "evaluations": evaluations, "seconds": seconds}
 
 
-def table(title, head, rows):
-    print(f"\n{title}\n\n| " + " | ".join(head) + " |\n" + "|---" * len(head) + "|")
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+def median(runs, key):
+    return np.median([run[key] for run in runs if run["solved"]] or [np.nan])
 
 
-def rotation_table(options):
-    sizes = (50,) if options.quick else (2, 50, 500, 1000)
-    rows = ([n, *(summary(rotation_runs(n, r, 3)) for r in SPHERE_RETRACTIONS)] for n in sizes)
-    table("A field that is no gradient", ["n", *SPHERE_RETRACTIONS], rows)
+def solved(runs):
+    return f"{sum(run['solved'] for run in runs)} of {len(runs)}"
 
 
-def rayleigh_table(options):
-    sizes = (51,) if options.quick else (500, 750, 1000, 1250, 1500) if options.full else (500, 1000)
-    starts = 10 if options.full else 1
-    cell = lambda family, r: summary(run for n in sizes for run in rayleigh_runs(family, n, r, starts))
-    rows = ([family, *(cell(family, r) for r in SPHERE_RETRACTIONS)] for family in FAMILIES[options.quick :])
-    table(f"The Rayleigh quotient, n in {sizes}", ["family", *SPHERE_RETRACTIONS], rows)
+def summary(by_name, heading, timed=True):
+    rows = [[heading, "Solved", "Steps", "Field evaluations", "Time"]]
+    for name, runs in by_name.items():
+        counts = (f"{median(runs, key):g}" for key in ("steps", "evaluations"))
+        rows.append([name, solved(runs), *counts, show(median(runs, "seconds"))])
+    return pages.table(row if timed else row[:-1] for row in rows)
 
 
-def svd_table(options):
-    shapes = SVD_SHAPES if options.full else SVD_SHAPES[:1]
-    retractions = ("qr",) if options.quick else STIEFEL_RETRACTIONS
-    solvers = {"algorithm 2": algorithm(0.0), "algorithm 3": algorithm(0.9)}
+def draw_profile(ax, by_name, key):
+    """Dolan and Moré's performance profile: the share of problems solved within a factor of the best effort."""
+    effort = np.array([[run[key] if run["solved"] else np.inf for run in runs] for runs in by_name.values()])
+    best = effort.min(axis=0)
+    ratios = effort / np.where(np.isfinite(best), best, 1)
+    widest = max(2, 1.1 * ratios[np.isfinite(ratios)].max(initial=1))
+    factors = np.geomspace(1, widest, 500)
+    for name, own, style in zip(by_name, ratios, STYLES):
+        ax.plot(factors, 100 * np.mean(own[:, None] <= factors, axis=0), style, label=name.replace("`", ""))
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, widest), ylim=(0, 102), xlabel=f"{key}, as a multiple of the least", ylabel="% of problems")
+    ax.legend(loc="lower right", frameon=False)
 
-    def cell(solver, retraction, noise):
-        return summary(
-            run for s in shapes for run in svd_runs(s, retraction, solver, noise, 2 if options.quick else 10)
-        )
 
-    bands = {"1e-4 to 0.1": SVD_NOISE[:4], "1 to 1000": SVD_NOISE[4:]}
-    rows = (
-        [name, band, *(cell(solver, r, noise) for r in retractions)]
-        for (name, solver), (band, noise) in itertools.product(solvers.items(), bands.items())
+def profiles(panels, key):
+    """One profile for each title."""
+    figure, axes = plt.subplots(1, len(panels), figsize=(9, 3.4), layout="constrained", squeeze=False)
+    for ax, (title, by_name) in zip(axes[0], panels.items()):
+        draw_profile(ax, by_name, key)
+        ax.set_title(title)
+    return figure
+
+
+def rotation(page, quick):
+    """Table 1."""
+    sizes, starts = ([50], 1) if quick else (TABLE_1, 10)
+    cell = lambda n, retraction: [run(i, paper.damped()) for i in paper.rotation_instances(n, retraction, starts)]
+    results = page.results("rotation", lambda: {n: [cell(n, r) for r in paper.SPHERE_RETRACTIONS] for n in sizes})
+    rows = [["n", "Retraction", "Solved", "Steps, evaluations", "In the paper"]]
+    for n, cells in results.items():
+        for retraction, runs, theirs in zip(paper.SPHERE_RETRACTIONS, cells, TABLE_1[int(n)]):
+            ours = f"{median(runs, 'steps'):g}, {median(runs, 'evaluations'):g}"
+            rows.append([n, f"`{retraction}`", solved(runs), ours, theirs])
+    page.fill("rotation", pages.table(rows))
+
+
+def rayleigh(page, quick):
+    """Figure 1."""
+    sizes, families, starts = ([51], paper.FAMILIES[1:], 1) if quick else (range(500, 1501, 250), paper.FAMILIES, 10)
+
+    def measure():
+        results = {f"`{retraction}`": [] for retraction in paper.SPHERE_RETRACTIONS}
+        for n in sizes:
+            for family in families:
+                for retraction, runs in zip(paper.SPHERE_RETRACTIONS, results.values()):
+                    runs += [run(i, paper.damped()) for i in paper.rayleigh_instances(family, n, retraction, starts)]
+        return results
+
+    results = page.results("rayleigh", measure)
+    page.fill("rayleigh", f"{summary(results, 'Retraction')}\n\n{pages.machine()}")
+    page.save(profiles({"Algorithm 2 on the Rayleigh quotient": results}, "seconds"), "newton-rayleigh")
+
+
+def svd(page, quick):
+    """Figure 2."""
+    shapes, retractions, starts = (SVD_SHAPES[:1], ["exp"], 1) if quick else (SVD_SHAPES, paper.STIEFEL_RETRACTIONS, 10)
+    solvers = {
+        "algorithm 1": rx.Newton(),
+        "algorithm 2": paper.damped(),
+        "algorithm 3": paper.damped(0.9),
+        "algorithm 3, `gradient_step=1`": paper.damped(0.9, gradient_step=1.0),
+    }
+
+    def by_noise(retraction, solver):
+        instances = lambda noise: (i for s in shapes for i in paper.svd_instances(s, retraction, noise, starts))
+        return [[run(instance, solver) for instance in instances(noise)] for noise in SVD_NOISE]
+
+    results = page.results("svd", lambda: {r: {n: by_noise(r, s) for n, s in solvers.items()} for r in retractions})
+    rows = [["Method", *(f"`{retraction}`" for retraction in results)]]
+    for name in solvers:
+        pooled = ([run for runs in by_name[name] for run in runs] for by_name in results.values())
+        rows.append([name, *(f"{solved(runs)}; {median(runs, 'steps'):g}" for runs in pooled)])
+    page.fill("svd", pages.table(rows))
+
+    figure, axes = plt.subplots(1, len(results), figsize=(9, 3.2), layout="constrained", sharey=True, squeeze=False)
+    for ax, (retraction, by_name) in zip(axes[0], results.items()):
+        for (name, levels), style in zip(by_name.items(), STYLES):
+            shares = [100 * np.mean([run["solved"] for run in runs]) for runs in levels]
+            ax.semilogx(SVD_NOISE, shares, style, label=name.replace("`", ""))
+        ax.set(title=retraction, xlabel="noise in the start", ylim=(0, 103))
+    axes[0, 0].set_ylabel("% solved")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    page.save(figure, "newton-svd")
+
+
+def spd_times(page, quick):
+    """Figures 3 and 5."""
+    compared = {"f1": paper.SPD_RETRACTIONS[:2], "f2": paper.SPD_RETRACTIONS}
+    if quick:
+        compared = {"f1": ["exp"], "f2": ["linear"]}
+
+    def measure():
+        results = {function: {f"`{r}`": [] for r in retractions} for function, retractions in compared.items()}
+        for p0 in paper.spd_starts([10])[1:] if quick else paper.spd_starts(SPD_SIZES):
+            for function, retractions in compared.items():
+                for r in retractions:
+                    instance = paper.spd_instance(function, p0, r)
+                    results[function][f"`{r}`"].append(run(instance, paper.spd_solver(function)))
+        return results
+
+    results = page.results("spd-times", measure)
+    rows = {f"{function}, {name}": runs for function, by_name in results.items() for name, runs in by_name.items()}
+    page.fill("spd-times", summary(rows, "Function, retraction"))
+    page.save(
+        profiles({f"Algorithm 2 on {f}": by_name for f, by_name in results.items()}, "seconds"), "newton-spd-times"
     )
-    table(f"The truncated SVD, (m, n, p) in {shapes}", ["method", "noise", *retractions], rows)
 
 
-def spd_table(options):
-    sizes = options.dense or ([100] if options.quick else range(100, 1001, 100 if options.full else 900))
-    retractions, starts = SPD_RETRACTIONS[-1:] if options.quick else SPD_RETRACTIONS, spd_starts(sizes, options.dense)
-    rows = (
-        [f"f{function}", theta, *(summary(spd_run(function, p0, r, theta) for p0 in starts) for r in retractions)]
-        for function, theta in itertools.product((1, 2), (0.0, 0.9999))
-    )
-    table(f"Positive definite matrices, n in {tuple(sizes)}", ["function", "theta", *retractions], rows)
+def spd_robustness(page, quick):
+    """Figure 4."""
+    retractions = ["linear"] if quick else ["exp", "quadratic", "linear"]
+    solvers = {
+        "algorithm 2": paper.spd_solver("f1"),
+        "algorithm 3": paper.spd_solver("f1", 0.9999),
+        "algorithm 3, `gradient_step=1`": paper.spd_solver("f1", 0.9999, gradient_step=1.0),
+    }
+
+    def measure():
+        starts = paper.spectra_of(paper.spd_starts([10] if quick else SPD_SIZES))
+        runs = lambda r, solver: [run(paper.spd_instance("f1", p0, r), solver) for p0 in starts]
+        return {r: {name: runs(r, solver) for name, solver in solvers.items()} for r in retractions}
+
+    results = page.results("spd-robustness", measure)
+    rows = {f"`{r}`, {name}": runs for r, by_name in results.items() for name, runs in by_name.items()}
+    page.fill("spd-robustness", summary(rows, "Retraction, method", timed=False))
+    page.save(profiles(results, "evaluations"), "newton-spd-robustness")
 
 
-TABLES = {"rotation": rotation_table, "rayleigh": rayleigh_table, "svd": svd_table, "spd": spd_table}
+EXPERIMENTS = {f.__name__: f for f in (rotation, rayleigh, svd, spd_times, spd_robustness)}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one small case of each experiment")
-    parser.add_argument("--only", choices=TABLES, help="one experiment")
-    parser.add_argument("--full", action="store_true", help="all of the paper's sizes and starts; far slower")
-    parser.add_argument("--dense", type=int, nargs="+", metavar="N", help="run `spd` on whole matrices of these sizes")
-    options = parser.parse_args()
+    parser = argparse.ArgumentParser("python -m benchmarks.newton_paper", description=__doc__)
+    parser.add_argument("--only", choices=EXPERIMENTS, nargs="+", default=EXPERIMENTS, help="some experiments")
+    options = pages.parse_options(parser)
     jax.config.update("jax_enable_x64", True)
-    if jax.__version_info__ < (0, 11):
-        # Nothing here is timed, and XLA's older code generator compiles these many programs three times faster.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-    print("Each cell: starts solved, then the median steps and field evaluations of those.")
-    for name in [options.only] if options.only else TABLES:
-        TABLES[name](options)
+    for name in options.only:
+        EXPERIMENTS[name](pages.Page("newton-paper", options), options.quick)
 
 
 if __name__ == "__main__":

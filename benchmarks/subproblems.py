@@ -1,4 +1,4 @@
-"""Rows B and C, and the sparse product."""
+"""Rows B and C, and the sparse product. The bare work is the solve's products with A, timed alone."""
 
 import functools
 

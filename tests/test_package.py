@@ -4,6 +4,7 @@ import ast
 import doctest
 import enum
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -135,12 +136,15 @@ jax.config.update("jax_num_cpu_devices", 2)  # Raises if a backend has started.
     subprocess.run([sys.executable, "-c", script], check=True, cwd=SOURCE.parent)
 
 
-def test_examples_in_docstrings():
-    examples = [path for path in SOURCE.rglob("*.py") if ">>>" in path.read_text()]
-    assert examples and rx.applications
-    for path in examples:
-        module = sys.modules[".".join(path.relative_to(SOURCE.parent).with_suffix("").parts)]
-        assert doctest.testmod(module).failed == 0
+def test_every_public_name_is_in_the_reference_with_an_example():
+    """`make docs` runs the examples."""
+    pages = "".join(page.read_text() for page in (PINNED.parent.parent / "docs" / "api").glob("*.md"))
+    sections = re.findall(r"::: (\S+)\s+options:\s+members: \[(.*)\]", pages)
+    listed = [getattr(pkgutil.resolve_name(module), name) for module, names in sections for name in names.split(", ")]
+    for module in (rx, rx.subproblem, rx.optim, rx.applications):
+        for name in module.__all__:
+            if not inspect.ismodule(item := getattr(module, name)):
+                assert item in listed and doctest.DocTestParser().get_examples(item.__doc__), name
 
 
 if __name__ == "__main__":

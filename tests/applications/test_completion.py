@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.completion import recover
+from benchmarks.applications import recover
 from riemax.applications import complete_matrix
 
 

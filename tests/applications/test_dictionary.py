@@ -2,15 +2,13 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
+from benchmarks.applications import planted_dictionary
 from riemax.applications import learn_dictionary
 
 
 def test_recovers_a_planted_overcomplete_dictionary():
-    rng = np.random.default_rng(0)
-    atoms = rng.standard_normal((12, 16))
-    atoms /= np.linalg.norm(atoms, axis=0)
-    codes = rng.permuted(rng.standard_normal((400, 16)) * (np.arange(16) < 2), axis=1)
-    x = 100 * codes @ atoms.T
+    atoms, x = planted_dictionary(0)
+    x = 100 * x
     found = jax.jit(learn_dictionary, static_argnums=1)(x.astype("float32"), 16)
     assert found.success and found.atoms.dtype == found.codes.dtype == "float32"
     assert abs(atoms.T @ found.atoms).max(axis=1).min() > 0.99

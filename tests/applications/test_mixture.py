@@ -4,13 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
+from benchmarks.applications import overlapping_clusters
 from riemax.applications import gaussian_mixture
-
-
-def overlapping(seed=0):
-    rng = np.random.default_rng(seed)
-    means, shapes = np.array([[0, 0], [2, 0], [1, 2]]), np.eye(2) + 0.4 * rng.standard_normal((3, 2, 2))
-    return np.concatenate([mean + rng.standard_normal((200, 2)) @ shape for mean, shape in zip(means, shapes)])
 
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")
@@ -20,7 +15,7 @@ def test_as_likely_as_em_from_the_same_start(name):
     from sklearn.datasets import load_wine
     from sklearn.mixture import GaussianMixture
 
-    x = load_wine().data if name == "wine" else overlapping()
+    x = load_wine().data if name == "wine" else overlapping_clusters()
     x = (x - x.mean(axis=0)) / x.std(axis=0)  # Then both add the same ridge.
     first = GaussianMixture(3, max_iter=1, random_state=0).fit(x)
     start = {"weights_init": first.weights_, "means_init": first.means_, "precisions_init": first.precisions_}
@@ -33,7 +28,7 @@ def test_as_likely_as_em_from_the_same_start(name):
 
 
 def test_float32_from_the_default_start_is_a_fixed_point_of_em():
-    x = (overlapping() * [100, 0.1] + [500, 0]).astype("float32")
+    x = (overlapping_clusters() * [100, 0.1] + [500, 0]).astype("float32")
     found = jax.jit(gaussian_mixture, static_argnums=1)(x, 3)
     assert found.success and found.covariances.dtype == "float32"
     parameters = zip(*(np.asarray(a, float) for a in (found.weights, found.means, found.covariances)))

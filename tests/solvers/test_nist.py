@@ -52,5 +52,6 @@ def test_all_regressions(data, solver, least_right, most_steps):
         right.append(results.success & regression.is_right(results.x))
         steps.append(results.steps)
         jax.clear_caches()
+    print(f"{solver.__name__}: {np.sum(right)} right, in a median of {np.median(steps):g} steps")
     assert np.sum(right) >= least_right
     assert np.median(steps) <= most_steps
