@@ -4,11 +4,16 @@ site_description: Optimization on Riemannian manifolds, in JAX
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+extra_css: [style.css]
 
 markdown_extensions:
+  - attr_list
   - pymdownx.superfences
   - pymdownx.highlight
+  - pymdownx.arithmatex:
+      generic: true
   - toc:
       permalink: true
 
@@ -16,47 +21,70 @@ validation:
   omitted_files: warn
   anchors: warn
 
+hooks:
+  - site_tools/mathematics.py
+  - site_tools/notebooks.py
+
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
-            heading_level: 2
+            extensions: [site_tools/signatures.py]
+            heading_level: 3
             show_root_toc_entry: false
             show_source: false
             show_bases: false
+            show_labels: false
+            group_by_category: false
+            line_length: 76
             separate_signature: true
             merge_init_into_class: true
-            docstring_options: # Pytrees become dataclasses at run time, so their signatures are not in the source.
-              warn_unknown_params: false
-              warn_missing_types: false
+            docstring_section_style: list
             filters: ["!^_"]
 
 nav:
-  - index.md
+  - Home: index.md
+  - Start here:
+      - getting-started.md
+      - concepts.md
   - Guides:
       - manifolds.md
       - solvers.md
-      - inputs.md
-      - watching.md
-      - costs.md
-      - own-solver.md
+      - training.md
       - subproblems.md
       - derivatives.md
-      - diagnostics.md
-      - training.md
-      - checkpoints.md
-      - scale.md
-      - gpu.md
-      - kernel.md
       - applications.md
-      - migrating.md
+  - When something goes wrong:
+      - troubleshooting.md
+      - diagnostics.md
       - sharp-edges.md
-  - Measurements:
+  - How to:
+      - Pass your own kinds of input: inputs.md
+      - Watch and stop a solve: watching.md
+      - Use your derivatives, or NumPy: costs.md
+      - Save and restore: checkpoints.md
+      - Use many devices: scale.md
+      - Run on a GPU: gpu.md
+      - Write a manifold: own-manifold.md
+      - Write a solver: own-solver.md
+      - Come from another library: migrating.md
+  - Notebooks:
+      - notebooks/1_first_steps.md
+      - notebooks/2_subproblems.md
+      - notebooks/3_flax_orthogonal_layers.md
+      - notebooks/4_newton_basins.md
+      - notebooks/5_learning.md
+      - notebooks/6_your_gpu.md
+  - Background:
+      - stopping.md
+      - certificate.md
+      - kernel.md
       - speed.md
       - subproblem-paper.md
       - newton-paper.md
+      - bibliography.md
   - Reference:
       - api/manifolds.md
       - api/solvers.md
