@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
+from riemax._core.ambiguity import AmbiguousUse, Watched
 from riemax._core.arrays import as_array, is_foreign, is_instance, make_readable
 
 T = TypeVar("T")
@@ -19,6 +19,10 @@ _NEEDS_NUMBERS = (
     jax.errors.ConcretizationTypeError,
 )
 _FOREIGN_TYPES = ("scipy.sparse", "pandas.", "Tensor'")  # As JAX and Python name them in errors.
+_COLUMNS_NOTE = (
+    "riemax: the columns of a data frame in args are JAX arrays here, without pandas' methods "
+    "such as .values or .iloc. Leave those out, or apply them before the solve."
+)
 
 
 def with_arguments(name: str, call: Callable[[Arguments], T], args: Arguments) -> T:
@@ -28,7 +32,7 @@ def with_arguments(name: str, call: Callable[[Arguments], T], args: Arguments) -
     goes as its columns, by label, and last as the array of its values.
     """
     args = _convert(args, lambda leaf: isinstance(leaf, np.ndarray | np.generic))
-    with _explained(name):
+    with explained(name):
         if not any(map(is_foreign, jax.tree.leaves(args))):
             return call(args)
         with contextlib.suppress(Exception):
@@ -37,13 +41,26 @@ def with_arguments(name: str, call: Callable[[Arguments], T], args: Arguments) -
         labels: list[Any] = []
         if any(map(_is_frame, jax.tree.leaves(args))):
             others = _convert(args, lambda leaf: not _is_frame(leaf))
-            by_label = lambda leaf: _Columns(leaf, labels) if _is_frame(leaf) else leaf
+            watch = lambda a: _Columns(a, [], Watched.of) if _is_frame(a) else Watched.of(a)
+            _refuse_ambiguity(call, watch, args)
+            by_label = lambda leaf: _Columns(leaf, labels, as_array) if _is_frame(leaf) else leaf
             try:
                 return call(jax.tree.map(by_label, others))
-            except Exception:
+            except Exception as error:
                 if labels:  # In an array, the label 0 would mean a row.
+                    error.add_note(_COLUMNS_NOTE)
                     raise
+        _refuse_ambiguity(call, Watched.of, args)
         return call(make_readable("args", args))
+
+
+def _refuse_ambiguity(call: Callable[..., Any], watch: Callable[[Any], Any], args: Any) -> None:
+    try:
+        call(jax.tree.map(watch, args))
+    except AmbiguousUse:
+        raise
+    except Exception:  # The real call says what else is wrong.
+        return
 
 
 def _convert(args: Arguments, chosen: Callable[[Any], bool]) -> Arguments:
@@ -65,20 +82,22 @@ class _Columns:
 
     __iter__ = None  # Or `__getitem__` would serve for it.
 
-    def __init__(self, frame: Any, labels: list[Any]) -> None:
-        self._frame, self._labels = frame, labels
+    def __init__(self, frame: Any, labels: list[Any], convert: Callable[[Any], Any]) -> None:
+        self._frame, self._labels, self._convert = frame, labels, convert
         self.shape, self.columns = frame.shape, frame.columns
 
     def __len__(self) -> int:
         return len(self._frame)
 
-    def __getitem__(self, label: Any) -> Array:
+    def __getitem__(self, label: Any) -> Any:
         if isinstance(label, str) or (not isinstance(label, slice) and self._has(label)):
             self._labels.append(label)
-            return as_array(self._frame[label], f"the column {label!r}")
+            column = self._frame[label]
+            make_readable(f"the column {label!r}", column)  # So that an error names it.
+            return self._convert(column)
         raise KeyError(label)
 
-    def __getattr__(self, label: str) -> Array:
+    def __getattr__(self, label: str) -> Any:
         if label not in self.columns:
             raise AttributeError(f"a data frame in args offers its columns, but not {label!r}")
         return self[label]
@@ -88,12 +107,14 @@ class _Columns:
 
 
 @contextlib.contextmanager
-def _explained(name: str) -> Iterator[None]:
+def explained(name: str) -> Iterator[None]:
     try:
         yield
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         names_foreign_type = any(kind in str(error) for kind in _FOREIGN_TYPES)
-        if not (isinstance(error, _NEEDS_NUMBERS) or names_foreign_type):
+        # NumPy wraps JAX's error in its own when it assigns to an entry.
+        needs_numbers = any(isinstance(e, _NEEDS_NUMBERS) for e in (error, error.__cause__))
+        if not (needs_numbers or (names_foreign_type and isinstance(error, TypeError))):
             raise
         raise TypeError(
             f"JAX cannot trace the {name}: it uses NumPy, a SciPy matrix or plain Python "

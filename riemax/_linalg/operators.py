@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from riemax._core import tree
 from riemax._core.arrays import as_inexact, is_instance, make_readable, readable_dtype
@@ -190,6 +191,12 @@ def is_sparse(a: Any) -> bool:
     return from_scipy or is_instance(a, "jax.experimental.sparse", "JAXSparse")
 
 
+def is_scipy_matrix(a: Any) -> bool:
+    """Whether a is a sparse matrix or a `LinearOperator` of SciPy, which JAX cannot take."""
+    is_operator = is_instance(a, "scipy.sparse.linalg", "LinearOperator")
+    return is_operator or is_instance(a, "scipy.sparse", "sparray", "spmatrix")
+
+
 def as_operator(A: Any) -> Operator:
     """Turn a matrix of any kind into a pytree that supports `@` and can be passed through `jit`.
 
@@ -231,7 +238,7 @@ def _from_scipy(matrix: Any) -> Operator:
     csr = matrix.tocsr().astype(jax.dtypes.canonicalize_dtype(dtype))
     csr.sum_duplicates()
     symmetric = csr.shape[0] == csr.shape[1] and (csr != csr.T).nnz == 0
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), use_abstract_mesh(AbstractMesh((), ())):
         return SparseOperator(lay_out(csr), None if symmetric else lay_out(csr.T.tocsr()))
 
 

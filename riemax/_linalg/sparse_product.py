@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from riemax._core.meshes.manual import vary, varying_axes
 from riemax._linalg.sparse import Layout
 
 _product = Primitive("riemax_sparse_product")
@@ -24,6 +25,8 @@ def sparse_product(matrix: Layout, transpose: Layout | None, v: Array) -> Array:
     A `transpose` of `None` says that the matrix is symmetric.
     """
     leaves, structure = jax.tree.flatten((matrix, transpose))
+    if varying_axes(leaves):  # Inside `shard_map`, the result takes its type from v.
+        v, *leaves = (vary(array, varying_axes(v, leaves)) for array in (v, *leaves))
     return _product.bind(v, *leaves, structure=structure)
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 
+from riemax._core.arguments import explained
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, is_traced
 from riemax._core.compilation import compiled
@@ -96,7 +97,8 @@ class LevelSet(Submanifold):
             check_count("each size in shape", size)
         self._set(shape=tuple(map(int, shape)), args=make_readable("args", self.args))
         if self.rank is None:
-            self._set(rank=self._measure_rank())
+            with explained("function h"):
+                self._set(rank=self._measure_rank())
         check_count("rank", self.rank)
         if self.dim < 0:
             raise ValueError(

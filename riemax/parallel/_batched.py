@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
-from riemax._core.arrays import make_readable
+from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import check_count, is_traced
 from riemax._core.meshes.explicit import explicit_mesh
 from riemax._core.tree import Tree
+from riemax._linalg.operators import as_operator, is_scipy_matrix
 from riemax.parallel._in_context import map_on_mesh
 from riemax.parallel._mesh import AXIS, batch_mesh
 from riemax.parallel._progress import Tally
@@ -96,7 +97,7 @@ def batched(
         return map_on_mesh(fn, args, axes, size, chunk_size, context, report)
 
     def mapped(*args: Tree) -> Tree:
-        args = make_readable("args", args)
+        args = make_readable("args", jax.tree.map(_readable_matrix, args))
         axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (0,) * len(args)
         size = _batch_size(args, axes)
         if size == 0:
@@ -117,6 +118,17 @@ def batched(
         return results
 
     return mapped
+
+
+def _readable_matrix(leaf: Any) -> Any:
+    if is_instance(leaf, "pandas", "DataFrame"):
+        labels = leaf.columns
+        if labels.dtype.kind in "iu" and not np.array_equal(labels, range(len(labels))):
+            raise TypeError(
+                "a data frame goes to fn as an array, where its integer labels would be read as "
+                "positions; pass a dict of its columns, or rx.as_array(frame)"
+            )
+    return as_operator(leaf) if is_scipy_matrix(leaf) else leaf
 
 
 def _mesh_in_force(args: tuple[Tree, ...]) -> Any:
@@ -199,6 +211,8 @@ def _batch_size(args: tuple[Tree, ...], axes: tuple[int | None, ...]) -> int:
 def _place(mesh: Mesh, axis: int | None, array: Any) -> Array:
     """Send each device its share alone. Copies of the last instance make the batch divide."""
     if axis is not None and (missing := -len(array) % mesh.size):
+        if explicit_mesh(array) is not None:  # JAX cannot slice along an explicit axis.
+            array = jax.device_put(array, NamedSharding(mesh, _WHOLE))
         concatenate: Any = np.concatenate if isinstance(array, np.ndarray) else jnp.concatenate
         array = concatenate([array, *[array[-1:]] * missing])
     sharding = NamedSharding(mesh, _WHOLE if axis is None else _SPLIT)

@@ -129,6 +129,40 @@ def test_a_label_is_never_taken_for_a_row():
         rx.grad(lambda x, df: jnp.dot(x, df[1]) + jnp.sum(df @ x), SPHERE)(B, table(A))
 
 
+@pytest.mark.parametrize(
+    ("value", "use"),
+    [
+        (table(A), lambda x, d: jnp.sum((d - d.mean()) @ x)),
+        (table(A), lambda x, d: jnp.sum(d @ x) * (2 * d - d.mean(axis=0)).sum()),
+        (table(A), lambda x, d: jnp.dot(x, d[0]) / d[0].std()),
+        (table(B), lambda x, s: jnp.dot(x, s) / s.var()),
+        (table(B).sort_values(), lambda x, s: jnp.dot(x, s) * s[0]),
+    ],
+)
+def test_what_an_array_would_read_differently_is_refused(value, use):
+    with pytest.raises(TypeError, match="is ambiguous"):
+        rx.grad(use, SPHERE)(B, value)
+
+
+def test_what_an_array_reads_alike_is_taken():
+    cost = lambda x, d: jnp.sum(((d - d.mean(axis=0)) / d.std(axis=0, ddof=1)) @ x**2 * np.arange(4))
+    np.testing.assert_allclose(rx.grad(cost, SPHERE)(B, table(A)), rx.grad(cost, SPHERE)(B, A))
+
+
+def test_a_batch_takes_a_scipy_matrix_and_refuses_integer_labels():
+    product = rx.batched(lambda a, v: a @ v, in_axes=(None, 0))
+    np.testing.assert_allclose(product(scipy.sparse.csr_array(A), np.eye(4)), A.T)
+    with pytest.raises(TypeError, match="integer labels"):
+        product(A, table(A).set_axis([1, 2, 3, 4], axis=1))
+
+
+def test_numpy_is_named_where_it_hides_the_tracer_error():
+    with pytest.raises(TypeError, match="JAX cannot trace the cost"):
+        rx.minimize(lambda x: np.zeros(2).__setitem__(0, x[0]), SPHERE)
+    with pytest.raises(TypeError, match="JAX cannot trace the function h"):
+        rx.LevelSet(lambda x: np.linalg.norm(x) - 1, 4)
+
+
 def test_a_data_frame_may_hold_text_that_the_cost_does_not_read():
     df = table(A).assign(name=list("abcd"))
     np.testing.assert_allclose(rx.grad(lambda x, df: jnp.dot(x, df[0]), rx.Euclidean(4))(B, df), A[:, 0])

@@ -40,6 +40,10 @@ def test_forms_of_a(form):
     assert "CONVERGED" in repr(sol)
 
 
+def test_a_sketch_takes_its_size_and_type_from_a_linear_operator():
+    assert rx.subproblem.sketch(scipy.sparse.linalg.aslinearoperator(np.eye(4)), 2, jax.random.key(0)).matvecs == 5
+
+
 def test_a_huge_sparse_matrix_stays_sparse():
     n = 200_000
     a = scipy.sparse.diags([-1.0, 1, -1], [-1, 0, 1], (n, n), dtype="float32")

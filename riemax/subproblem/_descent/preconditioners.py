@@ -156,7 +156,8 @@ def sketch(A: Any, rank: int, key: Array, *, like: ArrayLike | None = None) -> P
     elif operator.shape is None:
         raise ValueError("A is a function, whose size is unknown: pass like=b")
     else:
-        like = jnp.zeros(operator.shape[-1], jax.tree.leaves(operator)[0].dtype)
+        single = jax.ShapeDtypeStruct(operator.shape[-1:], jnp.float32)
+        like = jnp.zeros(single.shape, jax.eval_shape(lambda v: operator @ v, single).dtype)
     if like.ndim != 1 or operator.shape not in (None, 2 * like.shape):
         raise ValueError(
             f"A must be square and apply to vectors of shape {like.shape}, "
