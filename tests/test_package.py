@@ -92,7 +92,8 @@ def test_imports_point_one_way():
         for path in (SOURCE / layer).rglob("*.py"):
             for name in (name for name in imports(path) if name.partition(".")[0] == "riemax"):
                 if layer == "applications":
-                    assert name.startswith("riemax.applications.") or "._" not in name, f"{path} imports {name}"
+                    shared = ("riemax.applications.", "riemax._core.compilation.on_any_mesh")
+                    assert name.startswith(shared) or "._" not in name, f"{path} imports {name}"
                 else:
                     allowed = ["_core", "manifolds", "optim"] if layer == "optim" else LAYERS[: index + 1]
                     assert re.match(rf"riemax\.({'|'.join(allowed)})\.", name), f"{path} imports {name}"

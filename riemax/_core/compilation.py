@@ -46,7 +46,7 @@ def jit(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
     """`jax.jit`, with the types of a mesh set aside and the default rules of promotion."""
 
     @functools.wraps(fn)
-    def on_any_mesh(*args: Any, **kwargs: Any) -> Any:
+    def without_types(*args: Any, **kwargs: Any) -> Any:
         inputs = args, kwargs
         leaves, structure = jax.tree.flatten(_vary_together(inputs))
 
@@ -59,12 +59,33 @@ def jit(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
         on_devices = lambda arrays: on_each_device(call, arrays, _result_axes(inputs))
         return with_auto_axes(on_devices, [leaf for leaf in leaves if isinstance(leaf, Array)])
 
-    return cast(F, jax.jit(with_promotion(on_any_mesh), static_argnames=static_argnames))
+    return cast(F, jax.jit(with_promotion(without_types), static_argnames=static_argnames))
 
 
 def compiled(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
     """`jit` of `precise(fn)`."""
     return jit(precise(fn), static_argnames)
+
+
+def on_any_mesh(fn: F) -> F:
+    """Compile `fn` by `jit` if an array among its arguments is on a mesh. Otherwise call it."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
+        is_explicit = lambda array: jax.typeof(array).sharding.mesh.explicit_axes
+        if not (any(map(is_explicit, arrays.values())) or varying_axes(arrays)):
+            return fn(*args, **kwargs)
+
+        def call(arrays: dict[int, Array]) -> Tree:
+            filled = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
+            args, kwargs = jax.tree.unflatten(structure, filled)
+            return fn(*args, **kwargs)
+
+        return jit(call)(arrays)
+
+    return cast(F, wrapped)
 
 
 def on_mesh_of(x: Tree, *others: Tree) -> Tree:

@@ -1,4 +1,4 @@
-"""Ready-made problems, written on the public interface alone: call them, or read them.
+"""Ready-made problems, written on the public interface: call them, or read them.
 
 Each returns a pytree whose `success` says whether the answer can be trusted, and whose `result` is
 the solve behind it. Keywords that a function does not name go to that solve: `solver` or `rtol` to

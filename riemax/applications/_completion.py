@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import (
+    application,
     check_size,
-    full_precision,
     indices,
     key_or_default,
     nonzero,
@@ -40,7 +40,7 @@ class Completion(Outcome):
         return jnp.sum(take(self.u * self.s, rows) * take(self.v, columns), axis=-1)
 
 
-@full_precision()
+@application
 def complete_matrix(
     rows: ArrayLike,
     columns: ArrayLike,

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import (
+    application,
     check_size,
-    full_precision,
     key_or_default,
     nonzero,
     real_array,
@@ -31,7 +31,7 @@ class Dictionary(Outcome):
     result: rx.Result
 
 
-@full_precision()
+@application
 def learn_dictionary(
     X: ArrayLike, k: int, penalty: float = 0.1, *, key: Array | None = None, **options: Any
 ) -> Dictionary:

@@ -9,8 +9,8 @@ from jax.scipy.linalg import solve_triangular
 
 import riemax as rx
 from riemax.applications._inputs import (
+    application,
     check_size,
-    full_precision,
     key_or_default,
     nonzero,
     real_operator,
@@ -40,7 +40,7 @@ class SingularTriples(Outcome):
     result: rx.Result
 
 
-@full_precision()
+@application
 def eigenpairs(
     A: Any,
     k: int = 1,
@@ -122,7 +122,7 @@ def _ritz_pairs(
     return values, x, jnp.linalg.norm(a @ x - values * (x if b is None else b @ x), axis=0)
 
 
-@full_precision()
+@application
 def truncated_svd(A: Any, k: int, *, key: Array | None = None, **options: Any) -> SingularTriples:
     """The k leading singular triples: `(u * s) @ v.T` is a best approximation of A of rank k.
 

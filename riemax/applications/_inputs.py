@@ -3,14 +3,17 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import riemax as rx
+from riemax._core.compilation import on_any_mesh
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _DEFAULT_SEED = 0x5EED5EED  # Unlike the small seeds that may have drawn the data.
 _SYMMETRY_ULPS = 100
@@ -28,6 +31,11 @@ def full_precision() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+def application(fn: F) -> F:
+    """Let a function run in any of JAX's modes, and on any mesh."""
+    return on_any_mesh(full_precision()(fn))
 
 
 def key_or_default(key: Array | None) -> Array:

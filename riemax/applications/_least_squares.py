@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax.applications._inputs import full_precision, real_array, real_operator
+from riemax.applications._inputs import application, real_array, real_operator
 from riemax.applications._outcome import Outcome
 
 _MOST_DENSE_COLUMNS = 400  # Up to here `rx.trs` factorises a stored matrix, so it pays to form A'A.
@@ -25,7 +25,7 @@ class Fit(Outcome):
     result: rx.subproblem.Solution
 
 
-@full_precision()
+@application
 def constrained_least_squares(
     A: Any, b: ArrayLike, radius: ArrayLike, *, equality: bool = False, **options: Any
 ) -> Fit:

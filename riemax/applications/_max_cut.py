@@ -11,8 +11,8 @@ from jax import Array
 import riemax as rx
 from riemax.applications._duality import certify
 from riemax.applications._inputs import (
+    application,
     check_size,
-    full_precision,
     key_or_default,
     real_operator,
     require_symmetric,
@@ -29,7 +29,7 @@ class Cut(Outcome):
     result: rx.Result
 
 
-@full_precision()
+@application
 def max_cut(
     W: Any,
     *,

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax.applications._inputs import full_precision, require, weights_or_ones
+from riemax.applications._inputs import application, require, weights_or_ones
 from riemax.applications._outcome import Outcome
 
 
@@ -19,7 +19,7 @@ class Mean(Outcome):
     result: rx.Result
 
 
-@full_precision()
+@application
 def frechet_mean(
     manifold: rx.Manifold, points: Any, weights: ArrayLike | None = None, **options: Any
 ) -> Mean:

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._inputs import (
+    application,
     check_size,
-    full_precision,
     key_or_default,
     nonzero,
     real_array,
@@ -36,7 +36,7 @@ class Mixture(Outcome):
     result: rx.Result
 
 
-@full_precision()
+@application
 def gaussian_mixture(
     X: ArrayLike,
     k: int,

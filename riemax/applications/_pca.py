@@ -9,7 +9,13 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax.applications._eigen import truncated_svd
-from riemax.applications._inputs import check_size, full_precision, nonzero, real_array, require
+from riemax.applications._inputs import (
+    application,
+    check_size,
+    nonzero,
+    real_array,
+    require,
+)
 from riemax.applications._outcome import Outcome
 
 _SMOOTHING = 1e-3  # Distances below this share of a typical sample's length count by their square.
@@ -31,7 +37,7 @@ def _samples(X: ArrayLike, k: int) -> Array:
     return x
 
 
-@full_precision()
+@application
 def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Components:
     """The k orthogonal directions of greatest variance.
 
@@ -60,7 +66,7 @@ def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Co
     return Components(svd.v, svd.s**2 / (len(x) - 1), center, svd.success, svd.result)
 
 
-@full_precision()
+@application
 def sparse_pca(
     X: ArrayLike, k: int, penalty: float = 0.2, *, key: Array | None = None, **options: Any
 ) -> Components:
@@ -122,7 +128,7 @@ def _by_variance(axes: Array, variances: Array) -> tuple[Array, Array]:
     return axes[:, order], variances[order]
 
 
-@full_precision()
+@application
 def robust_pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Components:
     """Principal components that outlying samples do not sway.
 

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 import riemax as rx
 from riemax.applications._duality import certify
 from riemax.applications._inputs import (
+    application,
     check_size,
-    full_precision,
     indices,
     key_or_default,
     real_array,
@@ -29,7 +29,7 @@ class Synchronization(Outcome):
     result: rx.Result
 
 
-@full_precision()
+@application
 def synchronize_rotations(
     edges: ArrayLike,
     measurements: ArrayLike,

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 from jax import lax
+from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -24,6 +26,7 @@ B = frame(1, (4, 5, 1))[..., 0]
 LOWEST = np.linalg.eigvalsh(A)[:, 0]
 OPTIMA = np.array([oracle.optimum(a, b)[0] for a, b in zip(A, B)])
 SPHERE = rx.Sphere(5)
+PLACES = np.stack(np.divmod(np.arange(25), 5), axis=1)
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 
 
@@ -214,3 +217,39 @@ def test_every_manifold_is_trained_on_a_mesh(mesh, name):
     for run in (step, on_devices):
         got = jax.jit(run)(*split(mesh, params, params))
         chex.assert_trees_all_close(jax.device_get(got), expected, atol=1e-6)
+
+
+def test_a_split_batch_that_needs_padding(mesh, devices):
+    (batch,) = split(mesh, np.arange(6.0))
+    np.testing.assert_array_equal(rx.batched(lambda v: 2 * v, devices=devices[:4])(batch), 2 * np.arange(6))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+def test_sparse_matrices_made_inside_the_batch(how, mesh):
+    identity = scipy.sparse.eye_array(5)
+
+    def solve(a):
+        operator = rx.as_operator(BCOO((a.ravel(), PLACES), shape=(5, 5)))
+        cost = lambda x: operator.quadratic_form(x) + x @ (rx.as_operator(identity) @ x)
+        return rx.minimize(cost, SPHERE, B[0], atol=1e-8).value
+
+    np.testing.assert_allclose(over_the_batch(how, mesh, solve, A), LOWEST + 1)
+
+
+APPLICATIONS = {
+    "pca": lambda a: rx.applications.pca(a, 1, atol=1e-8),
+    "mixture": lambda a: rx.applications.gaussian_mixture(a[:, :1], 2, atol=1e-8),
+    "completion": lambda a: rx.applications.complete_matrix(*PLACES.T, a.ravel(), (5, 5), 1, atol=1e-8),
+    "rotations": lambda a: rx.applications.synchronize_rotations(
+        [[0, 1], [1, 2]], a[:4, :2].reshape(2, 2, 2), 3, atol=1e-8
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_applications(how, mesh, name):
+    value = lambda a: APPLICATIONS[name](a).result.value
+    np.testing.assert_allclose(over_the_batch(how, mesh, value, A), jax.vmap(value)(A), rtol=1e-7)
