@@ -40,11 +40,14 @@ def kernels() -> Kernels:
 @functools.cache
 def _load() -> Kernels:
     record = build.read_record(build.HERE)
-    if not record or record["error"]:
+    if not record:
         return Kernels(
             None,
-            f"The C++ kernel was not built: {record.get('error', 'no build has run')}. {_REBUILD}",
+            "The C++ kernel was not built: no build has run in this copy of the source. "
+            f"{_REBUILD} If pip has installed riemax, run Python outside the clone instead.",
         )
+    if record["error"]:
+        return Kernels(None, f"The C++ kernel was not built: {record['error']}. {_REBUILD}")
     try:
         if record["sources"] != build.source_digest():
             return Kernels(None, f"The C++ kernel is older than its source. {_REBUILD}")

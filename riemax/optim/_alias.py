@@ -85,7 +85,7 @@ def adam(
         nesterov: Use Nesterov momentum.
         manifold: One manifold for all leaves; a prefix of the parameter tree, with `None` for
             unconstrained subtrees; or a function `(path, leaf) -> manifold or None` of a leaf's JAX
-            key path and shape.
+            key path and shape. By default no leaf is constrained.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, riemax as rx

@@ -74,6 +74,8 @@ def cost_problem(
     out = function.out_shape
     if getattr(out, "size", None) != 1 or not jnp.issubdtype(out.dtype, jnp.floating):
         hint = "; pass has_aux=True if it returns (value, aux)" if isinstance(out, tuple) else ""
+        if getattr(out, "size", 1) != 1:
+            hint = "; for a vector of residuals, use rx.least_squares"
         raise TypeError(f"cost must return a real floating scalar, got {out}{hint}")
     return Problem(_Scalar(function) if out.ndim else function, manifold)
 

@@ -12,8 +12,8 @@ from riemax.solvers._interface.state import State
 _ADVICE = {
     Status.MAX_STEPS: (
         "raise max_steps, or pass result.state as x0 to continue. If the problem is "
-        "ill-conditioned, rescale the variables, or use a second-order solver such as "
-        "rx.TrustRegions() or a preconditioner."
+        "ill-conditioned, rescale the variables or add a preconditioner; for minimize, use "
+        "rx.TrustRegions(). For least_squares, return the residuals, not their sum of squares."
     ),
     Status.UNBOUNDED: (
         "the cost falls without bound. Check its sign, or add a constraint or a penalty."
