@@ -4,6 +4,7 @@ Each page runs in a fresh process. So do the docstrings of each public module, i
 """
 
 import concurrent.futures
+import importlib.metadata
 import os
 import re
 import subprocess
@@ -13,6 +14,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 MODULES = ["riemax", "riemax.subproblem", "riemax.optim", "riemax.applications"]
+# As in the tests, the time is nearly all compilation. Later releases of JAX drop the older code generator.
+SETTINGS = {"MPLBACKEND": "Agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "OPENBLAS_NUM_THREADS": "1"}
+if tuple(map(int, importlib.metadata.version("jax").split(".")[:2])) < (0, 11):
+    SETTINGS["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 DOCTESTS = """
 import doctest, inspect, sys, {module} as module
 finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
@@ -38,7 +43,7 @@ def run(name: str) -> bool:
         file = Path(folder, f"example_{Path(name).stem}.py")
         file.write_text(code)
         command = [sys.executable, "-W", "error::UserWarning", file]
-        environment = {**os.environ, "MPLBACKEND": "Agg"}
+        environment = {**SETTINGS, **os.environ}
         done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     print(f"{Path(name).name}: " + (f"failed\n{done.stderr}" if done.returncode else "ok"), flush=True)
     return done.returncode == 0
