@@ -22,6 +22,11 @@ class AmbiguousUse(TypeError):
         )
 
 
+def differ_from_positions(labels: Any) -> bool:
+    """Whether pandas' labels are integers other than 0, 1, 2 and so on."""
+    return labels.dtype.kind in "iu" and not np.array_equal(labels, range(len(labels)))
+
+
 @jax.tree_util.register_pytree_node_class
 class Watched:
     """An array for a trial trace. It raises where its meaning would differ from the original's."""
@@ -32,14 +37,13 @@ class Watched:
         self._array, self._is_frame, self._has_labels = array, is_frame, has_labels
 
     @classmethod
-    def of(cls, value: Any) -> Any:
+    def of(cls, value: Any, name: str = "the array") -> Any:
         """What is no frame, series or tensor stays as it is."""
         is_series, is_frame = (is_instance(value, "pandas", c) for c in ("Series", "DataFrame"))
         if not (is_series or is_frame or is_instance(value, "torch", "Tensor")):
             return value
         labels = value.columns if is_frame else value.index if is_series else np.arange(0)
-        has_labels = labels.dtype.kind in "iu" and not np.array_equal(labels, range(len(labels)))
-        return cls(as_array(value), is_frame, has_labels)
+        return cls(as_array(value, name), is_frame, differ_from_positions(labels))
 
     def tree_flatten(self) -> tuple[Any, Any]:
         return (self._array,), (self._is_frame, self._has_labels)

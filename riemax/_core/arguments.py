@@ -82,7 +82,7 @@ class _Columns:
 
     __iter__ = None  # Or `__getitem__` would serve for it.
 
-    def __init__(self, frame: Any, labels: list[Any], convert: Callable[[Any], Any]) -> None:
+    def __init__(self, frame: Any, labels: list[Any], convert: Callable[[Any, str], Any]) -> None:
         self._frame, self._labels, self._convert = frame, labels, convert
         self.shape, self.columns = frame.shape, frame.columns
 
@@ -92,9 +92,7 @@ class _Columns:
     def __getitem__(self, label: Any) -> Any:
         if isinstance(label, str) or (not isinstance(label, slice) and self._has(label)):
             self._labels.append(label)
-            column = self._frame[label]
-            make_readable(f"the column {label!r}", column)  # So that an error names it.
-            return self._convert(column)
+            return self._convert(self._frame[label], f"the column {label!r}")
         raise KeyError(label)
 
     def __getattr__(self, label: str) -> Any:

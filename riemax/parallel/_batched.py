@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
+from riemax._core.ambiguity import differ_from_positions
 from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import check_count, is_traced
 from riemax._core.meshes.explicit import explicit_mesh
@@ -121,13 +122,11 @@ def batched(
 
 
 def _readable_matrix(leaf: Any) -> Any:
-    if is_instance(leaf, "pandas", "DataFrame"):
-        labels = leaf.columns
-        if labels.dtype.kind in "iu" and not np.array_equal(labels, range(len(labels))):
-            raise TypeError(
-                "a data frame goes to fn as an array, where its integer labels would be read as "
-                "positions; pass a dict of its columns, or rx.as_array(frame)"
-            )
+    if is_instance(leaf, "pandas", "DataFrame") and differ_from_positions(leaf.columns):
+        raise TypeError(
+            "a data frame goes to fn as an array, where its integer labels would be read as "
+            "positions; pass a dict of its columns, or rx.as_array(frame)"
+        )
     return as_operator(leaf) if is_scipy_matrix(leaf) else leaf
 
 
