@@ -51,10 +51,11 @@ def test_spd_fields_are_the_gradients(function):
 
 
 @pytest.mark.parametrize("function", ["f1", "f2"])
-def test_spectra_and_closed_forms_follow_the_plain_solve(function):
+@pytest.mark.parametrize("settings", [{"gradient_step": 1.0}, {}], ids=["the paper's step", "default"])
+def test_spectra_and_closed_forms_follow_the_plain_solve(function, settings):
     p0 = paper.family_matrix("tridiagonal", 10, None)
-    whole = paper.solve(*paper.spd_instance(function, p0, "quadratic"), paper.damped(0.9999))
+    whole = paper.solve(*paper.spd_instance(function, p0, "quadratic"), paper.damped(0.9999, **settings))
     spectrum = paper.spd_instance(function, np.linalg.eigvalsh(p0), "quadratic")
     assert whole.success
-    assert whole.steps == paper.solve(*spectrum, paper.spd_solver(function, 0.9999)).steps
+    assert whole.steps == paper.solve(*spectrum, paper.spd_solver(function, 0.9999, **settings)).steps
     np.testing.assert_allclose(whole.x, np.eye(10), atol=1e-6)
