@@ -79,6 +79,10 @@ class TangentSpace(NamedTuple):
         return lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), include, zero)
 
     def probe(self, seed: Any) -> Tree:
-        """A tangent vector without a pattern, of size 1 in each part."""
+        """A tangent vector without a pattern, of a size near 1 in each part.
+
+        Equal sizes would often make it orthogonal to a direction such as (1, 1, 0, ...).
+        """
         v = self.project(tree.scramble_like(self.x, seed))
-        return tree.rescale(tree.reciprocal(self.sizes(v)), v)
+        nearest_power = lambda size: jnp.exp2(jnp.round(jnp.log2(size)))
+        return tree.rescale(tree.reciprocal(jax.tree.map(nearest_power, self.sizes(v))), v)
