@@ -32,6 +32,16 @@ def dense_path(request):
         yield request.param
 
 
+@pytest.fixture(params=["superlu", "cholmod"])
+def sparse_library(request, monkeypatch):
+    """Large sparse factors come from SciPy, then from the extra."""
+    if request.param == "cholmod":
+        pytest.importorskip("cvxopt")
+    else:
+        monkeypatch.setattr("riemax._linalg.direct.cholmod.library", lambda: None)
+    return request.param
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public matrices, graphs and poses."""

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
@@ -50,6 +51,14 @@ class Operator(Pytree, abc.ABC):
     def _floor(self) -> Any:
         """A lower bound on the eigenvalues of a symmetric matrix, where one is cheap to have."""
         return -jnp.inf
+
+    @property
+    def _is_sparse(self) -> bool:
+        return False
+
+    def _to_scipy(self) -> Any:
+        """A stored matrix whose arrays are on the host, as CSR in double precision."""
+        raise NotImplementedError
 
     @with_promotion
     def __matmul__(self, v: Any) -> Array:
@@ -110,6 +119,13 @@ class DenseOperator(Operator):
     def _apply(self, v: Array) -> Array:
         return jnp.matmul(self.matrix, v, precision="highest")
 
+    def _to_scipy(self) -> Any:
+        return scipy.sparse.csr_array(_in_double(self.matrix))
+
+
+def _in_double(values: Any) -> np.ndarray:
+    return values.astype(np.promote_types(values.dtype, float))
+
 
 class SparseOperator(Operator):
     layout: Layout
@@ -129,6 +145,18 @@ class SparseOperator(Operator):
 
     def _floor(self) -> Any:
         return self.layout.discs().real.min()
+
+    @property
+    def _is_sparse(self) -> bool:
+        return True
+
+    def _to_scipy(self) -> Any:
+        values, row, column = self.layout.entries()
+        rows, columns = self.shape
+        # Traced indices are never checked, and JAX's own products do not mind bad ones.
+        kept = (values != 0) & (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
+        positions = row[kept].astype(np.int32), column[kept].astype(np.int32)
+        return scipy.sparse.csr_array((_in_double(values[kept]), positions), self.shape)
 
 
 class _MatrixFree(Operator):
@@ -243,8 +271,6 @@ def _from_scipy(matrix: Any) -> Operator:
 
 
 def _from_jax_sparse(matrix: Any) -> Operator:
-    import scipy.sparse
-
     coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if not hasattr(coo, "n_batch") or coo.n_batch or coo.n_dense:
         raise TypeError(

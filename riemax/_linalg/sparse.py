@@ -16,6 +16,9 @@ _LEAST_DIAGONAL_FILL = 0.4  # A diagonal needs no index, so it pays even when ha
 _CHAIN = 8  # Gathers fused into one pass over the result.
 _OVERFLOW_COST = 5  # A scattered entry costs about as much as this many gathered ones.
 
+# The values, rows and columns of a layout that is on the host. Zeros may stand anywhere.
+Entries = tuple[Any, ...]
+
 
 def _like(values: Array, v: Array) -> Array:
     """One value per row, shaped to multiply the rows of v."""
@@ -52,6 +55,10 @@ class Diagonals(Pytree):
             operator.add, (_disc_terms(a, k == 0) for a, k in zip(self.values, self.offsets))
         )
 
+    def entries(self) -> Entries:
+        row = np.tile(np.arange(self.rows), len(self.offsets))
+        return np.concatenate(self.values), row, row + np.repeat(self.offsets, self.rows)
+
 
 class Coordinates(Pytree):
     """A list of entries.
@@ -71,6 +78,9 @@ class Coordinates(Pytree):
         return jax.ops.segment_sum(
             _disc_terms(self.values, self.row == self.column), self.row, self.rows
         )
+
+    def entries(self) -> Entries:
+        return self.values, self.row, self.column
 
 
 class PaddedRows(Pytree):
@@ -97,6 +107,14 @@ class PaddedRows(Pytree):
     def discs(self) -> Array:
         padded = _disc_terms(self.values, self.column == jnp.arange(self.rows)).sum((0, 1))
         return padded if self.overflow is None else padded + self.overflow.discs()
+
+    def entries(self) -> Entries:
+        row = np.broadcast_to(np.arange(self.rows), self.column.shape)
+        padded = self.values.ravel(), row.ravel(), self.column.ravel()
+        if self.overflow is None:
+            return padded
+        parts: Any = zip(padded, self.overflow.entries())
+        return tuple(map(np.concatenate, parts))
 
 
 Layout = Diagonals | Coordinates | PaddedRows

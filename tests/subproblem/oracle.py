@@ -1,7 +1,10 @@
 """Planted problems, and their optimal values from an eigendecomposition and the dual problem."""
 
+import functools
+
 import jax
 import numpy as np
+import scipy.sparse
 
 
 def optimum(a, b, radius=1.0, ball=False, eigh=None):
@@ -117,3 +120,20 @@ def structured(rng, n):
         gradients = [0 * x, x, 1e-10 * x, ones[0], eye[0], q[:, -1], hard, hard / 2, hard + 1e-7 * q[:, 0]]
         problems += [(a, b, radius) for b in gradients for radius in (1, 1e3)]
     return tuple(np.array(column, float) for column in zip(*problems))
+
+
+def chain(n):
+    """The second difference. Its eigenvalues are `4 sin(pi k / (2 n + 2))^2`."""
+    return scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n + 1, n + 1)).tocsr()[:n, :n]
+
+
+def grid(*sides):
+    return functools.reduce(scipy.sparse.kronsum, map(chain, sides)).tocsr()
+
+
+def random_graph(n, degree, seed=0):
+    """With Gaussian weights, and no loops."""
+    rng = np.random.default_rng(seed)
+    i, j = rng.integers(n, size=(2, n * degree // 2))
+    half = scipy.sparse.csr_array((rng.normal(size=len(i)) * (i != j), (i, j)), (n, n))
+    return half + half.T

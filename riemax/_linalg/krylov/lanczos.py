@@ -47,11 +47,12 @@ class SymmetricMap(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """Static bounds on one Lanczos process."""
+    """Bounds on one Lanczos process. All but the last are static."""
 
     steps: int
     vectors: int
     checks: int  # While the number of steps doubles, roughly.
+    patience: Any = None  # Fewer steps than there is room for.
 
 
 def budget(n: int, steps: int | None = None, vectors: int | None = None, work: int = 0) -> Budget:
@@ -128,6 +129,9 @@ def grow(
     check: Callable[[Tridiagonal], tuple[Array, Any]],
 ) -> Growth:
     """Extend a space until `check(T)`, which returns `(done, finding)`, is content."""
+    most_steps: Any = limits.steps
+    if limits.patience is not None:
+        most_steps = jnp.minimum(limits.patience, most_steps)
 
     def extend(space: Krylov) -> Krylov:
         t, stored, before = space
@@ -140,7 +144,7 @@ def grow(
     def extend_and_check(growth: Growth) -> Growth:
         k = growth.space.steps
         stride = jnp.maximum(2 * _FEWEST_CHECKS // limits.checks, k // limits.checks)
-        next_check = jnp.minimum(k + stride, limits.steps)
+        next_check = jnp.minimum(k + stride, most_steps)
         breakdown = tree.eps(growth.space.stored) ** 0.5 * growth.space.t.norm()
 
         def before_check(space: Krylov) -> Array:
@@ -151,7 +155,7 @@ def grow(
         return Growth(space, *check(space.t))
 
     def unfinished(growth: Growth) -> Array:
-        can_grow = (growth.space.recurrence.off > 0) & (growth.space.steps < limits.steps)
+        can_grow = (growth.space.recurrence.off > 0) & (growth.space.steps < most_steps)
         return ~growth.done & can_grow
 
     first = growth._replace(done=jnp.asarray(growth.done))

@@ -130,6 +130,8 @@ def _grow_spaces(
         distance = residual**2 / (accuracy * size) + bound_accuracy * size
         level = mu + jnp.where(residual > 0, distance, 0)
         spared = skip | old.random.done | (floor > task.well_above(level, size))
+        if limits.patience is not None:  # Another method will take over.
+            spared |= ~gradient.done & (limits.patience < limits.steps)
         random = old.random._replace(done=spared)
         random = raise_bound(a, random, limits, level, bound_accuracy, size)
 
