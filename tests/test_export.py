@@ -126,6 +126,7 @@ def test_preconditioned_subproblem_and_certificate():
 
 
 def test_subproblem_with_a_sparse_matrix():
+    """Its fallback on factors is the one call to the host, and an exported program goes without it."""
     a = scipy.sparse.random_array((40, 40), density=0.1, dtype="float32", rng=0)
     assert not faults(lambda b: rx.trs(a + a.T, b), jax.ShapeDtypeStruct((40,), "float32"))
 

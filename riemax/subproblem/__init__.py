@@ -2,8 +2,8 @@
 
 `_api` holds the pipeline: read the input (`_input`), scale it (`_problem`), run one of `_methods`,
 certify the answer (`_certificate`), and attach `_derivatives`. Only some calls need `_complex`,
-`_norm`, or the solvers on the sphere in `_descent`. The numerics are in `_linalg.trust_region` and
-`_native`.
+`_norm`, the sparse factors of `_direct`, or the solvers on the sphere in `_descent`. The numerics
+are in `_linalg.trust_region`, `_linalg.direct` and `_native`.
 """
 
 from riemax.subproblem._certify import certify
@@ -17,6 +17,7 @@ from riemax.subproblem._descent.preconditioners import (
 from riemax.subproblem._methods.augmented import Augmented
 from riemax.subproblem._methods.dense import Dense
 from riemax.subproblem._methods.double_start import DoubleStart
+from riemax.subproblem._methods.factorized import Factorized
 from riemax.subproblem._methods.lanczos import Lanczos
 from riemax.subproblem._methods.reflection import Reflection
 from riemax.subproblem._result import Solution
@@ -25,6 +26,7 @@ __all__ = [
     "Augmented",
     "Dense",
     "DoubleStart",
+    "Factorized",
     "Lanczos",
     "Preconditioner",
     "Reflection",

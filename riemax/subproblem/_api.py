@@ -11,19 +11,18 @@ from jax.typing import ArrayLike
 from riemax._core.checks import is_traced
 from riemax._core.compilation import compiled
 from riemax._core.status import Status
-from riemax._linalg.operators import DenseOperator
+from riemax._linalg.direct.root import SparseRoot
+from riemax._linalg.operators import Operator
 from riemax.subproblem._complex import as_complex, as_real
+from riemax.subproblem._default import default_method
 from riemax.subproblem._derivatives import with_derivatives
 from riemax.subproblem._descent.preconditioners import Preconditioner
+from riemax.subproblem._direct import require_room
 from riemax.subproblem._input import Checks, Request, read_request
 from riemax.subproblem._methods.base import Method, check_method
-from riemax.subproblem._methods.dense import Dense
-from riemax.subproblem._methods.lanczos import Lanczos
 from riemax.subproblem._norm import Factor, in_euclidean_norm
 from riemax.subproblem._problem import Units
 from riemax.subproblem._result import Solution
-
-_LARGEST_FOR_DENSE = 400  # Where Lanczos overtakes Dense on stored matrices of middling difficulty.
 
 
 def btrs(
@@ -47,19 +46,20 @@ def btrs(
         b: A vector, or a column. If A or b is complex, `b'x` stands for its real part.
         radius: A positive number.
         method: One of `rx.subproblem`. By default `Dense()` for an array of up to 400 rows,
-            otherwise `Lanczos()`.
+            otherwise `Lanczos()`. A sparse matrix goes on to `Factorized()` if that is slow.
         key: For the random vectors of matrix-free methods. By default a fixed key.
         tol: `success` means `gap <= tol * (|A| radius**2 + |b| radius)`. By default 1e-12 in
             float64 and 1e-5 in float32.
         certify: If false, matrix-free methods skip the search for lower eigenvalues. They then miss
             the hard case, and the status is `UNCERTIFIED`.
         x0: A warm start, such as the solution of a nearby problem. It need not be feasible.
-        norm: A positive definite matrix M, or its diagonal, for the constraint
+        norm: A positive definite matrix M, dense or sparse, or its diagonal, for the constraint
             `sqrt(x'Mx) = radius`. Then `A x + b = multiplier M x`, and the residual is measured in
             the norm of the inverse of M.
 
     Raises:
         ValueError: If a value is not finite, A is not symmetric or the radius is not positive.
+            Also if a sparse factor is needed, and would not fit in memory.
             Under `jit` or `vmap` the status of that instance is `INVALID_INPUT` instead.
 
     Examples:
@@ -99,17 +99,13 @@ def trs(
     return solve(method, request, ball=True, certify=bool(certify))
 
 
-def default_method(request: Request) -> Method:
-    small = isinstance(request.operator, DenseOperator) and len(request.b) <= _LARGEST_FOR_DENSE
-    return Dense() if small else Lanczos()
-
-
 def solve(
     method: Method | None, request: Request, ball: bool, certify: bool, x0_name: str = "x0"
 ) -> Solution:
     """Raises for invalid values, unless they are traced."""
     method = default_method(request) if method is None else method
     check_method(method)
+    method._check_matrix(request.operator)
     if np.iscomplexobj(request.b):
         _refuse_preconditioner(method)
         solution = solve(method, as_real(request), ball, certify, x0_name)
@@ -118,7 +114,10 @@ def solve(
 
     solution = _solve(method, request, ball=ball, certify=certify)
     if not is_traced(solution.status) and np.asarray(solution.status) == Status.INVALID_INPUT:
+        if isinstance(request.norm, Operator):
+            SparseRoot(request.norm).require_room("norm")
         _check(method, request).raise_first_fault(x0_name)
+        require_room(request)
     return solution
 
 
@@ -136,7 +135,7 @@ def _solve(method: Method, given: Request, ball: bool, certify: bool) -> Solutio
 
     solution = method._solve(constant, units, ball, certify)
 
-    solution = with_derivatives(solution, request, units.scale)
+    solution = with_derivatives(solution, request, units.scale, method._plain_steps())
     x = solution.x if factor is None else factor.from_euclidean(solution.x)
     return solution._replace(x=x, matvecs=solution.matvecs + products)
 

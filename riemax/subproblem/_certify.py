@@ -8,12 +8,15 @@ from jax.typing import ArrayLike
 
 from riemax._core import tree
 from riemax._core.checks import is_traced
+from riemax._core.control import when
 from riemax._core.status import Status, first_status
-from riemax._linalg.krylov.lanczos import SymmetricMap
+from riemax._linalg.direct.spectrum import lower_bound
+from riemax._linalg.krylov.lanczos import Growth, SymmetricMap
 from riemax._linalg.krylov.spectrum import lowest_ritz_value, no_bound, raise_bound
 from riemax._linalg.matrix import unit_norm
 from riemax._linalg.trust_region.candidate import Candidate
-from riemax.subproblem._api import default_method, solve
+from riemax.subproblem._api import solve
+from riemax.subproblem._default import FIRST_STEPS, PRODUCTS_PER_STEP, default_method
 from riemax.subproblem._input import read_request
 from riemax.subproblem._methods.base import Wrapper
 from riemax.subproblem._methods.dense import Dense
@@ -101,8 +104,21 @@ class _GivenPoint(Wrapper):
             # Above mu, a bound turns the gap from first into second order in the residual.
             level = mu + jnp.minimum(tree.norm(gradient - mu * x) ** 2 / problem.accuracy, 1)
             start = no_bound(a, problem.noise(0), limits)
+            if problem.operator._is_sparse:
+                trial = limits._replace(patience=FIRST_STEPS)
+                start = raise_bound(a, start, trial, level, problem.accuracy, b_norm)
+                start = when(~start.done, lambda low: _by_factors(problem, low, level), start)
             space, done, bound = raise_bound(a, start, limits, level, problem.accuracy, b_norm)
             eigenvalue, norm, products = lowest_ritz_value(space.t), space.t.norm(), space.steps
 
         hard_case = abs(eigenvalue - mu) <= problem.tol * (norm + b_norm)
         return Candidate(x, on_boundary, bound, hard_case, norm, jnp.int32(products + 1), ~done)
+
+
+def _by_factors(problem: UnitProblem, low: Growth, level: Array) -> Growth:
+    """The bound from sparse factorisations, if they are quicker than Lanczos's method may be."""
+    scale, worth = problem.scale, jnp.where(low.done, 0, PRODUCTS_PER_STEP * problem.limits().steps)
+    bound = (
+        lower_bound(problem.operator, scale * level, scale * problem.accuracy / 4, worth) / scale
+    )
+    return low._replace(done=bound > -jnp.inf, finding=jnp.maximum(low.finding, bound))

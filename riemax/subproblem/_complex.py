@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import scipy
 from jax import Array
 
 from riemax._core.compilation import jit
@@ -21,7 +22,9 @@ def as_real(request: Request) -> Request:
         operator = DenseOperator(_split_matrix(operator.matrix))
     else:
         operator = _RealForm(operator)
-    if norm is not None:
+    if isinstance(norm, Operator):
+        norm = _RealForm(norm)
+    elif norm is not None:
         norm = jnp.tile(norm, 2) if norm.ndim == 1 else _split_matrix(norm)
     x0 = None if request.x0 is None else _split(request.x0)
     return request._replace(operator=operator, b=_split(request.b), norm=norm, x0=x0)
@@ -55,3 +58,11 @@ class _RealForm(Operator):
 
     def _floor(self) -> Any:
         return self.hermitian._floor()
+
+    @property
+    def _is_sparse(self) -> bool:
+        return self.hermitian._is_sparse
+
+    def _to_scipy(self) -> Any:
+        a = self.hermitian._to_scipy()
+        return scipy.sparse.block_array([[a.real, -a.imag], [a.imag, a.real]], format="csr")

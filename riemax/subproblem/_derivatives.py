@@ -5,6 +5,7 @@ Differentiating `A x + b = mu x` and, on the boundary, `|x| = radius` gives
     (A - mu) dx - dmu x = -(dA x + db),    x'dx = radius dradius.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,11 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.compilation import precise
+from riemax._core.control import when
+from riemax._core.pytree import Pytree, static
 from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
 from riemax._linalg.operators import DenseOperator, Operator, SparseOperator
+from riemax.subproblem._direct import solve_near_multiplier
 from riemax.subproblem._input import Request
 from riemax.subproblem._result import Solution
 
@@ -27,10 +31,22 @@ class _Data(NamedTuple):
     radius: Array
 
 
-def with_derivatives(solution: Solution, request: Request, scale: Array) -> Solution:
-    """The solution as a function of the request's data. `scale` is the rough size of A."""
+class _Effort(Pytree):
+    """How to solve with the Hessian."""
+
+    scale: Array  # The rough size of A.
+    request: Request | None  # For a factor, if `plain_steps` without one are not enough.
+    plain_steps: int | None = static()
+
+
+def with_derivatives(
+    solution: Solution, request: Request, scale: Array, plain_steps: int | None
+) -> Solution:
+    """The solution as a function of the request's data."""
+    to_factor = None if plain_steps is None else lax.stop_gradient(request._replace(key=None))
+    effort = _Effort(scale, to_factor, plain_steps)
     data = _Data(request.operator, request.b, request.radius)
-    x, mu = _point(data, solution.x, solution.multiplier, solution.on_boundary, scale)
+    x, mu = _point(data, solution.x, solution.multiplier, solution.on_boundary, effort)
     return solution._replace(x=x, multiplier=mu, value=_value(data, x, mu, solution.value))
 
 
@@ -43,7 +59,7 @@ def _gradient(data: _Data, x: Array) -> Array:
 
 @jax.custom_jvp
 def _point(
-    data: _Data, x: Array, mu: Array, on_boundary: Array, scale: Array
+    data: _Data, x: Array, mu: Array, on_boundary: Array, effort: _Effort
 ) -> tuple[Array, Array]:
     return x, mu
 
@@ -51,8 +67,8 @@ def _point(
 @_point.defjvp
 @precise
 def _point_jvp(primals: Any, tangents: Any) -> Any:
-    (data, _, _, on_boundary, scale), ddata = primals, tangents[0]
-    x, mu = _point(*primals)
+    (data, _, _, on_boundary, effort), ddata = primals, tangents[0]
+    (x, mu), scale = _point(*primals), effort.scale
     dgradient = jax.jvp(lambda data: _gradient(data, x), (data,), (ddata,))[1]
 
     normal = jnp.where(on_boundary, x / data.radius, 0)
@@ -63,8 +79,18 @@ def _point_jvp(primals: Any, tangents: Any) -> Any:
         """The Riemannian one, made invertible by the identity along the normal."""
         return project(shifted(project(v))) / scale + tree.dot(normal, v) * normal
 
+    def precondition(v: Array) -> Array:
+        assert effort.request is not None
+        solved = solve_near_multiplier(effort.request, mu, scale * project(v), scale)
+        return project(solved) + tree.dot(normal, v) * normal
+
     def solve(product: Any, rhs: Array) -> Array:
-        result = conjugate_gradients(product, rhs, _SOLVE_ULPS * tree.eps(x), 1000 + 50 * len(x))
+        run = functools.partial(conjugate_gradients, product, rhs, _SOLVE_ULPS * tree.eps(x))
+        most = 1000 + 50 * len(x)
+        result = run(most if effort.plain_steps is None else effort.plain_steps)
+        if effort.request is not None:
+            with_factor = lambda failed: run(most * ~failed.converged, precondition=precondition)
+            result = when(~result.converged, with_factor, result)
         return jnp.where(result.converged, result.x, jnp.nan)
 
     outward = ddata.radius * normal

@@ -15,16 +15,17 @@ from riemax._core.checks import check_range
 from riemax._core.closure.tracing import close
 from riemax._core.compilation import on_mesh_of, with_promotion
 from riemax._linalg.operators import (
+    DenseOperator,
     FunctionOperator,
     HostOperator,
     Operator,
+    SparseOperator,
     as_operator,
     is_sparse,
 )
 
 # A matrix is symmetric if it differs from its transpose by at most this many ulps of its size.
 ASYMMETRY_ULPS = 1000
-_LARGEST_NORM_MATRIX = 2**13  # A sparse M is factored as a dense one.
 # Unlike any key that may have drawn the problem.
 _DEFAULT_KEY: Any = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 
@@ -35,10 +36,11 @@ class Request(NamedTuple):
     operator: Operator
     b: Array
     radius: Array
-    norm: Array | None
+    norm: Array | Operator | None  # A diagonal, a dense matrix or a sparse one.
     x0: Array | None
     tol: Array
-    key: Array
+    key: Any
+    given: Any = None  # After a change of variables, the request before it and the factor.
 
 
 def read_request(
@@ -189,26 +191,25 @@ def _vector(name: str, value: Any, like: Array) -> Array:
     return vector.astype(like.dtype)
 
 
-def _norm_matrix(norm: Any, b: Array) -> Array:
-    """A dense matrix, or the vector of a diagonal one."""
+def _norm_matrix(norm: Any, b: Array) -> Array | Operator:
+    """A sparse or a dense matrix, or the vector of a diagonal one."""
     norm = make_readable("norm", norm)
     from_scipy = is_sparse(norm) and hasattr(norm, "tocsr") and norm.shape == 2 * b.shape
     if from_scipy and norm.count_nonzero() == np.count_nonzero(norm.diagonal()):
         norm = np.real_if_close(norm.diagonal())
-    if is_sparse(norm):
-        if len(b) > _LARGEST_NORM_MATRIX:
-            raise ValueError(
-                f"norm would be factored as a dense {len(b)}-by-{len(b)} matrix; give a diagonal "
-                "one, or factor it as L L' yourself and solve for y = L'x with the function "
-                "y -> L^-1 A L^-T y"
-            )
+    if isinstance(norm, DenseOperator):
+        norm = norm.matrix
+    elif is_sparse(norm) and len(norm.shape) == 1:
         norm = norm.todense()
-    m = as_inexact("norm", norm)
-    may_be_complex = jnp.iscomplexobj(b) and m.ndim == 2
-    if m.shape not in (b.shape, 2 * b.shape) or jnp.iscomplexobj(m) > may_be_complex:
-        got = f"{m.dtype}{list(m.shape)}"
+    sparse = is_sparse(norm) or isinstance(norm, SparseOperator)
+    m: Any = as_operator(norm) if sparse else as_inexact("norm", norm)
+
+    values = jax.tree.leaves(m)[0]
+    may_be_complex = jnp.iscomplexobj(b) and len(m.shape) == 2
+    if m.shape not in (b.shape, 2 * b.shape) or jnp.iscomplexobj(values) > may_be_complex:
         raise ValueError(
             f"norm must be real, of shape {b.shape} or {2 * b.shape}, "
-            f"or for a complex problem a Hermitian matrix, got {got}"
+            f"or for a complex problem a Hermitian matrix, got {values.dtype}{list(m.shape)}"
         )
-    return m.astype(b.dtype if may_be_complex else jnp.finfo(b.dtype).dtype)
+    dtype = b.dtype if may_be_complex else jnp.finfo(b.dtype).dtype
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind != "i" else a, m)

@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 
 from riemax._core import tree
 from riemax._core.pytree import Pytree
+from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.operators import Operator
 from riemax.subproblem._input import ASYMMETRY_ULPS, Request
 
@@ -18,7 +19,10 @@ class Factor(Pytree):
     lower: Array
 
     @classmethod
-    def of(cls, m: Array) -> "Factor":
+    def of(cls, m: Array | Operator) -> "Factor":
+        if isinstance(m, Operator):
+            root = SparseRoot(m)
+            return _SparseFactor(jnp.where(root.is_valid(), 1, jnp.float32("nan")), root)
         if m.ndim == 1:
             return cls(jnp.where(m > 0, jnp.sqrt(m), jnp.nan))
         symmetric = jnp.all(abs(m - m.T) <= ASYMMETRY_ULPS * tree.eps(m) * jnp.max(abs(m)))
@@ -33,10 +37,28 @@ class Factor(Pytree):
     def gradient_to_euclidean(self, g: Array) -> Array:
         return self._solve(g, "N")
 
+    def gradient_from_euclidean(self, g: Array) -> Array:
+        return self.lower * g if self.lower.ndim == 1 else self.lower @ g
+
     def _solve(self, v: Array, transpose: str) -> Array:
         if self.lower.ndim == 1:
             return (v.T / self.lower).T
         return solve_triangular(self.lower, v, lower=True, trans=transpose)
+
+
+class _SparseFactor(Factor):
+    """L stays on the host. `lower` only says whether it exists."""
+
+    root: SparseRoot
+
+    def to_euclidean(self, x: Array) -> Array:
+        return self.root.multiply_adjoint(x)
+
+    def gradient_from_euclidean(self, g: Array) -> Array:
+        return self.root.multiply(g)
+
+    def _solve(self, v: Array, transpose: str) -> Array:
+        return self.root.solve(v) if transpose == "N" else self.root.solve_adjoint(v)
 
 
 class _Congruent(Operator):
@@ -62,4 +84,5 @@ def in_euclidean_norm(request: Request, factor: Factor) -> Request:
         operator=_Congruent(request.operator, factor),
         b=factor.gradient_to_euclidean(request.b),
         x0=None if request.x0 is None else factor.to_euclidean(request.x0),
+        given=(request, factor),
     )

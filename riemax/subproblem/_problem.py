@@ -46,6 +46,7 @@ class UnitProblem(Pytree):
     key: Any = None  # For a method that draws random vectors.
     x0: Array | None = None
     sure_start: Array | None = None  # A point from which descent reaches the global minimiser.
+    patience: Array | None = None  # The steps after which Lanczos's method gives up early.
 
     @property
     def accuracy(self) -> Array:
@@ -58,7 +59,7 @@ class UnitProblem(Pytree):
     def limits(self, steps: int | None = None, vectors: int | None = None) -> Budget:
         """The bounds on a Lanczos process with this matrix."""
         entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(self.operator))
-        return budget(len(self.b), steps, vectors, entries)
+        return budget(len(self.b), steps, vectors, entries)._replace(patience=self.patience)
 
     def noise(self, stream: int) -> Array:
         """A standard normal vector; independent ones for different streams."""

@@ -10,7 +10,8 @@ _ADVICE = {
     Status.STALLED: "the gap is above the tolerance. From a solver: loosen tol or use float64.",
     Status.NON_FINITE: "a product with A, or the value, is NaN or infinite.",
     Status.INVALID_INPUT: (
-        "A, b, x0 and norm must be finite, A symmetric, norm definite, and the radius positive."
+        "A, b, x0 and norm must be finite, A symmetric, norm definite, and the radius positive. "
+        "A sparse factor must fit in memory."
     ),
     Status.UNCERTIFIED: (
         "x is not shown to be the global minimiser; gap, if finite, bounds how far it is."
@@ -30,7 +31,7 @@ class Solution(Pytree):
         hard_case: Whether mu is the lowest eigenvalue of A, to the tolerance. The minimiser may
             then not be unique.
         on_boundary: Whether x lies on the sphere.
-        matvecs: Products of A with a vector.
+        matvecs: Products of A with a vector, and solves with a sparse factor.
         status: A `Status`, as an integer array.
 
     Examples:

@@ -90,13 +90,11 @@ def test_public_matrices(data, name):
     for solve in (rx.btrs, rx.trs):
         for radius in (0.01, 1, 100):
             for b in (random, hard * radius / np.linalg.norm(x)):
-                sol = solve(matrix, b, radius)
+                sol = solve(matrix, b, radius, method=Lanczos())
                 best, scale = optimum(None, b, radius, ball=solve is rx.trs, eigh=(w, q))
                 found = np.asarray(sol.x)
                 assert sol.success
                 assert abs(found @ (matrix @ found / 2 + b) - best) <= 1e-12 * scale
-    # The default for a sparse matrix is Lanczos itself.
-    assert solve(matrix, b, radius, method=Lanczos()) == sol
 
 
 def section_8(gap, seed=0, n=2000):

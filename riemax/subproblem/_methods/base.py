@@ -1,6 +1,5 @@
 """The interface of a method."""
 
-import abc
 from typing import Any
 
 import jax
@@ -18,12 +17,12 @@ from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
 
 
-class Method(Pytree, abc.ABC):
+class Method(Pytree):
     """A way to solve trust-region subproblems. Not meant to be subclassed outside riemax."""
 
-    @abc.abstractmethod
     def _find(self, problem: UnitProblem) -> Candidate:
-        """The minimiser, and a lower bound on the spectrum."""
+        """The minimiser, and a lower bound on the spectrum. `_solve` and wrappers build on it."""
+        raise ValueError(f"{type(self).__name__}() solves trs itself; use it without Augmented")
 
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
         """Scale the problem, find a candidate, certify it, and scale back."""
@@ -39,9 +38,16 @@ class Method(Pytree, abc.ABC):
         )
         return in_given_units(certify_candidate(problem, self._find(problem)), units)
 
+    def _check_matrix(self, operator: Operator) -> None:
+        """Raise if this method cannot take a matrix of this kind."""
+
     def _bind(self, b: Array, ball: bool, has_norm: bool) -> "Method":
         """Make leaves of the arrays that its functions read. Raises if it cannot solve this."""
         return self
+
+    def _plain_steps(self) -> int | None:
+        """The steps of conjugate gradients after which a derivative factors A. `None` for never."""
+        return None
 
     def _represent(self, operator: Operator, b: Array) -> Operator:
         """The form of the matrix that this method works on."""
