@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -162,6 +163,10 @@ class Manifold(Pytree, abc.ABC):
         size = scale * self.norm(x, tree.scale(tree.divide(1, scale), v)) / max(self.dim, 1) ** 0.5
         return jax.tree.map(lambda a: jnp.full(a.shape, size, a.real.dtype), v)
 
+    def _blocks(self, x: Tree) -> tuple[Tree, np.ndarray]:
+        """As a product of small factors: the factor of each entry of x, and their dimensions."""
+        return jax.tree.map(lambda a: np.zeros(a.shape, int), x), np.array([self.dim])
+
     def _another_representative(self, x: Tree) -> Tree | None:
         """On a quotient, other arrays that stand for the same point. Elsewhere None."""
         return None
@@ -207,6 +212,12 @@ class Submanifold(Manifold):
 
     def connection(self, x: Tree, u: Tree, v: Tree, dv: Tree) -> Tree:
         return self.project(x, dv)
+
+
+def equal_blocks(x: Array, shape: tuple[int, ...], dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """`_blocks` for an array of factors of this shape, which broadcasts to that of x."""
+    labels = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    return np.broadcast_to(labels, x.shape), np.full(labels.size, dim // labels.size)
 
 
 def membership_tolerance(x: Tree) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 from jax.typing import DTypeLike
@@ -10,7 +11,7 @@ from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
 from riemax._linalg.matrix import skew, sym
-from riemax.manifolds._base import Submanifold
+from riemax.manifolds._base import Submanifold, equal_blocks
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
 
@@ -71,6 +72,9 @@ class Euclidean(_Flat):
     @property
     def dim(self) -> int:
         return self._parts * math.prod(self.shape)
+
+    def _blocks(self, x: Array) -> tuple[Any, Any]:
+        return equal_blocks(x, self.shape, self.dim)
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
         return self._normal(key, self.shape, dtype)

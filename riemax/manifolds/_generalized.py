@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from riemax._core.arrays import as_inexact
 from riemax._core.checks import is_traced
 from riemax._core.compilation import jit, with_promotion
 from riemax._core.pytree import static
-from riemax._core.tree import norm
-from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower
+from riemax._core.tree import dot, norm
+from riemax._linalg.direct.root import SparseRoot
+from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower, sym
+from riemax._linalg.operators import SparseOperator, as_operator, is_sparse
 from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._base import Manifold, membership_tolerance
 from riemax.manifolds._sphere import Spheres
@@ -32,21 +34,29 @@ def _entry_type(dtype: DTypeLike | None, name: str, matrix: Array) -> DTypeLike:
 class _Whitened(Manifold):
     """The matrices x with `x'Bx = I`.
 
-    With `B = L L'`, the map `x -> L'x` is an isometry onto ordinary frames.
+    With `B = L L'`, the map `x -> L'x` is an isometry onto ordinary frames. The factor of a
+    sparse B is on the host, so the operations of a solver's inner loop multiply by B instead.
     """
 
     _frames: Any
-    _factor: Array
+    _factor: Any  # An array, or the `SparseRoot` of a sparse B.
 
     @with_promotion
     def _build(
-        self, kind: Any, n: int, p: int, b: ArrayLike, retraction: str, dtype: DTypeLike | None
+        self, kind: Any, n: int, p: int, b: Any, retraction: str, dtype: DTypeLike | None
     ) -> None:
-        b = as_inexact("B", b)
-        frames = kind(n, p, retraction=retraction, dtype=_entry_type(dtype, "B", b))
+        sparse = is_sparse(b) or isinstance(b, SparseOperator)
+        b = as_operator(b) if sparse else as_inexact("B", b)
+        values = jax.tree.leaves(b)[0]
+        frames = kind(n, p, retraction=retraction, dtype=_entry_type(dtype, "B", values))
         if b.shape != (n, n):
             raise ValueError(f"B must have shape {(n, n)}, got {b.shape}")
-        factor, valid = _factorize(b.astype(jnp.result_type(b, frames.dtype)))
+        if sparse:
+            factor: Any = SparseRoot(b)
+            factor.require_room("B")
+            valid = is_traced(b) or factor.is_valid()
+        else:
+            factor, valid = _factorize(b.astype(jnp.result_type(b, frames.dtype)))
         if not is_traced(valid) and not valid:
             raise ValueError("B must be symmetric (Hermitian) and positive definite")
         self._set(_frames=frames, _factor=factor)
@@ -54,16 +64,33 @@ class _Whitened(Manifold):
     def __repr__(self) -> str:
         return f"Generalized{self._frames!r}"
 
+    @property
+    def _is_sparse(self) -> bool:
+        return isinstance(self._factor, SparseRoot)
+
     def _pull(self, *arrays: Array) -> list[Array]:
+        if self._is_sparse:
+            return jnp.hsplit(self._factor.multiply_adjoint(jnp.hstack(arrays)), len(arrays))
         return [adjoint(self._factor).astype(a.dtype) @ a for a in arrays]
 
     def _pull_gradient(self, g: Array) -> Array:
+        if self._is_sparse:
+            return self._factor.solve(g)
         return solve_lower(self._factor.astype(g.dtype), g)
 
     def _push(self, a: Array) -> Array:
+        if self._is_sparse:
+            return self._factor.solve_adjoint(a)
         return jax.scipy.linalg.solve_triangular(
             self._factor.astype(a.dtype), a, trans="C", lower=True
         )
+
+    def _times_b(self, a: Array) -> Array:
+        return (self._factor.matrix @ a).astype(a.dtype)
+
+    def _normal_part(self, overlap: Array) -> Array:
+        """From `x'Bv`, the S for which `x S` is the normal part of v."""
+        return overlap if isinstance(self._frames, Grassmann) else sym(overlap)
 
     @property
     def dim(self) -> int:
@@ -73,21 +100,30 @@ class _Whitened(Manifold):
         return self._push(self._frames.random_point(key, dtype))
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
+        if self._is_sparse:
+            return dot(u, self._times_b(v))
         return self._frames.inner(*self._pull(x, u, v))
 
     def project(self, x: Array, v: Array) -> Array:
+        if self._is_sparse:
+            return v - x @ self._normal_part(adjoint(self._times_b(x)) @ v)
         return self._push(self._frames.project(*self._pull(x, v)))
 
     def retract(self, x: Array, v: Array) -> Array:
         return self._push(self._frames.retract(*self._pull(x, v)))
 
     def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
+        if self._is_sparse:
+            return self.project(x, self._factor.invert(g))
         return self._push(self._frames.egrad_to_rgrad(*self._pull(x), self._pull_gradient(g)))
 
     def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
         return self.project(x, dv)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        if self._is_sparse:
+            normal = sym(adjoint(x) @ g)
+            return lambda u, dg: self.project(x, self._factor.invert(dg) - u @ normal)
         hessian = self._frames.hessian_at(*self._pull(x), self._pull_gradient(g))
         return lambda u, dg: self._push(hessian(*self._pull(u), self._pull_gradient(dg)))
 
@@ -99,7 +135,12 @@ class _Whitened(Manifold):
 
     def _contains(self, x: Array, tol: float) -> Array:
         # For an ill-conditioned B, the product L'x cancels.
-        terms = abs(self._factor.astype(x.dtype)).T @ abs(x)
+        if self._is_sparse:
+            is_value = lambda a: a.dtype.kind != "i"
+            sizes = jax.tree.map(lambda a: abs(a) if is_value(a) else a, self._factor.matrix)
+            terms = jnp.sqrt(abs(x) * (sizes @ abs(x)))
+        else:
+            terms = abs(self._factor.astype(x.dtype)).T @ abs(x)
         return is_orthonormal(self._pull(x)[0], tol * jnp.max(jnp.linalg.norm(terms, axis=0)))
 
 
@@ -119,8 +160,8 @@ class GeneralizedStiefel(_Whitened):
     Args:
         n: The number of rows.
         p: The number of columns, at most n.
-        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be
-            traced.
+        B: A positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+            A sparse one stays sparse, and is factorised on the host.
         retraction: `"qr"`, `"polar"`, `"cayley"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex entries. By default, that of B.
 
@@ -136,7 +177,7 @@ class GeneralizedStiefel(_Whitened):
         self,
         n: int,
         p: int,
-        B: ArrayLike,
+        B: Any,
         *,
         retraction: str = "qr",
         dtype: DTypeLike | None = None,
@@ -154,8 +195,8 @@ class GeneralizedGrassmann(_Whitened):
     Args:
         n: The dimension of the whole space.
         p: The dimension of a subspace, at most n.
-        B: A dense positive definite matrix of shape (n, n), which is factorised once. It may be
-            traced.
+        B: A positive definite matrix of shape (n, n), which is factorised once. It may be traced.
+            A sparse one stays sparse, and is factorised on the host.
         retraction: `"qr"`, `"polar"` or `"exp"`.
         dtype: `complex`, or a complex type, for complex subspaces. By default, that of B.
 
@@ -170,7 +211,7 @@ class GeneralizedGrassmann(_Whitened):
         self,
         n: int,
         p: int,
-        B: ArrayLike,
+        B: Any,
         *,
         retraction: str = "qr",
         dtype: DTypeLike | None = None,

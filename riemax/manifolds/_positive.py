@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from riemax._core.control import by_platform
 from riemax._core.pytree import static
 from riemax._core.tree import divide, dot, eps, where
 from riemax._linalg.matrix import eye_like
-from riemax.manifolds._base import Manifold, membership_tolerance
+from riemax.manifolds._base import Manifold, equal_blocks, membership_tolerance
 from riemax.manifolds._scalars import real_dtype
 from riemax.manifolds._smooth import cos_sinc, distance
 from riemax.manifolds._sphere import Sphere
@@ -123,6 +123,9 @@ class Positive(Manifold):
 
     def _sizes(self, x: Array, v: Array) -> Array:
         return abs(v / x)
+
+    def _blocks(self, x: Array) -> tuple[Any, Any]:
+        return equal_blocks(x, self.shape, self.dim)
 
     def _contains(self, x: Array, tol: float) -> Array:
         return jnp.all(x > 0)

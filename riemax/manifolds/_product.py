@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -123,6 +124,16 @@ class Product(_Factorwise):
             return None
         return self._map(lambda _, part, other: part if other is None else other, x, others)
 
+    def _blocks(self, x: Tree) -> tuple[Tree, np.ndarray]:
+        dims: list[np.ndarray] = []
+
+        def label(factor: Manifold, part: Tree) -> Tree:
+            before, (labels, own) = sum(map(len, dims)), factor._blocks(part)
+            dims.append(own)
+            return jax.tree.map(lambda a: a + before, labels)
+
+        return self._map(label, x), np.concatenate(dims)
+
     def _for_solvers(self) -> Manifold:
         return self._replace(manifolds=self._map(lambda factor: factor._for_solvers()))
 
@@ -166,6 +177,12 @@ class Power(_Factorwise):
 
     def _another_representative(self, x: Tree) -> Tree | None:
         return self._each("_another_representative", x)
+
+    def _blocks(self, x: Tree) -> tuple[Tree, np.ndarray]:
+        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), x)
+        labels, dims = self.manifold._blocks(one)
+        before = len(dims) * np.arange(self.k)
+        return jax.tree.map(lambda a: np.add.outer(before, a), labels), np.tile(dims, self.k)
 
     def _for_solvers(self) -> Manifold:
         return self._replace(manifold=self.manifold._for_solvers())

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, eps, safe_sqrt
-from riemax.manifolds._base import Submanifold
+from riemax.manifolds._base import Submanifold, equal_blocks
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import atan2c, cos_sinc, distance
 
@@ -84,6 +84,10 @@ class Spheres(RealOrComplex, Submanifold):
         largest = lax.stop_gradient(jnp.max(abs(a), self._axes, keepdims=True))
         # Every point is nearest to zero.
         return self._normalize(jnp.where(largest == 0, 1, a / jnp.where(largest == 0, 1, largest)))
+
+    def _blocks(self, x: Array) -> tuple[Any, Any]:
+        spheres = tuple(1 if axis in self._axes else size for axis, size in enumerate(self._shape))
+        return equal_blocks(x, spheres, self.dim)
 
     def _contains(self, x: Array, tol: float) -> Array:
         return jnp.all(abs(self._dot(x, x) - 1) <= tol)
