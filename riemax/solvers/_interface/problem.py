@@ -116,6 +116,10 @@ class Problem(Pytree):
             return gradient(x), lambda u: hessian_by_differences(gradient, x, u)
         return g, lambda u: tree.conj(transposed(tree.conj(u))[0])
 
+    def _pseudo_inverse_at(self, space: TangentSpace) -> Linear | None:
+        """About the Hessian's, if the problem's structure gives one. It may be singular."""
+        return None
+
     def _riemannian_hessian(self, x: Tree, g: Tree, derivative: Linear) -> Linear:
         convert = precise(precise(self.manifold.hessian_at)(x, g))
         return lambda u: convert(u, derivative(u))

@@ -163,6 +163,10 @@ class Solver(Pytree, abc.ABC):
         """Whether it is time for the stopping test, if the user gave no tolerance."""
         return state.grad_norm <= tol
 
+    def _awaits_newton(self, state: State) -> Any:
+        """Whether Newton's steps would now be much faster than the solver's, and no dearer."""
+        return False
+
     def _preconditioner_at(self, space: TangentSpace) -> Linear | None:
         return None
 

@@ -23,6 +23,7 @@ from riemax.solvers._steps.coordinates import (
 )
 from riemax.solvers._steps.linear_solvers import (
     SMALL_SIZE,
+    PreconditionedSpace,
     cgls,
     solve_directly,
     solve_self_adjoint,
@@ -52,7 +53,12 @@ def solve_with_hessian(problem: Problem, x: Tree, b: Tree) -> Tree:
         maps = (adjoint, hessian) if transposed else (hessian, adjoint)
         iteratively = functools.partial(_solve_and_check, space, *maps, scales)
         if bases is None:
-            return iteratively(b)
+            if (inverse := problem._pseudo_inverse_at(space)) is None:
+                return iteratively(b)
+            v, solved = _solve_preconditioned(
+                PreconditionedSpace(space, inverse), hessian, scales, b
+            )
+            return compute_if(~solved, iteratively, b, v)
         left, right = (Basis(space, rows) for rows in (bases[::-1] if transposed else bases))
         directly = right.vector(left.products(b))
         return compute_if(jnp.logical_not(regular), iteratively, b, directly)
@@ -122,6 +128,30 @@ def _diagonalize(problem: Problem, space: TangentSpace, scales: Tree) -> tuple[_
     rounds = lax.scan(improve, (_DualBases(rows, rows), space.x), jnp.arange(3) == 2)[1]
     bases, drift = tree.index(rounds, -1)
     return bases, drift <= _MOST_DRIFT
+
+
+def _solve_preconditioned(
+    space: PreconditionedSpace, hessian: Linear, scales: Tree, b: Tree
+) -> tuple[Tree, Array]:
+    """The solution, and whether its residual is small.
+
+    The preconditioner's norm tells that best, except in its null space. There the plain norm has to
+    do, in which the rounding of a long solution leaves a larger residual.
+    """
+    apply = lambda pair: space.from_gradient(hessian(pair.vector))
+    right_side, eps = space.from_gradient(b), tree.eps(b)
+    size = space.norm(right_side)
+    v = solve_self_adjoint(
+        space, apply, right_side, eps**_TARGET_POWER * size, space.space.budget()
+    )
+    residual = space.from_gradient(space.space.project(tree.sub(hessian(v.vector), b)))
+    solved = space.norm(residual) <= eps**_FAILURE_POWER * size
+
+    plain = lambda scales, u: space.space.safe_norm(tree.rescale(scales, u))
+    sizes = plain(scales, b) + eps ** (_FAILURE_POWER / 2) * plain(
+        tree.reciprocal(scales), v.vector
+    )
+    return v.vector, solved & (plain(scales, residual.gradient) <= eps**_FAILURE_POWER * sizes)
 
 
 class _Attempts(NamedTuple):

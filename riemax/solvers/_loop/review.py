@@ -17,7 +17,7 @@ from riemax.solvers._interface.rounding import MARGIN, ULPS, Noise
 from riemax.solvers._interface.solver import Move, Solver
 from riemax.solvers._interface.state import State, current
 from riemax.solvers._interface.tangent import THOROUGH_SWEEPS, TangentSpace
-from riemax.solvers._steps.curvature import QuadraticModel, quadratic_model
+from riemax.solvers._steps.curvature import QuadraticModel, model_by_pseudo_inverse, quadratic_model
 
 _MOST_TRIALS = 64  # Along one direction: the step then spans 19 orders of magnitude.
 _SUFFICIENT = 1e-4  # The least share of the decrease that the slope promises: Armijo's condition.
@@ -35,8 +35,11 @@ def review(
     grad, hessian = problem._second_order(current(state))
     budget = jnp.maximum(state.steps + state.hess_evals, _LEAST_PRODUCTS)
     budget = jnp.minimum(budget, space.budget(THOROUGH_SWEEPS))
-    precondition = solver._preconditioner_at(space)
-    model = quadratic_model(space, grad, hessian, negligible, budget, precondition)
+    if (pseudo_inverse := problem._pseudo_inverse_at(space)) is not None:
+        model = model_by_pseudo_inverse(space, grad, hessian, negligible, budget, pseudo_inverse)
+    else:
+        precondition = solver._preconditioner_at(space)
+        model = quadratic_model(space, grad, hessian, negligible, budget, precondition)
 
     rays = _rays(space, grad, model, noise._replace(typical=negligible), state.value.dtype)
     searches = _search_until_one_falls(problem, state, rays, negligible)

@@ -63,15 +63,16 @@ class Stopping(Pytree):
         )
 
     def is_slow(self, solver: Solver, state: State) -> Array:
-        """Whether a problem with few unknowns has used a tenth of the default `max_steps`.
+        """Whether the Newton steps of `review` should replace the solver's.
 
-        The Newton steps of `review` then replace the solver's.
+        They do if it says so, or if few unknowns have taken a tenth of the default `max_steps`.
         """
         by_default = self.atol is None and self.rtol is None
         descends = solver.solves == "minimize" and not solver._checks_curvature
         few_unknowns = tree.real_size(state.x) <= FEW_UNKNOWNS
-        overdue = (state.status == Status.RUNNING) & (state.steps >= solver._max_steps // 10)
-        return (by_default and descends and few_unknowns) & overdue
+        overdue = (descends and few_unknowns) & (state.steps >= solver._max_steps // 10)
+        running = state.status == Status.RUNNING
+        return by_default & running & (overdue | solver._awaits_newton(state))
 
     def needs_review(self, problem: Problem) -> bool:
         """Whether success may have to wait for `review`."""

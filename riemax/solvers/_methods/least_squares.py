@@ -1,5 +1,6 @@
 """Nonlinear least squares: the methods of Gauss and Newton, and of Levenberg and Marquardt."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.checks import check_choice, check_count, check_range
+from riemax._core.checks import check_choice, check_count, check_range, is_traced
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.residual import LOSSES, Loss
 from riemax.solvers._interface.rounding import MARGIN, nudged
 from riemax.solvers._interface.solver import Move, Solver, stalled_if
 from riemax.solvers._interface.state import Iterate, State, current
@@ -20,28 +22,65 @@ from riemax.solvers._interface.tangent import Linear, TangentSpace
 from riemax.solvers._steps.backtracking import Backtracking
 from riemax.solvers._steps.coordinates import FEW_UNKNOWNS
 from riemax.solvers._steps.cost_change import step_change
-from riemax.solvers._steps.jacobian import Factored, LinearStep, factorize, solve_iteratively
+from riemax.solvers._steps.jacobian import (
+    Factored,
+    LinearStep,
+    factorize,
+    solve_iteratively,
+    solve_preconditioned,
+)
 from riemax.solvers._steps.line_search import Line, LineSearchSolver, StepRule
-from riemax.solvers._steps.linear_solvers import LARGEST_DIRECT_SIZE
+from riemax.solvers._steps.linear_solvers import LARGEST_DIRECT_SIZE, PreconditionedSpace
 from riemax.solvers._steps.model import forcing_term
+from riemax.solvers._steps.preconditioner import Preconditioned
+from riemax.solvers._steps.sparse.choice import GivenPattern, as_sparse, sparse_if_it_pays
+from riemax.solvers._steps.sparse.problem import SparseProblem
 
 _ACCEPT = 1e-3  # The least ratio of the actual to the predicted decrease.
 # The first damping, its least factor in a step, and the least effect of a variable.
 _CAUTION = 0.1
 
 
-class _LeastSquaresSolver(Solver):
+class _LeastSquaresSolver(Preconditioned):
     max_inner_steps: int | None = static(default=None, kw_only=True)
     linear_solver: str = static(default="auto", kw_only=True)
+    sparsity: Any = static(default=None, kw_only=True)
+    preconditioner: Any = dataclasses.field(default=None, kw_only=True)
+    loss: str | None = static(default=None, kw_only=True)
+    loss_scale: float | None = dataclasses.field(default=None, kw_only=True)
+    loss_axis: int | tuple[int, ...] | None = static(default=None, kw_only=True)
 
     solves: ClassVar[str] = "least_squares"
     _max_steps: ClassVar[int] = 1000
     _max_idle_steps: ClassVar[int] = 40
 
-    def _check_linear_solver(self) -> None:
-        check_choice("linear_solver", self.linear_solver, ("auto", "direct", "cg"))
+    def _check_settings(self) -> None:
+        check_choice("linear_solver", self.linear_solver, ("auto", "direct", "sparse", "cg"))
         if self.max_inner_steps is not None:
             check_count("max_inner_steps", self.max_inner_steps)
+        if not isinstance(self.sparsity, GivenPattern | None):
+            self._set(sparsity=GivenPattern(self.sparsity))
+        self._check_preconditioner()
+        if self.sparsity is not None and self._linear_solver != "sparse":
+            raise ValueError(f"sparsity is for linear_solver='sparse', got {self.linear_solver!r}")
+        if self.preconditioner is not None and self._linear_solver != "cg":
+            raise ValueError(
+                f"preconditioner is for linear_solver='cg', got {self._linear_solver!r}"
+            )
+
+        check_choice("loss", self.loss, (None, *LOSSES))
+        check_range("loss_scale", self.loss_scale)
+        if self.loss is None and not (self.loss_scale is None and self.loss_axis is None):
+            raise ValueError("loss_scale and loss_axis need a loss, such as loss='huber'")
+
+    @property
+    def _linear_solver(self) -> str:
+        """The one that is named, or that another setting implies."""
+        if self.linear_solver != "auto":
+            return self.linear_solver
+        if self.sparsity is not None:
+            return "sparse"
+        return "auto" if self.max_inner_steps is None and self.preconditioner is None else "cg"
 
     def _problem(
         self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
@@ -49,25 +88,50 @@ class _LeastSquaresSolver(Solver):
         if self.linear_solver == "direct" and (size := tree.real_size(x)) > LARGEST_DIRECT_SIZE:
             raise ValueError(
                 f"linear_solver='direct' would factorise a Jacobian of {size} columns at every "
-                f"step, and is limited to {LARGEST_DIRECT_SIZE}; use linear_solver='cg'"
+                f"step, and is limited to {LARGEST_DIRECT_SIZE}; use linear_solver='sparse' or 'cg'"
             )
-        return super()._problem(fn, manifold, x, args, has_aux)
+        problem: Any = super()._problem(fn, manifold, x, args, has_aux)
+        if self.loss is not None:
+            loss = Loss(
+                self.loss, 1.0 if self.loss_scale is None else self.loss_scale, self.loss_axis
+            )
+            problem = problem._replace(_function=problem._function._replace(loss=loss))
+        return as_sparse(problem, x, self.sparsity) if self._linear_solver == "sparse" else problem
+
+    def _adapt(self, problem: Any, x: Tree) -> tuple[Solver, Problem]:
+        is_open = self._linear_solver == "auto" and not self._is_direct(problem, x)
+        if is_open and not is_traced(problem, x):
+            problem = sparse_if_it_pays(problem, x)
+        if isinstance(problem, SparseProblem):
+            return self._replace(linear_solver="sparse"), problem
+        return self, problem
+
+    def _awaits_newton(self, state: State) -> Any:
+        """Convergence is only linear unless the residual vanishes, and a factor serves both."""
+        nearly_there = state.decrease <= tree.eps(state.x) ** 0.25 * state.value
+        return (self._linear_solver == "sparse") & nearly_there
 
     def _gradient_is_small(self, state: State, tol: Array) -> Array:
         """The predicted decrease is small. Unlike the gradient, it has no variable's units."""
         return state.decrease <= self._default_rtol(state) * state.value
 
-    def _is_direct(self, x: Tree, residual: Tree) -> bool:
-        if self.linear_solver != "auto" or self.max_inner_steps is not None:
-            return self.linear_solver == "direct"
-        unknowns, rows = tree.real_size(x), tree.real_size(residual)
+    def _is_direct(self, problem: Any, x: Tree) -> bool:
+        if self._linear_solver != "auto":
+            return self._linear_solver == "direct"
+        unknowns, rows = tree.real_size(x), tree.real_size(problem._function.residual.out_shape)
         return unknowns <= 2 * FEW_UNKNOWNS and 0 < unknowns * rows <= LARGEST_DIRECT_SIZE**2 // 4
 
     def _solve_iteratively(
-        self, space: TangentSpace, state: State, jacobian: Linear, residual: Tree, damping: Any
+        self, problem: Problem, state: State, jacobian: Linear, residual: Tree, damping: Any
     ) -> LinearStep:
+        space = TangentSpace(problem.manifold, state.x)
         budget = self.max_inner_steps or space.budget()
-        return solve_iteratively(space, jacobian, residual, damping, forcing_term(state), budget)
+        if isinstance(problem, SparseProblem):
+            return problem.sparsity.at(space, jacobian).solve(residual, damping, budget)
+        task = residual, damping, forcing_term(state), budget
+        if (precondition := self._preconditioner_at(space)) is not None:
+            return solve_preconditioned(PreconditionedSpace(space, precondition), jacobian, *task)
+        return solve_iteratively(space, jacobian, *task)
 
 
 def _visible_decrease(state: State, jacobian: Linear, model: LinearStep) -> Array:
@@ -93,6 +157,11 @@ class GaussNewton(LineSearchSolver, _LeastSquaresSolver):
         line_search: The step rule.
         max_inner_steps: As for `LevenbergMarquardt`.
         linear_solver: As for `LevenbergMarquardt`.
+        sparsity: As for `LevenbergMarquardt`.
+        preconditioner: As for `LevenbergMarquardt`.
+        loss: As for `LevenbergMarquardt`.
+        loss_scale: As for `LevenbergMarquardt`.
+        loss_axis: As for `LevenbergMarquardt`.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -106,18 +175,18 @@ class GaussNewton(LineSearchSolver, _LeastSquaresSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_linear_solver()
+        self._check_settings()
 
     def init_memory(self, problem: Problem, here: Iterate) -> _Slack:
         return _Slack(self.line_search.init_memory(problem, here))
 
     def move(self, problem: Any, state: State, tol: Array) -> Move:
         space = TangentSpace(problem.manifold, state.x)
-        residual, jacobian = jax.linearize(problem.residual, state.x)
-        if self._is_direct(state.x, residual):
+        residual, jacobian = jax.linearize(problem._weighted_at(state.x), state.x)
+        if self._is_direct(problem, state.x):
             model = factorize(space, jacobian).solve(residual, 0)
         else:
-            model = self._solve_iteratively(space, state, jacobian, residual, 0)
+            model = self._solve_iteratively(problem, state, jacobian, residual, 0)
 
         line = Line(problem, state, model.step, state.memory.slack)
         step = line.follow(self.line_search)
@@ -149,12 +218,25 @@ class LevenbergMarquardt(_LeastSquaresSolver):
     minimization* (2012).
 
     Args:
-        initial_damping: By default 0.1.
+        initial_damping: By default 0.1. A sparse solve has dear steps, and begins with next to
+            none. Give it some if a long first step may end on a plateau.
         max_inner_steps: The most iterations of `"cg"` in one step; by default about twice the
             dimension.
-        linear_solver: `"direct"` forms the Jacobian and factors it by QR. `"cg"` takes only
-            products with it. `"auto"` is direct for points of up to 128 real numbers, unless the
-            Jacobian would have over 25 million entries or `max_inner_steps` is given.
+        linear_solver: `"direct"` forms the Jacobian and factors it by QR. `"sparse"` forms it as a
+            sparse matrix, and factors `J'J` on the host. `"cg"` takes only products with it.
+            `"auto"` is direct for points of up to 128 real numbers, unless the Jacobian would have
+            over 25 million entries. Beyond that it is `"cg"`, or outside `jit` sparse if that pays.
+            `max_inner_steps` or a preconditioner makes it `"cg"`, and `sparsity` makes it sparse.
+        sparsity: The Jacobian's pattern: a SciPy sparse matrix or an array, with a row for each
+            entry of the residual and a column for each entry of the point, both flattened in the
+            order of their leaves. By default it is found from the residual.
+        preconditioner: A function `(x, v) -> v` that is symmetric, positive definite and near the
+            inverse of `J'J` on the tangent space. Its inverse takes the place of `D^2`.
+        loss: `"huber"` or `"cauchy"`, to limit the pull of outliers. With the scale c, each square
+            `r^2` in the cost becomes `2 c |r| - c^2` beyond c, or `c^2 log(1 + r^2 / c^2)`.
+        loss_scale: The size c at which a residual begins to count as an outlier; by default 1.
+        loss_axis: An axis of the residual's arrays, or several. The loss then takes the norms along
+            it, so that a measured vector is an outlier as a whole. By default it takes each entry.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -170,21 +252,25 @@ class LevenbergMarquardt(_LeastSquaresSolver):
 
     def __post_init__(self) -> None:
         check_range("initial_damping", self.initial_damping)
-        self._check_linear_solver()
+        self._check_settings()
 
     def init_memory(self, problem: Problem, here: Iterate) -> _Damping:
-        damping = _CAUTION if self.initial_damping is None else self.initial_damping
+        damping = self.initial_damping
+        if damping is None:
+            is_sparse = self._linear_solver == "sparse"
+            damping = tree.eps(here.x) ** 2 if is_sparse else _CAUTION
         return _Damping(*(jnp.asarray(a, here.grad_norm.dtype) for a in (damping, 2)))
 
     def move(self, problem: Any, state: State, tol: Array) -> Move:
         space, (damping, growth) = TangentSpace(problem.manifold, state.x), state.memory
-        residual, jacobian = jax.linearize(problem.residual, state.x)
-        if self._is_direct(state.x, residual):
+        residual_at = problem._weighted_at(state.x)
+        residual, jacobian = jax.linearize(residual_at, state.x)
+        if self._is_direct(problem, state.x):
             factored = factorize(space, jacobian, least_effect=_CAUTION * tree.norm(residual))
-            model = _curved_step(problem.residual, factored, jacobian, residual, damping)
+            model = _curved_step(residual_at, factored, jacobian, residual, damping)
             undamped = factored.solve(residual, 0)
         else:
-            model = undamped = self._solve_iteratively(space, state, jacobian, residual, damping)
+            model = undamped = self._solve_iteratively(problem, state, jacobian, residual, damping)
         new = problem.evaluate(space.retract(model.step))
 
         _, change = step_change(problem, state, model.step, new)

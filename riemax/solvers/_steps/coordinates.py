@@ -57,16 +57,18 @@ def coordinate_basis(space: TangentSpace) -> Basis:
     axes = Basis(space, jnp.eye(flat.size, dtype=flat.dtype))
     if space.manifold.dim == flat.size:
         return axes
-    projector = axes.map(space.project)
+    return Basis(space, independent_rows(axes.map(space.project), max(space.manifold.dim, 1)))
+
+
+def independent_rows(projector: Array, rank: int) -> Array:
+    """Those that Gaussian elimination picks. Its diagonal pivots do not depend on units."""
 
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        """A step of Gaussian elimination. Diagonal pivots do not depend on units."""
         pivot = jnp.argmax(abs(jnp.diagonal(rest)))
         row = tree.divide(rest[pivot], rest[pivot, pivot])
         return rest - jnp.outer(rest[:, pivot], row), pivot
 
-    _, pivots = lax.scan(eliminate, projector, length=max(space.manifold.dim, 1))
-    return Basis(space, projector[pivots])
+    return projector[lax.scan(eliminate, projector, length=rank)[1]]
 
 
 @precise

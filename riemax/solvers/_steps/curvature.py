@@ -1,5 +1,6 @@
 """What the Hessian says of a point: Newton's step, and a direction that does not curve upwards."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.compilation import precise
+from riemax._core.control import when
 from riemax._core.tree import Tree
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import Linear, TangentSpace
@@ -38,6 +40,17 @@ class QuadraticModel(NamedTuple):
     flat_decrement: Array
     escape: Tree
     curvature: Array
+    products: Array
+
+
+class _Iteration(NamedTuple):
+    solution: Tree
+    residual: Tree
+    direction: Tree
+    square: Array  # Of the residual, in the preconditioner's norm.
+    length: Array  # The square of the direction's norm, in the inverse of the preconditioner.
+    largest: Array  # Of the curvatures of unit directions so far.
+    curvature: Array  # Along the last direction, less its rounding error.
     products: Array
 
 
@@ -101,21 +114,68 @@ def _by_conjugate_gradients(
     probe, products, eps = space.probe(0), jnp.int32(0), tree.eps(grad)
     if precondition is None:
         scales, products = balance_operator(space, hessian)
-        precondition = lambda v: tree.rescale(scales, tree.rescale(scales, v))
-        probe = tree.rescale(tree.reciprocal(scales), probe)
+        precondition, probe = _scaled(scales, probe)
         size = space.safe_norm(tree.rescale(scales, grad))
     else:
         size = space.safe_norm(grad)
     downhill = tree.scale(tree.divide(-1, size), grad)
 
-    # A residual r leaves a decrement of at most r^2 over the least curvature that is visible.
-    relative_noise = tree.divide(tree.divide(noise, size), size)
-    targets = jnp.stack([jnp.maximum(eps * relative_noise, eps**2), eps]).astype(size.dtype)
+    targets = jnp.stack([_newton_target(noise, size, eps), eps]).astype(size.dtype)
     budgets = jnp.stack([jnp.int32(budget), jnp.int32(_PROBE_PRODUCTS)])
     solve = lambda run: _conjugate_gradients(space, hessian, precondition, *run)
     runs = lax.map(solve, (tree.stack(downhill, probe), targets, budgets))
     newton, random = tree.unstack(runs)
+    return _from_runs(space, downhill, size, newton, random, products)
 
+
+def model_by_pseudo_inverse(
+    space: TangentSpace, grad: Tree, hessian: Linear, noise: Array, budget: Any, inverse: Linear
+) -> QuadraticModel:
+    """With about the Hessian's pseudo-inverse as the preconditioner for Newton's step.
+
+    That is blind to its null space, so the probe goes without it. The probe then takes most of the
+    time, and waits until Newton's step has little left to gain.
+    """
+    grad, eps = space.project(grad), tree.eps(grad)
+    size = space.safe_norm(grad)
+    downhill = tree.scale(tree.divide(-1, size), grad)
+    target = _newton_target(noise, size, eps)
+    gains_much = lambda run: size * space.inner(downhill, run.solution) * size > noise / eps**0.25
+    is_close = lambda run: run.square <= eps**0.25 * space.inner(downhill, run.solution)
+    suffices = lambda run: gains_much(run) & is_close(run)
+    newton = _conjugate_gradients(space, hessian, inverse, downhill, target, budget, suffices)
+
+    def probe(unused: _Iteration) -> _Iteration:
+        scales, products = balance_operator(space, hessian)
+        task = *_scaled(scales, space.probe(0)), jnp.asarray(eps), jnp.int32(_PROBE_PRODUCTS)
+        run = _conjugate_gradients(space, hessian, *task)
+        return run._replace(products=run.products + products)
+
+    random = when(~gains_much(newton), probe, newton._replace(products=jnp.int32(0)))
+    return _from_runs(space, downhill, size, newton, random, jnp.int32(0))
+
+
+def _scaled(scales: Tree, probe: Tree) -> tuple[Linear, Tree]:
+    """The preconditioner that these scales make, and the probe in their units."""
+    precondition = lambda v: tree.rescale(scales, tree.rescale(scales, v))
+    return precondition, tree.rescale(tree.reciprocal(scales), probe)
+
+
+def _newton_target(noise: Array, size: Array, eps: float) -> Array:
+    """A residual r leaves a decrement of at most r^2 over the least curvature that is visible."""
+    relative_noise = tree.divide(tree.divide(noise, size), size)
+    return jnp.maximum(eps * relative_noise, eps**2).astype(size.dtype)
+
+
+def _from_runs(
+    space: TangentSpace,
+    downhill: Tree,
+    size: Array,
+    newton: _Iteration,
+    random: _Iteration,
+    products: Array,
+) -> QuadraticModel:
+    """The gradient is `-size downhill`."""
     met_flat = newton.curvature <= 0
     flat_decrement = (size * newton.square) ** 2 / abs(newton.curvature) / 2
     probe_is_lower = random.curvature / random.length < newton.curvature / newton.length
@@ -124,21 +184,10 @@ def _by_conjugate_gradients(
         newton=tree.scale(size, newton.solution),
         decrement=size * space.inner(downhill, newton.solution) * size / 2,
         flat_decrement=jnp.where(met_flat, flat_decrement, 0),
-        escape=tree.where(lowest.curvature <= 0, lowest.direction, tree.zeros_like(grad)),
+        escape=tree.where(lowest.curvature <= 0, lowest.direction, tree.zeros_like(downhill)),
         curvature=jnp.minimum(lowest.curvature, 0),
-        products=products + runs.products.sum(dtype="int32"),
+        products=products + newton.products + random.products,
     )
-
-
-class _Iteration(NamedTuple):
-    solution: Tree
-    residual: Tree
-    direction: Tree
-    square: Array  # Of the residual, in the preconditioner's norm.
-    length: Array  # The square of the direction's norm, in the inverse of the preconditioner.
-    largest: Array  # Of the curvatures of unit directions so far.
-    curvature: Array  # Along the last direction, less its rounding error.
-    products: Array
 
 
 def _conjugate_gradients(
@@ -148,6 +197,7 @@ def _conjugate_gradients(
     b: Tree,
     target: Array,
     budget: Array,
+    suffices: Callable[[_Iteration], Array] | None = None,
 ) -> _Iteration:
     """Solve `hessian(v) = b` until the residual's square is `target` times the largest curvature.
 
@@ -177,7 +227,8 @@ def _conjugate_gradients(
         return new._replace(largest=largest, curvature=visible, products=old.products + 1)
 
     def unfinished(i: _Iteration) -> Array:
-        return (i.curvature > 0) & (i.square > target * i.largest) & (i.products < budget)
+        goes_on = (i.curvature > 0) & (i.square > target * i.largest) & (i.products < budget)
+        return goes_on if suffices is None else goes_on & ~suffices(i)
 
     z = precondition(b)
     square = space.inner(b, z)

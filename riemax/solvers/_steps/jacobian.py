@@ -15,7 +15,7 @@ from riemax._core.tree import Tree
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
 from riemax.solvers._steps.coordinates import Basis, coordinate_basis
-from riemax.solvers._steps.linear_solvers import cgls
+from riemax.solvers._steps.linear_solvers import PreconditionedSpace, cgls
 
 
 class LinearStep(NamedTuple):
@@ -76,14 +76,10 @@ def factorize(space: TangentSpace, jacobian: Linear, least_effect: Any = 0) -> F
 
 
 def solve_iteratively(
-    space: TangentSpace, jacobian: Linear, b: Tree, damping: Any, reduction: Array, budget: int
+    space: TangentSpace, jacobian: Linear, b: Tree, damping: Any, reduction: Any, budget: Any
 ) -> LinearStep:
     """By CGLS, until the gradient has fallen by `reduction`. D is estimated from products."""
-    transpose = jax.linear_transpose(jacobian, space.x)
-
-    def adjoint(residual: Tree) -> Tree:
-        return space.vector(transpose(tree.conj(residual))[0])
-
+    adjoint = _adjoint(space, jacobian)
     lengths = space.largest_sizes(lambda seed: adjoint(tree.scramble_like(b, seed)))
     scales = tree.reciprocal(lengths)
     fit = cgls(
@@ -103,3 +99,35 @@ def solve_iteratively(
         change=fit.change - damping * length**2 / 2,
         products=2 * fit.iterations + 1 + PROBES,
     )
+
+
+def solve_preconditioned(
+    space: PreconditionedSpace, jacobian: Linear, b: Tree, damping: Any, reduction: Any, budget: Any
+) -> LinearStep:
+    """The same with a preconditioner P, whose inverse takes the place of `D^2`.
+
+    P is first scaled as an inverse of `J'J` would be, so that the damping has no units.
+    """
+    adjoint = _adjoint(space.space, jacobian)
+    first = space.from_gradient(adjoint(b))
+    image = jacobian(first.vector)
+    scale = tree.divide(space.inner(first, first), tree.dot(image, image))
+    scaled = space._replace(precondition=lambda v: tree.scale(scale, space.precondition(v)))
+    fit = cgls(
+        scaled,
+        lambda pair: jacobian(pair.vector),
+        lambda residual: scaled.from_gradient(adjoint(residual)),
+        tree.neg(b),
+        tree.dot,
+        budget=budget,
+        gradient_reduction=reduction,
+        damping=damping,
+    )
+    length = scaled.norm(fit.solution)
+    change = fit.change - damping * length**2 / 2
+    return LinearStep(fit.solution.vector, length, change, 2 * fit.iterations + 3)
+
+
+def _adjoint(space: TangentSpace, jacobian: Linear) -> Linear:
+    transpose = jax.linear_transpose(jacobian, space.x)
+    return lambda residual: space.vector(transpose(tree.conj(residual))[0])

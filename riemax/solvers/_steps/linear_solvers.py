@@ -29,6 +29,36 @@ def solve_directly(space: TangentSpace, apply: Linear, b: Tree) -> Tree:
     return space.project(unravel(solution))
 
 
+class Pair(NamedTuple):
+    vector: Tree
+    gradient: Tree  # What the preconditioner maps to the vector.
+
+
+class PreconditionedSpace(NamedTuple):
+    """A tangent space in the metric `<u, P^-1 v>`, for a preconditioner P. Its vectors are pairs.
+
+    Conjugate gradients in this space are preconditioned ones in the other.
+    """
+
+    space: TangentSpace
+    precondition: Linear
+
+    def from_gradient(self, gradient: Tree) -> Pair:
+        return Pair(self.precondition(gradient), gradient)
+
+    def inner(self, u: Pair, v: Pair) -> Array:
+        return self.space.inner(u.vector, v.gradient)
+
+    def norm(self, v: Pair) -> Array:
+        return tree.safe_sqrt(self.inner(v, v))
+
+    def project(self, v: Pair) -> Pair:
+        return Pair(*map(self.space.project, v))
+
+
+Space = TangentSpace | PreconditionedSpace
+
+
 class _Iteration(NamedTuple):
     solution: Tree
     residual: Tree
@@ -39,9 +69,7 @@ class _Iteration(NamedTuple):
     iterations: Array
 
 
-def solve_self_adjoint(
-    space: TangentSpace, apply: Linear, b: Tree, target: Array, budget: int
-) -> Tree:
+def solve_self_adjoint(space: Space, apply: Linear, b: Tree, target: Array, budget: int) -> Tree:
     """Conjugate gradients down to the residual `target`; failing that, the closest iterate."""
 
     def iterate(old: _Iteration) -> _Iteration:
@@ -77,18 +105,19 @@ class Fit(NamedTuple):
 
 
 def cgls(
-    space: TangentSpace,
+    space: Space,
     apply: Linear,
     adjoint: Linear,
     b: Tree,
     inner: Callable[[Tree, Tree], Array],
     *,
-    budget: int,
+    budget: Any,
     residual_target: Any = 0,
+    gradient_target: Any = 0,
     gradient_reduction: Any = 0,
     damping: Any = 0,
 ) -> Fit:
-    """Minimise `|apply(v) - b|^2 / 2 + damping |v|^2 / 2`, until either target is met.
+    """Minimise `|apply(v) - b|^2 / 2 + damping |v|^2 / 2`, until any target is met.
 
     These are conjugate gradients on the normal equations. `inner` is the inner product of the space
     that b lies in. Each iteration takes one product with the map and one with its adjoint.
@@ -121,6 +150,7 @@ def cgls(
     descent = space.project(adjoint(b))
     square = space.inner(descent, descent)
     least_square = jnp.maximum(gradient_reduction, tree.eps(descent)) ** 2 * square
+    least_square = jnp.maximum(least_square, gradient_target**2)
 
     def unfinished(fit: Fit) -> Array:
         large_residual = inner(fit.residual, fit.residual) > residual_target**2

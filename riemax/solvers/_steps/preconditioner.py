@@ -34,7 +34,7 @@ class Preconditioned(Solver):
 
     @property
     def _function(self) -> Any:
-        return vars(self)["preconditioner"]
+        return vars(self).get("preconditioner")  # An old pickle may lack the field.
 
     def _check_preconditioner(self) -> None:
         if self._function is None or isinstance(self._function, Partial):
