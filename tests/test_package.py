@@ -32,8 +32,8 @@ LAYERS = [
 PARTS = {
     "solvers": ["_interface", "_steps", "_loop", "_methods", "_api", "_pickles", "__init__"],
     "subproblem": [
-        *("_result", "_input", "_complex", "_norm", "_problem", "_certificate", "_derivatives"),
-        *("_descent", "_methods", "_api", "_certify", "__init__"),
+        *("_result", "_input", "_complex", "_norm", "_problem", "_certificate", "_direct", "_derivatives"),
+        *("_descent", "_methods", "_default", "_api", "_certify", "__init__"),
     ],
 }
 
@@ -92,7 +92,7 @@ def test_imports_point_one_way():
         for path in (SOURCE / layer).rglob("*.py"):
             for name in (name for name in imports(path) if name.partition(".")[0] == "riemax"):
                 if layer == "applications":
-                    shared = ("riemax.applications.", "riemax._core.compilation.on_any_mesh")
+                    shared = ("riemax.applications.", "riemax._core.compilation.on_any_mesh", "riemax._linalg.direct.")
                     assert name.startswith(shared) or "._" not in name, f"{path} imports {name}"
                 else:
                     allowed = ["_core", "manifolds", "optim"] if layer == "optim" else LAYERS[: index + 1]

@@ -1,5 +1,7 @@
 """Ready-made problems, written on the public interface: call them, or read them.
 
+The one private part that they use is `_linalg.direct`, for sparse factorisations.
+
 Each returns a pytree whose `success` says whether the answer can be trusted, and whose `result` is
 the solve behind it. Keywords that a function does not name go to that solve: `solver` or `rtol` to
 `rx.minimize`, `tol` to `rx.trs`.
@@ -13,6 +15,7 @@ from riemax.applications._max_cut import max_cut
 from riemax.applications._mean import frechet_mean
 from riemax.applications._mixture import gaussian_mixture
 from riemax.applications._pca import pca, robust_pca, sparse_pca
+from riemax.applications._poses.solve import optimize_poses
 from riemax.applications._synchronization import synchronize_rotations
 
 __all__ = [
@@ -23,6 +26,7 @@ __all__ = [
     "gaussian_mixture",
     "learn_dictionary",
     "max_cut",
+    "optimize_poses",
     "pca",
     "robust_pca",
     "sparse_pca",

@@ -1,17 +1,21 @@
 """The dual certificate of `min tr(Y'AY)` over stacks Y of d-by-r blocks with orthonormal rows."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax import Array
 
 import riemax as rx
+from riemax._linalg.direct.spectrum import lower_bound
 
 # The largest gap that counts as closed, relative to the size of the cost's terms, by the bytes in a
 # number.
 _TOLERANCE = {4: 2e-5, 8: 1e-8}
+_LANCZOS_PRODUCTS = 2000  # About what it takes to bound the spectrum at a solution.
 
 
 class Certificate(NamedTuple):
@@ -19,6 +23,33 @@ class Certificate(NamedTuple):
 
     bound: Array
     tolerance: Array
+
+
+class _Slack(rx.Operator):
+    """A less a block-diagonal matrix."""
+
+    a: rx.Operator
+    blocks: Any
+
+    @property
+    def shape(self) -> Any:
+        return self.a.shape
+
+    @property
+    def T(self) -> rx.Operator:
+        return self
+
+    def _apply(self, v: Array) -> Array:
+        d = self.blocks.shape[1]
+        return self.a @ v - jnp.sum(self.blocks * v.reshape(-1, 1, d), axis=2).ravel()
+
+    def _to_scipy(self) -> Any:
+        return self.a._to_scipy() - block_diagonal(self.blocks)
+
+
+def block_diagonal(blocks: np.ndarray) -> Any:
+    places = np.arange(len(blocks) + 1)
+    return scipy.sparse.bsr_array((blocks.astype(float), places[:-1], places)).tocsr()
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -33,14 +64,23 @@ def certify(a: rx.Operator, y: Array, d: int, key: Array) -> Certificate:
     a, y = jax.lax.stop_gradient((a, y))
     n, rank = y.shape
     blocks = (a @ y).reshape(-1, d, rank) @ y.reshape(-1, d, rank).mT
-    multipliers = (blocks + blocks.mT) / 2
-    slack = lambda v: a @ v - jnp.sum(multipliers * v.reshape(-1, 1, d), axis=2).ravel()
+    slack = _Slack(a, (blocks + blocks.mT) / 2)
     probe_key, lanczos_key = jax.random.split(key)
     size = n**0.5 * jnp.linalg.norm(a @ jax.random.normal(probe_key, (n,), y.dtype))
-    # Without a linear term, the multiplier is the lowest eigenvalue, or above it by at most half
-    # the gap.
-    lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), key=lanczos_key)
-    bound = jnp.einsum("nii->", multipliers) + n * (lowest.multiplier - lowest.gap / 2)
-    # No solve can close this part of the gap.
-    resolution = jnp.where(lowest.success, n * lowest.gap / 2, 0)
-    return Certificate(bound, _TOLERANCE[y.dtype.itemsize] * size + resolution)
+    tolerance = _TOLERANCE[y.dtype.itemsize] * size
+
+    def by_lanczos() -> tuple[Array, Array]:
+        """Without a linear term, the multiplier is above the spectrum by at most half the gap."""
+        lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), key=lanczos_key)
+        return lowest.multiplier - lowest.gap / 2, jnp.where(lowest.success, lowest.gap / 2, 0)
+
+    if a._is_sparse:
+        accuracy = jnp.maximum(tolerance / 1000, jnp.finfo(y.dtype).eps * size) / n
+        factored = lower_bound(slack, -accuracy, accuracy, _LANCZOS_PRODUCTS)
+        lowest, resolution = jax.lax.cond(
+            factored > -jnp.inf, lambda: (factored, accuracy), by_lanczos
+        )
+    else:
+        lowest, resolution = by_lanczos()
+    # No solve can close the part of the gap that comes from the resolution.
+    return Certificate(jnp.einsum("nii->", slack.blocks) + n * lowest, tolerance + n * resolution)

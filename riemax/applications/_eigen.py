@@ -8,9 +8,12 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 import riemax as rx
+from riemax._linalg.direct.spectrum import lowest_subspace
 from riemax.applications._inputs import (
     application,
     check_size,
+    either,
+    full_precision,
     key_or_default,
     nonzero,
     real_operator,
@@ -21,6 +24,7 @@ from riemax.applications._outcome import Outcome
 
 # Enough to expose a B that is plainly indefinite, at a fraction of the cost of the solve.
 _PROBE_STEPS = 300
+_USUAL_PRODUCTS = 2000  # For each vector, in a solve from a random start.
 
 
 class Eigenpairs(Outcome):
@@ -51,10 +55,14 @@ def eigenpairs(
     key: Array | None = None,
     **options: Any,
 ) -> Eigenpairs:
-    """The k smallest or largest solutions of `A x = value B x`, from products with A and B alone.
+    """The k smallest or largest solutions of `A x = value B x`.
 
     It minimises the Rayleigh quotient `tr(inv(X'BX) X'AX)` over subspaces by the locally optimal
-    method, `rx.AcceleratedLineSearch()`.
+    method, `rx.AcceleratedLineSearch()`, which needs only products with A and B.
+
+    If both are sparse and their factor is cheap, the shift-and-invert block Lanczos method finds
+    the subspace instead, on the host. It converges whatever the condition number. A `solver` or
+    an `rtol` in the options turns that off.
 
     Args:
         A: A real symmetric matrix: dense, sparse, or a JAX function `v -> A v`.
@@ -87,15 +95,31 @@ def eigenpairs(
         b, _, b_dtype = real_operator("B", B, size)
         dtype = jnp.promote_types(dtype, b_dtype)
         valid &= require_symmetric("B", b, size, dtype)
-        valid &= require(_may_be_definite(b, size, dtype), "B must be positive definite")
 
     manifold, sign = rx.Grassmann(size, k), -1.0 if largest else 1.0
     x0 = manifold.random_point(key_or_default(key), dtype)
-    result = rx.minimize(
-        _rayleigh, manifold, x0, (a, b, sign), **{"solver": rx.AcceleratedLineSearch(), **options}
-    )
-    values, vectors, residuals = _ritz_pairs(result.x, a, b, sign)
-    return Eigenpairs(values, vectors, residuals, result.success & valid, result)
+    options = {name: value for name, value in options.items() if value is not None}
+
+    def minimize(x0: Array, **defaults: Any) -> rx.Result:
+        settings = {"solver": rx.AcceleratedLineSearch(), **defaults, **options}
+        return rx.minimize(_rayleigh, manifold, x0, (a, b, sign), **settings)
+
+    def from_random_start() -> tuple[rx.Result, Any]:
+        definite = b is None or require_definite(_may_be_definite(b, size, dtype))
+        return minimize(x0), definite
+
+    require_definite = lambda definite: require(definite, "B must be positive definite")
+    if a._is_sparse and (b is None or b._is_sparse) and not options.keys() & {"solver", "rtol"}:
+        start = lowest_subspace(a, b, sign, x0, k * _USUAL_PRODUCTS)
+        valid &= require_definite(start.definite)
+        # The subspace is as good as rounding allows, so the solve only has to evaluate it.
+        from_subspace = lambda: (minimize(start.vectors, atol=jnp.finfo(dtype).max), True)
+        result, definite = either(start.found, from_subspace, from_random_start)
+        are_pairs = start.found
+    else:
+        (result, definite), are_pairs = from_random_start(), False
+    values, vectors, residuals = _ritz_pairs(result.x, a, b, sign, are_pairs)
+    return Eigenpairs(values, vectors, residuals, result.success & valid & definite, result)
 
 
 def _may_be_definite(b: rx.Operator, n: int, dtype: Any) -> Array:
@@ -114,12 +138,34 @@ def _orthonormalize(x: Array, b: rx.Operator) -> Array:
 
 @jax.jit
 def _ritz_pairs(
-    x: Array, a: rx.Operator, b: rx.Operator | None, sign: float
+    x: Array, a: rx.Operator, b: rx.Operator | None, sign: float, are_pairs: Any
 ) -> tuple[Array, Array, Array]:
+    """If the columns are eigenvectors already, a rotation would only spread the largest's error."""
     x = x if b is None else _orthonormalize(x, b)
-    values, rotation = jnp.linalg.eigh(sign * x.T @ (a @ x))
+    form = sign * x.T @ (a @ x)
+    rounding = jnp.where(are_pairs & ~jnp.eye(len(form), dtype=bool), form, 0)
+    values, rotation = jnp.linalg.eigh(form - jax.lax.stop_gradient(rounding))
     values, x = sign * values, x @ rotation
-    return values, x, jnp.linalg.norm(a @ x - values * (x if b is None else b @ x), axis=0)
+    residuals = jnp.linalg.norm(_residuals(a, b, values, x), axis=0)
+    return _eigenvalues(values, x, a, b), x, residuals
+
+
+def _residuals(a: rx.Operator, b: rx.Operator | None, values: Array, x: Array) -> Array:
+    return a @ x - values * (x if b is None else b @ x)
+
+
+@jax.custom_jvp
+def _eigenvalues(values: Array, x: Array, a: rx.Operator, b: rx.Operator | None) -> Array:
+    """Their derivative is `x'(dA - value dB)x`, so it needs no linear solve for that of x."""
+    return values
+
+
+@_eigenvalues.defjvp
+@full_precision()
+def _eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    values, x = _eigenvalues(*primals), primals[1]
+    form = lambda a, b: jnp.sum(x * _residuals(a, b, values, x), axis=0)
+    return values, jax.jvp(form, primals[2:], tangents[2:])[1]
 
 
 @application

@@ -57,6 +57,13 @@ def require(condition: Any, message: str) -> Any:
     return condition
 
 
+def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`, but unless the condition is traced, the other branch is never compiled."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
 def check_size(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer (a static one under jit), got {value!r}")
@@ -113,7 +120,7 @@ def real_operator(
     shape = operator.shape or (n and (n, n))
     if not shape:
         raise TypeError(f"{name} must be a dense or sparse matrix, got a function of unknown size")
-    out = jax.eval_shape(lambda v: operator @ v, jax.ShapeDtypeStruct(shape[1:], jnp.float32))
+    out = _product.eval_shape(operator, jax.ShapeDtypeStruct(shape[1:], jnp.float32))
     if out.shape != shape[:1]:
         raise ValueError(
             f"{name} must map a vector of shape {shape[1:]} to one of that shape, got {out.shape}"
@@ -129,6 +136,11 @@ def require_symmetric(name: str, operator: rx.Operator, n: int, dtype: Any) -> A
     return require(
         _is_symmetric(operator, jnp.zeros((n, 2), dtype)), f"{name} must be finite and symmetric"
     )
+
+
+@jax.jit
+def _product(operator: rx.Operator, v: Array) -> Array:
+    return operator @ v
 
 
 @jax.jit

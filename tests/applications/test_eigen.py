@@ -5,9 +5,12 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 from riemax.applications import eigenpairs, truncated_svd
+from tests.subproblem.oracle import chain
+from tests.subproblem.test_factorized import MATRICES
 
 
 def symmetric(n, seed=0):
@@ -60,11 +63,34 @@ def test_a_float32_batch_flags_its_bad_member():
     assert_allclose(found.values[0], scipy.linalg.eigvalsh(batch[0])[:3], rtol=1e-5)
 
 
-def test_a_power_network(data):
-    a = scipy.io.mmread(data / "matrices" / "494_bus.mtx")
-    found = eigenpairs(a, 3, largest=True)
-    assert found.success
-    assert_allclose(found.values, scipy.linalg.eigvalsh(a.toarray())[:-4:-1], rtol=1e-12)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[] if n == "494_bus" else pytest.mark.slow) for n in MATRICES])
+def test_both_ends_of_public_matrices(data, name):
+    a = scipy.io.mmread(data / "matrices" / f"{name}.mtx")
+    values = scipy.linalg.eigvalsh(a.toarray())
+    for largest, expected in [(False, values[:5]), (True, values[:-6:-1])]:
+        found = eigenpairs(a, 5, largest=largest)
+        assert found.success
+        assert_allclose(found.values, expected, rtol=1e-12, atol=1e-15 * abs(values).max())
+        rounding = 1e-14 * np.linalg.norm(abs(a) @ abs(np.asarray(found.vectors)), axis=0)
+        assert np.all(found.residuals <= 1e-10 * abs(found.values) + rounding)
+
+
+def test_a_large_stiffness_and_mass(dtype):
+    n = 20_000 if dtype == "float64" else 300
+    stiffness, mass = chain(n).astype(dtype), (6 * scipy.sparse.eye_array(n) - chain(n)).astype(dtype)
+    found, values = eigenpairs(stiffness, 3, B=mass), 4 * np.sin(np.pi * np.arange(1, 4) / (2 * n + 2)) ** 2
+    assert found.success and found.vectors.dtype == dtype
+    assert_allclose(found.values, values / (6 - values), rtol=1e-7 if dtype == "float64" else 1e-3)
+    with pytest.raises(ValueError, match="B must be positive definite"):
+        eigenpairs(stiffness, 3, B=stiffness - scipy.sparse.eye_array(n, dtype=dtype) / 1000)
+
+
+@pytest.mark.slow
+def test_derivatives_of_the_values_of_a_traced_sparse_batch():
+    a = BCOO.from_scipy_sparse(scipy.sparse.block_diag([chain(100), [[1e14]]]))
+    lowest = lambda t: eigenpairs(BCOO((t * a.data, a.indices), shape=a.shape), 2).values.sum() ** 2
+    exact = np.sum(4 * np.sin(np.pi * np.arange(1, 3) / 202) ** 2) ** 2
+    assert_allclose(jax.jit(jax.vmap(jax.grad(lowest)))(np.array([1.0, 3])), [2 * exact, 6 * exact], rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -87,3 +113,15 @@ def test_truncated_svd_of_a_wide_sparse_matrix():
     found = truncated_svd(a, 2)
     assert found.success and found.s.dtype == "float32"
     assert_allclose(found.s, scipy.linalg.svdvals(a.toarray())[:2], rtol=1e-5)
+
+
+@pytest.mark.parametrize("largest", [False, True])
+def test_values_of_very_different_sizes_keep_their_digits(largest):
+    if largest:
+        a = scipy.sparse.diags_array(np.r_[1e20, np.zeros(198), 1e20]) + chain(200)
+        expected = np.r_[1e20, 1e20, 4 * np.cos(np.pi * np.arange(1, 4) / 398) ** 2]
+    else:
+        a, expected = scipy.sparse.diags_array(10.0 ** np.arange(-12, 13, 4)), 10.0 ** np.arange(-12, 5, 4)
+    found = eigenpairs(a, 5, largest=largest)
+    assert found.success
+    assert_allclose(found.values, expected, rtol=1e-9)

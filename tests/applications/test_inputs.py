@@ -45,8 +45,9 @@ def test_bad_input_is_named(message):
 
 @pytest.mark.quick
 def test_only_the_public_interface_is_imported():
-    for path in Path(rx.applications.__file__).parent.glob("*.py"):
+    factors = "riemax._linalg.direct."  # Sparse factorisations have no public interface.
+    for path in Path(rx.applications.__file__).parent.rglob("*.py"):
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        private = [m for m in modules if "._" in m and not m.startswith("riemax.applications")]
+        private = [m for m in modules if "._" in m and not m.startswith(("riemax.applications", factors))]
         # The decorator that they share sets aside the types of a mesh, which no public function does.
         assert private == (["riemax._core.compilation"] if path.name == "_inputs.py" else []), path.name

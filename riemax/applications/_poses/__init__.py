@@ -1,0 +1,1 @@
+"""Pose-graph optimisation: the solve is in `solve`, and the sparse linear algebra in `matrices`."""
