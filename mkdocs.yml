@@ -54,6 +54,7 @@ nav:
       - solvers.md
       - training.md
       - subproblems.md
+      - sparse.md
       - derivatives.md
       - applications.md
   - When something goes wrong:

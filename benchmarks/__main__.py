@@ -9,7 +9,7 @@ import json
 
 import jax
 
-from benchmarks import batches, fresh, minimization, pages, report, subproblems, training
+from benchmarks import batches, factorizations, fresh, minimization, pages, report, subproblems, training
 from benchmarks.timing import Line
 
 ROWS = {
@@ -20,6 +20,9 @@ ROWS = {
     "D": minimization.row_d,
     "E": minimization.row_e,
     "F": training.row_f,
+    "G": factorizations.row_g,
+    "H": factorizations.row_h,
+    "poses": factorizations.larger_graphs,
     "sparse": subproblems.sparse_products,
     "first": fresh.first_calls,
     "scaling": fresh.scaling,
@@ -31,9 +34,14 @@ CHARTED = {
     "D": "minimize",
     "E": "A batch of minimize",
     "F": "Adam on a Stiefel layer",
+    "G": "Ill-conditioned sparse matrices",
+    "H": "A pose graph",
     "sparse": "Sparse products",
     "first": "First calls",
 }
+
+
+NEED_DATA = ("G", "H", "poses")
 
 
 def plain(line):
@@ -54,14 +62,18 @@ def main():
     page = pages.Page("speed", options)
 
     for row in options.rows or ROWS:
+        if row in NEED_DATA and factorizations.DATA is None and not options.quick:
+            print(f"Row {row} is left as it is: set RIEMAX_DATA to the folder of public data (see CONTRIBUTING.md)")
+            continue
         page.results(row, lambda row=row: [plain(line) for line in ROWS[row](options.quick)])
         lines = kept_lines(page, row)
         print(f"Row {row}\n\n{report.table(lines)}\n\n{report.overheads(lines)}\n", flush=True)
 
-    if all(page.results_file(row).exists() for row in ROWS):
+    measured = [row for row in ROWS if page.results_file(row).exists()]
+    for row in measured:
+        page.fill(row, report.table(kept_lines(page, row)))
+    if len(measured) == len(ROWS):
         page.fill("machine", pages.machine(*report.PEERS))
-        for row in ROWS:
-            page.fill(row, report.table(kept_lines(page, row)))
         page.save(report.chart({title: kept_lines(page, row) for row, title in CHARTED.items()}), "speed")
 
 

@@ -38,11 +38,11 @@ def once(call):
     return time.perf_counter() - start, answer
 
 
-def race(calls, turns=5):
+def race(calls, turns=5, compiled=OURS):
     """Time named calls, taking turns. A call that takes seconds gets fewer turns."""
     first = {name: once(call) for name, call in calls.items()}
     # A peer that takes this long has nothing to warm up.
-    times = {name: [first[name][0]] * (name not in OURS and first[name][0] > 3) for name in calls}
+    times = {name: [first[name][0]] * (name not in compiled and first[name][0] > 3) for name in calls}
     for _ in range(turns):
         for name, call in calls.items():
             if sum(times[name]) > 5:
