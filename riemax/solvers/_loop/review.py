@@ -48,9 +48,10 @@ def review(
     landing = state._replace(x=leap.x, value=state.value - leap.decrease)
     noise_there = problem._noise_if(leap.fell, landing).typical
     leap_fell = leap.fell & (leap.decrease > ULPS * noise_there)
-    fell = newton.fell | escape.fell | leap_fell
     x = tree.where(leap_fell, leap.x, tree.where(escape.fell, escape.x, newton.x))
     new = problem.evaluate(x)
+    # With its gradient the cost may round otherwise. A fall that is gone then would recur forever.
+    fell = (newton.fell | escape.fell | leap_fell) & ~(new.value >= state.value)
 
     # Where the Hessian is all rounding, the decrement means nothing, but the cost is seen to be
     # level. That counts unless the retraction stopped short, at the edge of what floats can hold.
