@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-CXX_SOURCES = $(wildcard riemax/_native/*.cc riemax/_native/*.h)
+CXX_SOURCES = $(shell find riemax/_native/cpp -name '*.cc' -o -name '*.h')
 KERNELS = riemax/_native/kernels.so
 
 .PHONY: demo test test-all lint docs notebooks bench gpu-check sanitize

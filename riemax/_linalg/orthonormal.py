@@ -11,6 +11,7 @@ from riemax._core.compilation import precise
 from riemax._core.control import by_platform
 from riemax._core.tree import divide, eps, norm
 from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, solve_lower, sym
+from riemax._linalg.narrow_product import adjoint_times, times
 
 # A pass magnifies rounding by about its inflation, so one that stays below this needs no successor.
 _HARMLESS_INFLATION = 8
@@ -38,7 +39,7 @@ def _cholesky_pass(a: Array, shift: Array | None = None) -> tuple[Array, Array, 
     The inflation of a column is 1 / sin^2 of its angle to the others: a condition number that
     ignores their lengths.
     """
-    gram = adjoint(a) @ a
+    gram = adjoint_times(a, a)
     identity = eye_like(gram)
     shifted = gram if shift is None else gram * (1 + shift * identity)
     inverse = invert_lower(lax.linalg.cholesky(shifted, symmetrize_input=False))
@@ -68,7 +69,10 @@ def _further_pass(state: _Passes) -> _Passes:
 def _passes_as_needed(a: Array) -> tuple[Array, Array]:
     r_inverse, failed, final = _cholesky_pass(a)
     first = _Passes(
-        a @ r_inverse, r_inverse, failed, jnp.where(final, jnp.int32(0), jnp.int32(_MAX_PASSES))
+        times(a, r_inverse),
+        r_inverse,
+        failed,
+        jnp.where(final, jnp.int32(0), jnp.int32(_MAX_PASSES)),
     )
     # A loop rather than a branch: under vmap a branch would always run.
     last = lax.while_loop(lambda state: state.remaining > 0, _further_pass, first)

@@ -11,24 +11,32 @@ from riemax._core.compilation import precise
 from riemax._core.tree import dot, eps, total
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, sym
 from riemax._linalg.matrix_functions import exp_differences, from_spectrum
+from riemax._linalg.small_svd import Factors, small_svd
 from riemax._linalg.svd import thin_svd
 
 
 @jax.custom_jvp
 @precise
 def gram_spectrum(m: Array) -> tuple[Array, Array]:
-    """The eigenpairs of m m'. If forming it would cost a third of the digits, from the SVD of m."""
+    """The eigenpairs of m m', the largest first."""
+    vectors, roots, _ = small_svd(m, _through_gram_matrix)
+    return roots**2, vectors
+
+
+def _through_gram_matrix(m: Array) -> Factors:
+    """The SVD. From m m', unless forming that would cost a third of the digits."""
 
     def by_svd(state: Any) -> Any:
         # Unless it depends on the loop's state, XLA moves the SVD out of the loop, where it always
         # runs.
-        u, s, _ = thin_svd(jnp.where(state[0], m, 0))
-        return jnp.array(False), (s * s, u)
+        return jnp.array(False), thin_svd(jnp.where(state[0], m, 0))
 
     values, vectors = jnp.linalg.eigh(m @ adjoint(m), symmetrize_input=False)
     spread = values[0] < eps(m) ** (1 / 3) * values[-1]
+    left, roots = vectors[:, ::-1], jnp.sqrt(values[::-1])
+    factors = left, roots, adjoint(left / roots) @ m
     # A loop rather than a branch: under vmap a branch would always run.
-    return lax.while_loop(lambda state: state[0], by_svd, (spread, (values, vectors)))[1]
+    return lax.while_loop(lambda state: state[0], by_svd, (spread, factors))[1]
 
 
 @gram_spectrum.defjvp

@@ -3,7 +3,10 @@
 `build.py` compiles them and `library.py` loads them. `call.py` lets JAX transform calls to them,
 and `partition.py` lets XLA spread a batch over devices.
 
-The kernel for dense subproblems begins in `handler.cc`, which shares a batch among XLA's threads.
-`subproblem.cc` takes a group of instances through the stages: `matrix.h`, `householder.h`,
-`secular.h` and `certificate.h`.
+The source is in `cpp`. `handler.cc` takes XLA's calls, and shares the work among its threads.
+`library.cc` gathers the kernels, once for each instruction set:
+
+- `subproblem/solve.h` takes a group of dense subproblems through the stages beside it;
+- `product.h` multiplies by a large square matrix, and `narrow.h` by a matrix of few columns;
+- `svd.h` decomposes small matrices.
 """

@@ -52,7 +52,7 @@ class _BuildError(Exception):
 
 
 def source_digest() -> str:
-    sources = sorted([*HERE.glob("*.cc"), *HERE.glob("*.h"), HERE / "build.py"])
+    sources = sorted([*HERE.glob("cpp/**/*.cc"), *HERE.glob("cpp/**/*.h"), HERE / "build.py"])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
@@ -90,9 +90,11 @@ def _compile(scratch: Path) -> Path:
     compiler = _compiler()
     on_x86 = _run([*compiler, "-dumpmachine"]).startswith(("x86_64", "amd64"))
     instruction_sets = {"baseline": [], **(_X86_FLAGS if on_x86 else {})}
-    units = {"handler": ["-O2", "-DNDEBUG", "-isystem", _xla_headers(), str(HERE / "handler.cc")]}
+    units = {
+        "handler": ["-O2", "-DNDEBUG", "-isystem", _xla_headers(), str(HERE / "cpp/handler.cc")]
+    }
     for name, flags in instruction_sets.items():
-        units[name] = [*flags, f"-DRIEMAX_INSTRUCTION_SET={name}", str(HERE / "subproblem.cc")]
+        units[name] = [*flags, f"-DRIEMAX_INSTRUCTION_SET={name}", str(HERE / "cpp/library.cc")]
 
     objects = [str(scratch / f"{name}.o") for name in units]
     commands = [

@@ -8,6 +8,7 @@ Under `vmap` every operand gains a leading axis, of length 1 if the instances sh
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from riemax._core.compilation import precise
+from riemax._core.meshes.devices import count_devices
 from riemax._native.library import INSTRUCTION_SETS, kernels
 from riemax._native.partition import partition_by_batch
 
@@ -34,12 +36,15 @@ class Kernel:
         twin: The same function in plain JAX.
         results: The shape and dtype of each result. The twin may return more, which are dropped.
         options: Pairs of a name and a value, for both forms.
+        least_batch: The twin takes fewer instances than this. `None` for a kernel that takes one
+            instance alone, on one device.
     """
 
     target: str
     twin: Callable[..., Sequence[Array]]
     results: tuple[jax.ShapeDtypeStruct, ...]
-    options: tuple[tuple[str, bool | float], ...]
+    options: tuple[tuple[str, bool | float], ...] = ()
+    least_batch: int | None = 0
 
     def __call__(self, *operands: Array) -> list[Array]:
         return _bind(*operands, kernel=self, batch_rank=0)
@@ -103,10 +108,13 @@ _lower_twin = mlir.lower_fun(_map_twin, multiple_results=True)
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) -> Any:
-    instruction_set = (
-        None if ctx.module_context.lowering_parameters.for_export else kernels().instruction_set
-    )
-    if instruction_set is None:
+    module = ctx.module_context
+    instruction_set = None if module.lowering_parameters.for_export else kernels().instruction_set
+    if kernel.least_batch is None:
+        applies = batch_rank == 0 and count_devices(module.axis_context) == 1
+    else:
+        applies = math.prod(ctx.avals_out[0].shape[:batch_rank]) >= kernel.least_batch
+    if instruction_set is None or not applies:
         return _lower_twin(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
 
     ctx, arguments, attributes = partition_by_batch(ctx, operands, batch_rank)

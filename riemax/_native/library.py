@@ -10,7 +10,13 @@ import jax
 from riemax._native import build
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-_TARGETS = ("riemax_solve_subproblems",)
+_TARGETS = (
+    "riemax_solve_subproblems",
+    "riemax_multiply",
+    "riemax_check_symmetry",
+    "riemax_multiply_narrow",
+    "riemax_decompose",
+)
 _REBUILD = f"Build it with `python {build.__file__}`."
 
 

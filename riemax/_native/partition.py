@@ -20,13 +20,15 @@ from jax.core import ShapedArray
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
+from riemax._core.meshes.devices import count_devices
+
 
 def partition_by_batch(
     ctx: Any, operands: Sequence[Any], batch_rank: int
 ) -> tuple[Any, Sequence[Any], dict[str, Any]]:
     """The lowering context, operands and attributes for the custom call."""
     batch = ctx.avals_out[0].shape[:batch_rank]
-    devices = _count_devices(ctx.module_context.axis_context)
+    devices = count_devices(ctx.module_context.axis_context)
     if devices == 1 or math.prod(batch) <= 1:
         return ctx, operands, {}
 
@@ -43,17 +45,6 @@ def partition_by_batch(
         "sdy.sharding_rule": _sharding_rule(batch, avals, ctx.avals_out),
     }
     return ctx.replace(avals_in=avals), operands, attributes
-
-
-def _count_devices(axis_context: Any) -> int:
-    """Those of the whole program, or in `shard_map` those along the axes left to XLA."""
-    if not hasattr(axis_context, "manual_axes"):
-        return getattr(axis_context, "num_devices", 1)
-    return math.prod(
-        size
-        for name, size in axis_context.mesh.shape.items()
-        if name not in axis_context.manual_axes
-    )
 
 
 def _first_entries(value: Any, batch_rank: int) -> Any:

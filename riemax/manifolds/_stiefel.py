@@ -13,6 +13,7 @@ from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
 from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew, sym
 from riemax._linalg.matrix_functions import expm
+from riemax._linalg.narrow_product import adjoint_times, times
 from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
 from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Submanifold
@@ -39,7 +40,7 @@ class Frames(RealOrComplex, Submanifold):
         check_choice("retraction", self.retraction, self._RETRACTIONS)
 
     def project(self, x: Array, v: Array) -> Array:
-        return v - x @ sym(adjoint(x) @ v)
+        return v - times(x, sym(adjoint_times(x, v)))
 
     def retract(self, x: Array, v: Array) -> Array:
         v = limit_step(v)
@@ -52,8 +53,8 @@ class Frames(RealOrComplex, Submanifold):
         return self.exp(x, v)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        normal = sym(adjoint(x) @ g)
-        return lambda u, dg: self.project(x, dg - u @ normal)
+        normal = sym(adjoint_times(x, g))
+        return lambda u, dg: self.project(x, dg - times(u, normal))
 
     def nearest(self, a: Array) -> Array:
         return polar_factor(a)
@@ -197,7 +198,7 @@ class Grassmann(_Tall):
         return self._parts * self.p * (self.n - self.p)
 
     def project(self, x: Array, v: Array) -> Array:
-        return v - x @ (adjoint(x) @ v)
+        return v - times(x, adjoint_times(x, v))
 
     def _another_representative(self, x: Array) -> Array:
         return x @ mixing_matrix(self.p, x.dtype)

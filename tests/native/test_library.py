@@ -70,7 +70,7 @@ def test_without_a_working_compiler(native, load, monkeypatch, setting, reason):
 
 def test_a_library_older_than_its_source_is_not_loaded(native, load):
     record(native)
-    (native / "secular.h").write_text("// Changed.")
+    (native / "cpp" / "subproblem" / "secular.h").write_text("// Changed.")
     assert load().instruction_set is None and "older than its source" in load().reason
 
 

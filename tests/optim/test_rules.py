@@ -128,7 +128,8 @@ def test_adam_step_takes_six_matrix_products():
     opt = rx.optim.adam(1e-3, manifold=rx.Stiefel(128, 16))
     steps = list(equations(jax.make_jaxpr(opt.update)(x, jax.eval_shape(opt.init, x), x).jaxpr))
     looped = [e for loop in steps if loop.primitive.name == "while" for e in equations(loop.params["body_jaxpr"].jaxpr)]
-    products = lambda found: sum(e.primitive.name == "dot_general" and e.outvars[0].aval.ndim == 2 for e in found)
+    names = "dot_general", "riemax_narrow_product"
+    products = lambda found: sum(e.primitive.name in names and e.outvars[0].aval.ndim == 2 for e in found)
     assert products(steps) - products(looped) == 6
 
 

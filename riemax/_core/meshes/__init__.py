@@ -10,4 +10,5 @@ derivative keeps would carry them into the solver's loops.
 
 - `explicit` does this for `Explicit` axes.
 - `manual` does it inside `shard_map`.
+- `devices` counts those of a program that is being lowered.
 """

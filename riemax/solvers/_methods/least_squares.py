@@ -222,7 +222,7 @@ class LevenbergMarquardt(_LeastSquaresSolver):
             none. Give it some if a long first step may end on a plateau.
         max_inner_steps: The most iterations of `"cg"` in one step; by default about twice the
             dimension.
-        linear_solver: `"direct"` forms the Jacobian and factors it by QR. `"sparse"` forms it as a
+        linear_solver: `"direct"` forms the Jacobian and takes its SVD. `"sparse"` forms it as a
             sparse matrix, and factors `J'J` on the host. `"cg"` takes only products with it.
             `"auto"` is direct for points of up to 128 real numbers, unless the Jacobian would have
             over 25 million entries. Beyond that it is `"cg"`, or outside `jit` sparse if that pays.

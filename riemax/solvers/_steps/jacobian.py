@@ -12,6 +12,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.compilation import precise
 from riemax._core.tree import Tree
+from riemax._linalg.small_svd import Factors, small_svd
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
 from riemax.solvers._steps.coordinates import Basis, coordinate_basis
@@ -49,7 +50,7 @@ class Factored(NamedTuple):
 
 @precise
 def factorize(space: TangentSpace, jacobian: Linear, least_effect: Any = 0) -> Factored:
-    """Form the Jacobian and factor it by QR. The triangle's SVD then serves any damping and rank.
+    """Form the Jacobian and factor it. Its SVD serves any damping and rank.
 
     A variable that has almost no effect would get a huge step, and could end on a plateau. So its
     column counts as long enough for a change by its own size to have the `least_effect` on the
@@ -69,10 +70,15 @@ def factorize(space: TangentSpace, jacobian: Linear, least_effect: Any = 0) -> F
     counted_lengths = jnp.clip(least_lengths, lengths, lengths / eps**0.5)
     scales = tree.divide(1, counted_lengths).astype(lengths.dtype)
 
-    q, r = jnp.linalg.qr(columns.T * scales)
-    left, values, right = jnp.linalg.svd(r, full_matrices=False)
+    left, values, right = small_svd(columns.T * scales, _through_qr)
     values = jnp.where(values > ULPS * eps * values[0], values, 0)
-    return Factored(q @ left, values, basis.transformed(scales[:, None] * right.T))
+    return Factored(left, values, basis.transformed(scales[:, None] * right.T))
+
+
+def _through_qr(a: Array) -> Factors:
+    q, r = jnp.linalg.qr(a)
+    left, values, right = jnp.linalg.svd(r, full_matrices=False)
+    return q @ left, values, right
 
 
 def solve_iteratively(

@@ -4,7 +4,7 @@
 // update waits for the next step's product, so that the two make one pass over the matrix.
 #pragma once
 
-#include "array.h"
+#include "../array.h"
 
 namespace riemax {
 namespace {

@@ -1,6 +1,7 @@
-// Dense subproblems from input to certified answer. It is compiled once for each instruction set.
+// Dense subproblems from input to certified answer.
 //
 // The twin in plain JAX is `_solve_in_jax` of subproblem/_methods/dense.py.
+#pragma once
 
 #include "certificate.h"
 #include "matrix.h"
@@ -178,8 +179,4 @@ Index group_size(Index n) {
 }
 
 }  // namespace
-
-const Solvers RIEMAX_INSTRUCTION_SET = {{group_size<float>, drain<float>},
-                                        {group_size<double>, drain<double>}};
-
 }  // namespace riemax

@@ -9,7 +9,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "batch.h"
+#include "interface.h"
 
 namespace riemax {
 namespace {

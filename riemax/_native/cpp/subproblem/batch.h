@@ -53,18 +53,4 @@ struct Queue {
   Index portion;  // How many to take at a time.
 };
 
-// The solver as compiled for one instruction set.
-template <class T>
-struct Solver {
-  Index (*group_size)(Index n);            // How many instances it solves side by side.
-  void (*drain)(const Batch<T>&, Queue&);  // Solves instances until the queue is empty.
-};
-
-struct Solvers {
-  Solver<float> float32;
-  Solver<double> float64;
-};
-
-extern const Solvers baseline, avx2, avx512;
-
 }  // namespace riemax

@@ -5,7 +5,7 @@
 // Moré and Sorensen, Computing a Trust Region Step, 1983.
 #pragma once
 
-#include "array.h"
+#include "../array.h"
 
 namespace riemax {
 namespace {

@@ -1,0 +1,86 @@
+"""The kernels for matrix products and for small singular value decompositions, against NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from riemax._linalg.dense_product import dense_products, symmetry_of
+from riemax._linalg.narrow_product import adjoint_times, times
+from riemax._linalg.small_svd import small_svd
+from riemax._linalg.svd import thin_svd
+from riemax._native.library import INSTRUCTION_SETS
+from tests.native.support import assert_identical, running_on
+
+PATHS = [pytest.param(path, marks=[pytest.mark.quick] * (path == "avx2")) for path in ("plain", *INSTRUCTION_SETS)]
+
+
+@pytest.fixture(scope="module", autouse=True, params=PATHS)
+def path(request):
+    with running_on(request.param):
+        yield request.param
+
+
+@pytest.mark.parametrize(("n", "columns"), [(64, ()), (67, (2, 7)), (95, (3,)), (1101, (4,))])
+def test_products(n, columns, dtype):
+    rng = np.random.default_rng(n)
+    a, v = rng.normal(size=(n, n)).astype(dtype), rng.normal(size=(n, *columns)).astype(dtype)
+    sides = [(False,), (True,), (False, True)]
+    products = jax.jit(lambda a: [image for s in sides for image in dense_products(a, symmetry_of(a), v, s)])
+    for matrix in (a, a + a.T):
+        expected = [np.tensordot(matrix.astype(float), v, (axis, 0)) for axis in (1, 0)]
+        assert_allclose(products(matrix), 2 * expected, atol=2 * n * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("shape", [(1, 70, 2), (20, 20, 3), (3, 131, 17), (15, 9, 64), (130, 3, 115)], ids=str)
+def test_narrow_products_and_their_derivatives(shape, dtype):
+    rng, (rows, inner, columns) = np.random.default_rng(0), shape
+    a, b = (rng.normal(size=(5, *size)).astype(dtype) for size in [(rows, inner), (inner, columns)])
+
+    def everything(multiply):
+        batch, shared = jax.vmap(multiply), jax.vmap(multiply, (0, None))
+        total = lambda a, b: (batch(a, b) * shared(a, b[0]) * multiply(a[1], b[2])[None]).sum()
+        return jax.jit(lambda: (batch(a, b), shared(a, b[0]), multiply(a[0], b[0]), *jax.grad(total, (0, 1))(a, b)))()
+
+    expected = everything(lambda a, b: a @ b)
+    for multiply in (times, lambda a, b: adjoint_times(a.T, b)):
+        for found, exact in zip(everything(multiply), expected):
+            assert_allclose(found, exact, atol=30 * np.finfo(dtype).eps * abs(exact).max())
+
+
+@pytest.mark.parametrize("n", [64, 83, 1101])
+def test_one_entry_spoils_the_symmetry(n, dtype):
+    rng, check = np.random.default_rng(n), jax.jit(symmetry_of)
+    a = rng.normal(size=(n, n)).astype(dtype)
+    a += a.T
+    assert check(a) == 1
+    for i, j in [(0, 1), (1, 0), (n - 1, n - 2), (0, n - 1), *(rng.choice(n, 2, replace=False) for _ in range(40))]:
+        spoilt = a.copy()
+        spoilt[i, j] = np.nextafter(a[i, j], np.inf)
+        assert check(spoilt) == 0
+    a[3, 3] = np.nan
+    assert check(a) == 0
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (60, 4), (20, 20), (33, 31)], ids=str)
+def test_decompositions(shape, dtype, path):
+    rng, (eps, tiny) = np.random.default_rng(0), (np.finfo(dtype).eps, np.finfo(dtype).tiny)
+    a = rng.normal(size=(21, *shape))
+    a[0], a[1], a[2], a[3] = 0, 1, np.eye(*shape), a[3] * np.logspace(0, -12, shape[1])
+    a[4], a[5], a[6, :, 0] = a[4] * tiny**0.7, a[5] / tiny**0.7, a[6, :, -1]
+    a, decompose = a.astype(dtype), jax.jit(jax.vmap(lambda a: small_svd(a, thin_svd)))
+    u, values, vt = found = jax.device_get(decompose(a))
+
+    exact = np.linalg.svd(a.astype(float), compute_uv=False)
+    tolerance = 8 * (4 + shape[1]) * eps
+    assert np.all(abs(values - exact) <= tolerance * exact[:, :1])
+    assert np.all(abs((u * values[:, None]) @ vt - a) <= tolerance * exact[:, :1, None])
+    assert abs(vt @ vt.swapaxes(1, 2) - np.eye(shape[1])).max() <= tolerance
+    visible = values > eps * values[:, :1]
+    assert abs((u.swapaxes(1, 2) @ u - np.eye(shape[1])) * visible[:, None] * visible[..., None]).max() <= tolerance
+
+    if path != "plain":  # An instance has the same bits beside any others.
+        a[1::2] = np.nan
+        beside_nan = jax.device_get(decompose(a))
+        assert np.isnan(beside_nan[1][1::2]).all()
+        assert_identical([part[::2] for part in beside_nan], [part[::2] for part in found])
