@@ -16,9 +16,13 @@ from riemax._core.arrays import as_inexact, is_instance, make_readable, readable
 from riemax._core.checks import is_traced
 from riemax._core.compilation import with_promotion
 from riemax._core.pytree import Pytree, static
+from riemax._linalg.dense_product import Sides, dense_products, suits_kernel, symmetry_of
 from riemax._linalg.host_product import HostMatrix, host_product
-from riemax._linalg.sparse import Coordinates, Layout, lay_out
+from riemax._linalg.narrow_product import adjoint_times, times
+from riemax._linalg.sparse import Coordinates, Diagonals, Layout, MirroredDiagonals, lay_out
 from riemax._linalg.sparse_product import sparse_product
+
+_CACHED_BYTES = 2**22  # A smaller matrix stays in the cache, and arithmetic binds its products.
 
 
 class Operator(Pytree, abc.ABC):
@@ -52,6 +56,19 @@ class Operator(Pytree, abc.ABC):
         """A lower bound on the eigenvalues of a symmetric matrix, where one is cheap to have."""
         return -jnp.inf
 
+    def _products(self, v: Array, sides: Sides) -> list[Array]:
+        """With the matrix or its transpose, for each side."""
+        return [(self.T if transposed else self)._apply(v) for transposed in sides]
+
+    def _for_many_products(self) -> "Operator":
+        """The same matrix, after any preparation that they repay. Not for derivatives in it."""
+        return self
+
+    @property
+    def _shares_passes(self) -> bool:
+        """Whether a product with two vectors takes about as long as with one."""
+        return False
+
     @property
     def _is_sparse(self) -> bool:
         return False
@@ -75,10 +92,13 @@ class Operator(Pytree, abc.ABC):
     def quadratic_form(self, x: Array) -> Array:
         """x'Ax, or its trace for a matrix x, **for a symmetric or Hermitian A**.
 
-        Its gradient and each Hessian product take one product with A, where `jnp.sum(x * (A @ x))`
-        takes two.
+        Its gradient and each Hessian product take one product with A. `jnp.sum(x * (A @ x))` takes
+        two, unless `minimize` can check that A is symmetric.
         """
-        return _compiled_quadratic_form(self, as_inexact("x", x))
+        x = as_inexact("x", x)
+        if type(self) is DenseOperator:
+            return _dense_quadratic_form(self, x)
+        return _compiled_quadratic_form(self, x)
 
 
 @jax.custom_jvp
@@ -105,6 +125,14 @@ _quadratic_form.defjvp(_quadratic_form_jvp, symbolic_zeros=True)
 _compiled_quadratic_form = jax.jit(_quadratic_form)
 
 
+@jax.jit
+def _dense_quadratic_form(a: Operator, x: Array) -> Array:
+    return _quadratic_form(a, x)
+
+
+DENSE_FORM = "_dense_quadratic_form"  # The name by which it is found in a traced cost.
+
+
 class DenseOperator(Operator):
     matrix: Array
 
@@ -119,8 +147,37 @@ class DenseOperator(Operator):
     def _apply(self, v: Array) -> Array:
         return jnp.matmul(self.matrix, v, precision="highest")
 
+    def _for_many_products(self) -> Operator:
+        if type(self) is DenseOperator and suits_kernel(self.matrix):
+            return CheckedOperator(self.matrix, symmetry_of(self.matrix))
+        return self
+
     def _to_scipy(self) -> Any:
         return scipy.sparse.csr_array(_in_double(self.matrix))
+
+
+class CheckedOperator(DenseOperator):
+    """A real square array that has been compared with its transpose. It lasts for one solve."""
+
+    symmetry: Array | None  # As `symmetry_of` gives it. `None` if that is known to be 1.
+
+    def _apply(self, v: Array) -> Array:
+        return self._products(v, (False,))[0]
+
+    def _products(self, v: Array, sides: Sides) -> list[Array]:
+        a, symmetry = self.matrix, self.symmetry
+        if symmetry is None and len(sides) > 1:
+            return self._products(v, sides[:1]) * len(sides)
+        if suits_kernel(a) and v.dtype == a.dtype:
+            return dense_products(
+                a, np.ones((), a.dtype) if symmetry is None else symmetry, v, sides
+            )
+        columns = v.reshape(len(v), -1) if v.ndim > 2 else v
+        return [(adjoint_times if side else times)(a, columns).reshape(v.shape) for side in sides]
+
+    @property
+    def _shares_passes(self) -> bool:
+        return self.matrix.nbytes >= _CACHED_BYTES
 
 
 def _in_double(values: Any) -> np.ndarray:
@@ -142,6 +199,19 @@ class SparseOperator(Operator):
     def _apply(self, v: Array) -> Array:
         dtype = jnp.result_type(v, jax.tree.leaves(self.layout)[0])
         return sparse_product(self.layout, self.transpose, v.astype(dtype))
+
+    def _products(self, v: Array, sides: Sides) -> list[Array]:
+        return (
+            [self._apply(v)] * len(sides) if self.transpose is None else super()._products(v, sides)
+        )
+
+    def _for_many_products(self) -> Operator:
+        layout = self.layout
+        if self.transpose is None and isinstance(layout, Diagonals):
+            return SparseOperator(
+                MirroredDiagonals(layout.values, layout.offsets, layout.rows), None
+            )
+        return self
 
     def _floor(self) -> Any:
         return self.layout.discs().real.min()
@@ -270,6 +340,7 @@ def _from_scipy(matrix: Any) -> Operator:
         return SparseOperator(lay_out(csr), None if symmetric else lay_out(csr.T.tocsr()))
 
 
+@with_promotion
 def _from_jax_sparse(matrix: Any) -> Operator:
     coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if not hasattr(coo, "n_batch") or coo.n_batch or coo.n_dense:

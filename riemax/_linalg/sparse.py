@@ -42,13 +42,15 @@ class Diagonals(Pytree):
     rows: int = static()
 
     def __call__(self, v: Array) -> Array:
-        def shifted(offset: int) -> Array:
-            edges = [(-offset, self.rows + offset - len(v), 0)] + [(0, 0, 0)] * (v.ndim - 1)
-            return lax.pad(v, jnp.zeros((), v.dtype), edges)
+        terms = (self._term(a, offset, v) for a, offset in zip(self.values, self.offsets))
+        return functools.reduce(operator.add, terms)
 
-        return functools.reduce(
-            operator.add, (_like(a, v) * shifted(k) for a, k in zip(self.values, self.offsets))
-        )
+    def _term(self, values: Array, offset: int, v: Array) -> Array:
+        return _like(values, v) * self._shifted(v, offset)
+
+    def _shifted(self, v: Array, offset: int) -> Array:
+        edges = [(-offset, self.rows + offset - len(v), 0)] + [(0, 0, 0)] * (v.ndim - 1)
+        return lax.pad(v, jnp.zeros((), v.dtype), edges)
 
     def discs(self) -> Array:
         return functools.reduce(
@@ -58,6 +60,16 @@ class Diagonals(Pytree):
     def entries(self) -> Entries:
         row = np.tile(np.arange(self.rows), len(self.offsets))
         return np.concatenate(self.values), row, row + np.repeat(self.offsets, self.rows)
+
+
+class MirroredDiagonals(Diagonals):
+    """Those of a symmetric matrix. A product reads each upper one in place of its mirror too."""
+
+    def _term(self, values: Array, offset: int, v: Array) -> Array:
+        if offset >= 0 or -offset not in self.offsets:
+            return super()._term(values, offset, v)
+        mirror = self.values[self.offsets.index(-offset)]
+        return self._shifted(_like(mirror, v) * v, offset)
 
 
 class Coordinates(Pytree):

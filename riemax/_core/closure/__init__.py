@@ -7,7 +7,7 @@ its traced program instead, and its arrays can be traced, batched and differenti
 returns a new function each time.
 
 - `tracing` makes closures, with JAX's public functions alone.
-- `fingerprint` tells whether two traced programs are the same. It is the only code in riemax that
-  reads a jaxpr, so look there first if a new release of JAX breaks something.
+- `fingerprint` tells whether two traced programs are the same, and `operations` lists what one
+  does. No other code in riemax reads a jaxpr, so look there first if a new JAX breaks something.
 - `captured` tells whether a function would trace as it did before. It knows Python, not jaxprs.
 """

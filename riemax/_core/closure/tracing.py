@@ -18,6 +18,8 @@ from riemax._core.meshes.manual import NOWHERE, Axes, axes_of_type, vary, with_v
 from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree
 
+Evaluate = Callable[[list[Any]], list[Any]]
+
 
 class _Program:
     """A traced function that takes all its arrays as arguments. Equal ones are one object."""
@@ -27,15 +29,17 @@ class _Program:
             # A jaxpr keeps its constants, which may be large or traced. Make them arguments.
             evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
             traced = jax.make_jaxpr(evaluate)(traced.consts, *inputs)
-        self._traced, self._mesh = traced, get_abstract_mesh()
+        self.traced, self._mesh = traced, get_abstract_mesh()
         self.out_shape = out_shape
         self.out_structure = jax.tree.structure(out_shape)
         self.varying_axes = _output_axes(traced)
+        self.is_on_mesh = bool(self._mesh.explicit_axes) or any(map(axes_of_type, traced.in_avals))
 
-    def run(self, arrays: list[Any]) -> list[Any]:
+    def run(self, arrays: list[Any], evaluate: Evaluate | None) -> list[Any]:
         """On a mesh, the arrays get back the types for which the function was traced."""
-        traced, types = self._traced, self._traced.in_avals
-        evaluate = lambda arrays: jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *arrays)
+        traced, types = self.traced, self.traced.in_avals
+        if evaluate is None:
+            evaluate = lambda arrays: jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *arrays)
         on_devices = lambda arrays: with_varying_types(evaluate, arrays, types)
         return with_explicit_axes(on_devices, arrays, self._mesh, types)
 
@@ -59,8 +63,19 @@ class Closure(Pytree):
         """Inside `shard_map`, those over which the result varies."""
         return self.program.varying_axes
 
-    def __call__(self, x: Tree) -> Tree:
-        outputs = self.program.run([*self.arrays, *jax.tree.leaves(x)])
+    @property
+    def is_on_mesh(self) -> bool:
+        """Whether the types of its arrays say how they are spread over devices."""
+        return self.program.is_on_mesh
+
+    @property
+    def jaxpr(self) -> Any:
+        """Its inputs are the arrays, and then the leaves of x."""
+        return self.program.traced
+
+    def __call__(self, x: Tree, evaluate: Evaluate | None = None) -> Tree:
+        """`evaluate` is another way to run the jaxpr."""
+        outputs = self.program.run([*self.arrays, *jax.tree.leaves(x)], evaluate)
         return jax.tree.unflatten(self.program.out_structure, outputs)
 
 

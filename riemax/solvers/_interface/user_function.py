@@ -13,6 +13,7 @@ from riemax._core.checks import check_function, is_traced
 from riemax._core.closure.tracing import Closure, close
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
+from riemax._linalg.forms.run import with_fast_products
 from riemax._linalg.operators import as_operator, is_sparse
 from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.field import FieldProblem
@@ -24,7 +25,7 @@ from riemax.solvers._interface.residual import HalfSquare, ResidualProblem
 class _WithAux(Pytree):
     """`x -> (output, aux)`, whether or not the user's function has an aux."""
 
-    closure: Closure
+    closure: Any  # A `Closure`, or what stands in for one.
     has_aux: bool
 
     @property
@@ -77,6 +78,7 @@ def cost_problem(
         if getattr(out, "size", 1) != 1:
             hint = "; for a vector of residuals, use rx.least_squares"
         raise TypeError(f"cost must return a real floating scalar, got {out}{hint}")
+    function = function._replace(closure=with_fast_products(function.closure))
     return Problem(_Scalar(function) if out.ndim else function, manifold)
 
 

@@ -1,0 +1,98 @@
+"""A traced program as one flat list of operations, to be read and then run in another way."""
+
+import dataclasses
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    """An array in the program."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    source: "Operation | None" = None
+    readers: "list[Operation | None]" = dataclasses.field(
+        default_factory=list
+    )  # `None` returns it.
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+
+@dataclasses.dataclass(eq=False)
+class Operation:
+    equation: Any
+    inputs: list[Value]
+    outputs: list[Value]
+
+    @property
+    def name(self) -> str:
+        """Of the primitive, or of the compiled function."""
+        return self.parameters["name"] if _is_call(self.equation) else self.equation.primitive.name
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.equation.params
+
+    def __call__(self, *arrays: Any) -> list[Any]:
+        primitive = self.equation.primitive
+        bound = primitive.get_bind_params(self.parameters)
+        functions, parameters = bound if isinstance(bound, tuple) else ((), bound)  # By release.
+        with self.equation.ctx.manager:
+            results = primitive.bind(*functions, *arrays, **parameters)
+        return results if primitive.multiple_results else [results]
+
+
+class Listing(NamedTuple):
+    inputs: list[Value]
+    constants: dict[Value, Any]
+    operations: list[Operation]
+    outputs: list[Value]
+
+
+def list_operations(closed_jaxpr: Any, kept_whole: Collection[str] = ()) -> Listing:
+    """Calls of compiled functions are replaced by their operations, unless they are kept whole."""
+    constants: dict[Value, Any] = {}
+    operations: list[Operation] = []
+
+    def constant(variable: Any, array: Any) -> Value:
+        constants[value := _like(variable)] = array
+        return value
+
+    def append(closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        known = dict(zip(jaxpr.invars, inputs))
+        known |= {name: constant(name, a) for name, a in zip(jaxpr.constvars, closed.consts)}
+        read = lambda v: constant(v, v.val) if isinstance(v, core.Literal) else known[v]
+        for equation in jaxpr.eqns:
+            operands = list(map(read, equation.invars))
+            if _is_call(equation) and equation.params["name"] not in kept_whole:
+                results = append(equation.params["jaxpr"], operands)
+            else:
+                results = list(map(_like, equation.outvars))
+                operations.append(Operation(equation, operands, results))
+            known.update(zip(equation.outvars, results))
+        return list(map(read, jaxpr.outvars))
+
+    inputs = list(map(_like, getattr(closed_jaxpr, "jaxpr", closed_jaxpr).invars))
+    outputs = append(closed_jaxpr, inputs)
+    for operation in operations:
+        for value in operation.inputs:
+            value.readers.append(operation)
+        for value in operation.outputs:
+            value.source = operation
+    for value in outputs:
+        value.readers.append(None)
+    return Listing(inputs, constants, operations, outputs)
+
+
+def _is_call(equation: Any) -> bool:
+    return equation.primitive.name == "jit"
+
+
+def _like(variable: Any) -> Value:
+    return Value(getattr(variable.aval, "shape", ()), getattr(variable.aval, "dtype", None))
