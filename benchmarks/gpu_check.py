@@ -17,6 +17,7 @@ import optax
 
 import riemax as rx
 from benchmarks.gpu_schedule import schedule
+from riemax._linalg.krylov.lanczos import budget
 from riemax._linalg.krylov.tridiagonal import Tridiagonal
 from riemax._linalg.trust_region import by_lanczos
 from riemax.manifolds._derivatives import hessian
@@ -61,7 +62,7 @@ def check_inner_loops():
     report("An inner CG step on a sphere, with its two products", trip, launches=12, waits=1)
 
     def convergence_check(t, gamma, accuracy, trusting):
-        task = by_lanczos._Task(a=None, gamma=gamma, limits=None, accuracy=accuracy, ball=False, certify=True)
+        task = by_lanczos._Task(None, gamma, budget(1000), accuracy, ball=False, certify=True, shares_passes=False)
         return by_lanczos._check_residual(task, t, trusting > 0)
 
     t = jax.eval_shape(lambda: Tridiagonal.empty(ROWS, "float32"))

@@ -149,7 +149,7 @@ def _by_lanczos(
         project=on_flat(space.project),
     )
 
-    krylov, _, ends = find_ends(a, flat, budget(flat.size, max_steps), rtol, skip)
+    krylov, _, ends, _ = find_ends(a, flat, budget(flat.size, max_steps), rtol, skip)
     vector = ritz_vector(a, krylov, ends.lowest, rtol, skip)
     direction = space.project(unravel(vector.direction))
     return Spectrum(

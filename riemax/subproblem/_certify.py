@@ -108,7 +108,7 @@ class _GivenPoint(Wrapper):
                 trial = limits._replace(patience=FIRST_STEPS)
                 start = raise_bound(a, start, trial, level, problem.accuracy, b_norm)
                 start = when(~start.done, lambda low: _by_factors(problem, low, level), start)
-            space, done, bound = raise_bound(a, start, limits, level, problem.accuracy, b_norm)
+            space, done, bound, _ = raise_bound(a, start, limits, level, problem.accuracy, b_norm)
             eigenvalue, norm, products = lowest_ritz_value(space.t), space.t.norm(), space.steps
 
         hard_case = abs(eigenvalue - mu) <= problem.tol * (norm + b_norm)

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse.linalg
+from numpy.testing import assert_allclose
 
 import riemax as rx
 from riemax.subproblem import Dense, DoubleStart, Lanczos, Reflection
-from tests.subproblem.oracle import optimum, planted, value_at
+from tests.subproblem.oracle import assert_solved, optimum, planted, value_at
 
 TURN = np.array([[0.6, -0.8], [0.8, 0.6]])
 TRAPS = [  # A, b, radius, value, multiplier, hard case
@@ -113,3 +114,37 @@ def test_products_on_the_papers_problems(gap, most):
     best = x @ (w * x / 2 + b)
     assert sol.success and abs(sol.value / best - 1) <= 1e-12
     assert sol.matvecs <= most
+
+
+@pytest.mark.delicate
+@pytest.mark.parametrize("ball", [False, True])
+def test_without_a_stored_basis_the_first_space_stops_halfway(ball, dtype):
+    """Multipliers from far below the spectrum to on it, and for the ball near 0 on either side."""
+    rng, n = np.random.default_rng(0), 300
+    gaps, lowest = np.meshgrid([10, 1, 1e-2, 1e-4, 1e-7, 0], [-1, 1 - 1e-7, 1, 1 + 1e-7, 30])
+    values = lowest.reshape(-1, 1) + np.linspace(0, 8, n)
+    x = rng.normal(size=values.shape)
+    b = -(values - (lowest - gaps).reshape(-1, 1)) * x / np.linalg.norm(x, axis=1, keepdims=True)
+    values, b = values.astype(dtype), b.astype(dtype)
+
+    def solve(vectors):
+        method = rx.subproblem.Lanczos(max_vectors=vectors)
+        one = lambda pair: (rx.trs if ball else rx.btrs)(lambda v: pair[0] * v, pair[1], method=method)
+        return jax.lax.map(one, (values, b))
+
+    lean, twice = solve(1), solve(2)
+    assert_solved(lean, values[:, None] * np.eye(n, dtype=dtype), b, 1, ball)
+    assert dtype == "float32" or np.all(lean.matvecs[:2] < twice.matvecs[:2])
+    assert_allclose(lean.x[gaps.ravel() >= 1], twice.x[gaps.ravel() >= 1], atol=1e-9 if dtype == "float64" else 1e-4)
+
+
+@pytest.mark.delicate
+@pytest.mark.parametrize("kind", ["general", "low rank", "zero"])
+def test_both_spaces_share_the_passes_over_a_large_array(kind, dtype):
+    rng, n = np.random.default_rng(0), 1030
+    factor = rng.normal(size=(n, {"general": n, "low rank": 2, "zero": 0}[kind]))
+    a = (factor * np.resize([-1, 2], factor.shape[1])) @ factor.T / n
+    a, lowest = ((a + a.T) / 2).astype(dtype), np.linalg.eigh(a)[1][:, 0]
+    b = rng.normal(size=n)
+    for gradient in (b, 1e-3 * (b - (b @ lowest) * lowest), 0 * b):
+        assert_solved(rx.btrs(a, gradient.astype(dtype)), a, gradient.astype(dtype), 1, False)

@@ -29,8 +29,8 @@ def conjugate_gradients(
     rhs: Array,
     rtol: Any,
     max_products: Any,
-    radius: Any = jnp.inf,
-    precondition: Callable[[Array], Array] = lambda v: v,
+    radius: Any = None,
+    precondition: Callable[[Array], Array] | None = None,
 ) -> Solve:
     """Solve `A x = rhs`.
 
@@ -44,13 +44,17 @@ def conjugate_gradients(
         image = product(s.direction)
         alpha = s.rz / tree.dot(s.direction, image)
         x, residual = s.x + alpha * s.direction, s.residual - alpha * image
-        z = precondition(residual)
+        z = residual if precondition is None else precondition(residual)
         rz = tree.dot(residual, z)
-        failed = ~((alpha > 0) & (size * tree.norm(x) < radius))
+        failed = ~(
+            (alpha > 0) & (alpha < jnp.inf) & (radius is None or size * tree.norm(x) < radius)
+        )
         return _Loop(x, residual, z + rz / s.rz * s.direction, rz, failed, s.products + 1)
 
-    solved = lambda s: tree.dot(s.residual, s.residual) <= target
-    z = precondition(rhs)
+    def solved(s: _Loop) -> Array:
+        return (s.rz if precondition is None else tree.dot(s.residual, s.residual)) <= target
+
+    z = rhs if precondition is None else precondition(rhs)
     first = _Loop(
         jnp.zeros_like(rhs), rhs, z, tree.dot(rhs, z), ~jnp.isfinite(size), jnp.zeros((), "int32")
     )

@@ -21,10 +21,11 @@ from riemax._linalg.krylov.tridiagonal import Tridiagonal
 Product = Callable[[Array], Array]
 SHIFT_ULPS = 4  # Of the norm: how far rounding moves an eigenvalue of T.
 
-_STORED_ENTRIES = 2**21  # Past this, filling a buffer costs more than a second sparse pass.
+_STORED_ENTRIES = 2**21  # Past this, fresh memory costs more than a second sparse pass.
 _FEWEST_STORED = 16  # Fewer do not repay a write at every step, so the start alone is kept.
 _MOST_STORED = 384
 _MANY_STEPS = 30_000  # Room for more would slow down every solve with a small matrix.
+_MOST_STEPS = 2**18  # With a matrix that has more rows, so many take half an hour.
 # A check costs O(steps), so one comes after every further share of them. The dearer a product, the
 # smaller the share.
 _FEWEST_CHECKS, _ENTRIES_PER_CHECK = 16, 2**14
@@ -58,7 +59,7 @@ class Budget(NamedTuple):
 def budget(n: int, steps: int | None = None, vectors: int | None = None, work: int = 0) -> Budget:
     """The bounds for vectors of length n, and a product that reads `work` entries."""
     # Without reorthogonalisation, an ill-conditioned matrix needs many more than n steps.
-    steps = steps or min(200 + 200 * n, max(n, _MANY_STEPS))
+    steps = steps or min(200 + 200 * n, max(n, _MANY_STEPS), _MOST_STEPS)
     room = _STORED_ENTRIES // n
     vectors = vectors or (min(_MOST_STORED, 2 * n, room) if room >= _FEWEST_STORED else 1)
     checks = max(_FEWEST_CHECKS, work // _ENTRIES_PER_CHECK)
@@ -81,11 +82,15 @@ class Recurrence(NamedTuple):
         square = a.inner(following, following if preconditioned is None else preconditioned)
         return cls(previous, following, tree.safe_sqrt(square), preconditioned)
 
-    def advance(self, a: SymmetricMap) -> tuple["Recurrence", Array]:
-        """One step, and its diagonal entry."""
-        v = self.following if self.preconditioned is None else self.preconditioned
-        inverse = tree.divide(1, self.off)
-        w = a.product(v) * inverse - self.off * self.previous
+    @property
+    def operand(self) -> Array:
+        """Of the next product."""
+        return self.following if self.preconditioned is None else self.preconditioned
+
+    def advance(self, a: SymmetricMap, image: Array | None = None) -> tuple["Recurrence", Array]:
+        """One step, and its diagonal entry. `image` is the product, if that is known."""
+        v, inverse = self.operand, tree.divide(1, self.off)
+        w = (a.product(v) if image is None else image) * inverse - self.off * self.previous
         diag = a.inner(v, w) * inverse
         # Depending on `diag` puts this after the last read of `previous`, whose memory it takes.
         q = self.following * (inverse + 0 * diag)
@@ -102,6 +107,19 @@ class Krylov(NamedTuple):
     @property
     def steps(self) -> Any:
         return self.t.length
+
+    def extended(self, a: SymmetricMap, image: Array | None = None) -> "Krylov":
+        recurrence, diag = self.recurrence.advance(a, image)
+        stored = self.stored
+        if len(stored) > 1:
+            row = jnp.minimum(self.steps, len(stored) - 1)  # The extra row takes those not kept.
+            stored = lax.dynamic_update_index_in_dim(stored, recurrence.previous, row, 0)
+        return Krylov(self.t.append(self.recurrence.off, diag, recurrence.off), stored, recurrence)
+
+    @property
+    def least_off(self) -> Array:
+        """Below this, the process is near a breakdown."""
+        return tree.eps(self.stored) ** 0.5 * self.t.norm()
 
 
 def begin(a: SymmetricMap, start: Array, limits: Budget) -> Krylov:
@@ -120,6 +138,7 @@ class Growth(NamedTuple):
     space: Krylov
     done: Any
     finding: Any
+    companion: "Growth | None" = None  # Unless it is done, it grows by the same passes over A.
 
 
 def grow(
@@ -133,26 +152,28 @@ def grow(
     if limits.patience is not None:
         most_steps = jnp.minimum(limits.patience, most_steps)
 
-    def extend(space: Krylov) -> Krylov:
-        t, stored, before = space
-        recurrence, diag = before.advance(a)
-        if limits.vectors > 1:
-            row = jnp.minimum(space.steps, limits.vectors)  # The extra row takes those not kept.
-            stored = lax.dynamic_update_index_in_dim(stored, recurrence.previous, row, 0)
-        return Krylov(t.append(before.off, diag, recurrence.off), stored, recurrence)
+    def extend(spaces: tuple[Krylov, Any]) -> tuple[Krylov, Any]:
+        space, companion = spaces
+        if companion is None:
+            return space.extended(a), None
+        operands = jnp.stack([space.recurrence.operand, companion.space.recurrence.operand], axis=1)
+        first_alone = lambda: operands.at[:, 0].set(a.product(operands[:, 0]))
+        images = lax.cond(companion.done, first_alone, lambda: a.product(operands))
+        beside = _keep_company(a, companion, images[:, 1], most_steps)
+        return space.extended(a, images[:, 0]), companion._replace(space=beside)
 
     def extend_and_check(growth: Growth) -> Growth:
         k = growth.space.steps
         stride = jnp.maximum(2 * _FEWEST_CHECKS // limits.checks, k // limits.checks)
-        next_check = jnp.minimum(k + stride, most_steps)
-        breakdown = tree.eps(growth.space.stored) ** 0.5 * growth.space.t.norm()
+        next_check, breakdown = jnp.minimum(k + stride, most_steps), growth.space.least_off
 
-        def before_check(space: Krylov) -> Array:
-            on_course = (space.steps < next_check) & (space.recurrence.off > breakdown)
-            return (space.steps == k) | on_course
+        def before_check(spaces: tuple[Krylov, Any]) -> Array:
+            steps, off = spaces[0].steps, spaces[0].recurrence.off
+            return (steps == k) | ((steps < next_check) & (off > breakdown))
 
-        space = lax.while_loop(before_check, extend, growth.space)
-        return Growth(space, *check(space.t))
+        space, companion = lax.while_loop(before_check, extend, (growth.space, growth.companion))
+        done, finding = check(space.t)
+        return Growth(space, done, finding, companion)
 
     def unfinished(growth: Growth) -> Array:
         can_grow = (growth.space.recurrence.off > 0) & (growth.space.steps < most_steps)
@@ -160,3 +181,12 @@ def grow(
 
     first = growth._replace(done=jnp.asarray(growth.done))
     return lax.while_loop(unfinished, extend_and_check, first)
+
+
+def _keep_company(a: SymmetricMap, companion: Growth, image: Array, most_steps: Any) -> Krylov:
+    """Nothing checks a companion, so it leaves its last step, or a breakdown, for later."""
+    space = companion.space
+    new = space.extended(a, image)
+    can_go_on = ~companion.done & (new.recurrence.off > new.least_off) & (new.steps < most_steps)
+    t, recurrence = tree.where(can_go_on, (new.t, new.recurrence), (space.t, space.recurrence))
+    return Krylov(t, new.stored, recurrence)

@@ -3,14 +3,19 @@
 That of the gradient b gives a stationary point, as in GLTR (Gould, Lucidi, Roma and Toint, 1999).
 That of a random vector either shows that no eigenvalue lies below its multiplier, or finds the
 eigenvector that the gradient cannot see.
+
+The multiplier's error is the square of the point's. So where no basis is stored, the first space
+may stop halfway, and conjugate gradients then find the point.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
+from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
 from riemax._linalg.krylov.lanczos import Budget, Growth, Krylov, Product, SymmetricMap, begin, grow
 from riemax._linalg.krylov.shifted import Shifted, clear_of_spectrum, solve_shifted
 from riemax._linalg.krylov.spectrum import lowest_ritz_value, no_bound, raise_bound, ritz_vector
@@ -34,6 +39,7 @@ class _Task(NamedTuple):
     accuracy: Any
     ball: bool
     certify: bool
+    shares_passes: bool
 
     @property
     def ceiling(self) -> float:
@@ -43,6 +49,11 @@ class _Task(NamedTuple):
     def loosened(self, share: float, condition: Any = True) -> Array:
         roomy = self.accuracy > _ROOMY_ULPS * tree.eps(self.gamma)
         return self.accuracy * jnp.where(roomy & condition, share, 1).astype(self.gamma.dtype)
+
+    @property
+    def point_error(self) -> Array:
+        error = jnp.minimum(_POINT_ERROR, _POINT_ERROR_PER_ACCURACY * self.accuracy)
+        return jnp.maximum(error, self.accuracy).astype(self.gamma.dtype)
 
     def well_above(self, mu: Array, size: Array) -> Array:
         """An eigenvalue above this level is too far from mu for the hard case."""
@@ -59,6 +70,7 @@ def solve_by_lanczos(
     certify: bool = True,
     floor: Any = -jnp.inf,
     skip: Any = False,
+    shares_passes: bool = False,
 ) -> Candidate:
     """Grow both spaces, then put the point together.
 
@@ -72,33 +84,67 @@ def solve_by_lanczos(
         certify: Whether to use the second space.
         floor: A lower bound on the spectrum. Well above the multiplier, it spares the second space.
         skip: Take no steps; the answer then means nothing.
+        shares_passes: Whether `product` takes two columns in about the time of one.
     """
     start, b_norm = unit_norm(b)
     # Without the second space, b = 0 gives way to a gradient too small to matter.
     gamma = b_norm if certify else jnp.where(b_norm > 0, b_norm, accuracy / 4).astype(b.dtype)
-    task = _Task(SymmetricMap(product), gamma, limits, accuracy, ball, certify)
+    task = _Task(SymmetricMap(product), gamma, limits, accuracy, ball, certify, shares_passes)
     gradient, random = _grow_spaces(task, jnp.where(b_norm > 0, start, noise), noise, floor, skip)
 
-    mu, norm = gradient.finding.multiplier, gradient.space.t.norm()
-    products, exhausted = gradient.space.steps, ~gradient.done
-    lowest, hard_case, eigenpair = jnp.full_like(gamma, -jnp.inf), jnp.array(False), None
+    norm, products, exhausted = gradient.space.t.norm(), gradient.space.steps, ~gradient.done
+    lowest = jnp.full_like(gamma, -jnp.inf)
     if random is not None:
-        norm = jnp.maximum(norm, random.space.t.norm())
-        mu, hard_case, eigenpair = _compare_with_spectrum(task, random.space, mu, norm + gamma)
-        lowest = jnp.maximum(random.finding, floor)
-        products += random.space.steps + eigenpair.vector.products
-        exhausted |= ~random.done
+        norm, lowest = jnp.maximum(norm, random.space.t.norm()), jnp.maximum(random.finding, floor)
+        products, exhausted = products + random.space.steps, exhausted | ~random.done
 
-    point = _stationary_point(task, gradient.space, mu, norm)
+    from_bases = functools.partial(_from_bases, task, gradient, random, norm, b_norm)
+    if limits.vectors > 1:
+        point = from_bases()
+    else:
+        by_iteration = functools.partial(_by_iteration, task, gradient.finding, b, norm)
+        point = lax.cond(gradient.finding.halfway, by_iteration, from_bases)
+    products += point.products
+    return Candidate(point.x, point.on_boundary, lowest, point.hard_case, norm, products, exhausted)
+
+
+class _Point(NamedTuple):
+    x: Array
+    on_boundary: Array
+    hard_case: Array
+    products: Array
+
+
+def _from_bases(
+    task: _Task, gradient: Growth, random: Growth | None, norm: Array, b_norm: Array
+) -> _Point:
+    mu, _, skip = gradient.finding
+    hard_case, eigenpair, products = jnp.array(False), None, jnp.int32(0)
+    if random is not None:
+        mu, hard_case, eigenpair = _compare_with_spectrum(task, random.space, mu, norm + task.gamma)
+        products = eigenpair.vector.products
+
+    point = _stationary_point(task, gradient.space, mu, norm, skip)
     on_boundary = mu < task.ceiling
     inside = jnp.where(b_norm > 0, point.x, 0)
     x = jnp.where(on_boundary, _onto_sphere(point, mu, eigenpair), inside)
-    return Candidate(x, on_boundary, lowest, hard_case, norm, products + point.products, exhausted)
+    return _Point(x, on_boundary, hard_case, products + point.products)
+
+
+def _by_iteration(task: _Task, estimate: "_Estimate", b: Array, norm: Array) -> _Point:
+    mu, clearance, halfway = estimate
+    target = jnp.maximum(task.point_error * clearance / (norm + task.gamma), task.accuracy)
+    shifted = lambda v: task.a.product(v) - mu * v
+    found = conjugate_gradients(shifted, -b, target, halfway * jnp.int32(task.limits.steps))
+    on_boundary = mu < task.ceiling
+    x = jnp.where(on_boundary, unit_norm(found.x)[0], found.x)
+    return _Point(x, on_boundary, jnp.array(False), found.products)
 
 
 class _Estimate(NamedTuple):
     multiplier: Array
-    residual: Array  # 0 if it is small enough for any spectrum.
+    clearance: Array  # It is accurate if the spectrum is so far above it. 0 if that is sure.
+    halfway: Array  # Whether the multiplier alone is accurate.
 
 
 class _Spaces(NamedTuple):
@@ -115,34 +161,35 @@ def _grow_spaces(
 
     If the random space then shows a lower eigenvalue, a second round lowers the residual further.
     """
-    a, limits, accuracy = task.a, task.limits, task.accuracy
+    a, limits = task.a, task.limits
     bound_accuracy = task.loosened(_BOUND_SHARE)
 
     def one_round(old: _Spaces) -> _Spaces:
         check = lambda t: _check_residual(task, t, trusting=old.rounds == 0)
-        gradient = grow(a, old.gradient._replace(done=skip), limits, check)
+        companion = old.random if task.shares_passes else None
+        gradient = grow(a, old.gradient._replace(done=skip, companion=companion), limits, check)
         if old.random is None:
             return _Spaces(gradient, None, old.rounds + 1, jnp.array(True))
+        space = (gradient.companion or old.random).space
+        gradient = gradient._replace(companion=None)
 
-        mu, residual = gradient.finding
+        mu, clearance, _ = gradient.finding
         size = gradient.space.t.norm() + task.gamma
-        # A bound this far above mu makes the gap small although the residual is not.
-        distance = residual**2 / (accuracy * size) + bound_accuracy * size
-        level = mu + jnp.where(residual > 0, distance, 0)
+        level = mu + jnp.where(clearance > 0, clearance + bound_accuracy * size, 0)
         spared = skip | old.random.done | (floor > task.well_above(level, size))
         if limits.patience is not None:  # Another method will take over.
             spared |= ~gradient.done & (limits.patience < limits.steps)
-        random = old.random._replace(done=spared)
+        random = old.random._replace(space=space, done=spared)
         random = raise_bound(a, random, limits, level, bound_accuracy, size)
 
         bound = jnp.maximum(random.finding, floor)
-        small_gap = (residual == 0) | (bound + bound_accuracy * size >= level)
+        small_gap = (clearance == 0) | (bound + bound_accuracy * size >= level)
         done = small_gap | skip | ~gradient.done | (old.rounds > 0)
         return _Spaces(gradient, random, old.rounds + 1, done)
 
     zero, no = jnp.zeros_like(task.gamma), jnp.array(False)
     first = _Spaces(
-        gradient=Growth(begin(a, start, limits), no, _Estimate(zero, zero)),
+        gradient=Growth(begin(a, start, limits), no, _Estimate(zero, zero, no)),
         random=no_bound(a, noise, limits) if task.certify else None,
         rounds=jnp.zeros((), "int32"),
         done=no,
@@ -166,7 +213,22 @@ def _check_residual(task: _Task, t: Tridiagonal, trusting: Array) -> tuple[Array
     # The error of x is at most the residual over the distance from mu to the spectrum.
     point_error = jnp.minimum(_POINT_ERROR, _POINT_ERROR_PER_ACCURACY * accuracy).astype(mu.dtype)
     accurate = trusting & resolvent(t, mu + residual / (point_error * length)).definite
-    return tiny | accurate, _Estimate(mu, jnp.where(tiny, 0, residual))
+    # A bound this far above mu makes the gap small although the residual is not.
+    clearance = jnp.where(tiny, 0, residual**2 / (accuracy * (t.norm() + gamma))).astype(mu.dtype)
+    if task.limits.vectors > 1:
+        return tiny | accurate, _Estimate(mu, clearance, jnp.array(False))
+
+    # The point's error changes its length. Scaling that away leaves a residual too.
+    for_the_gap = task.point_error**2 * gamma / accuracy
+    distance = jnp.maximum(residual / (task.point_error**0.5 * length), for_the_gap).astype(
+        mu.dtype
+    )
+    # In the ball, the rest of the solve must not change whether x is on the boundary.
+    is_settled = not task.ball or jnp.where(mu == 0, length < 1 / 2, mu < -residual)
+    halfway = trusting & ~tiny & is_settled & resolvent(t, mu + 2 * distance).definite
+    return tiny | accurate | halfway, _Estimate(
+        mu, jnp.where(halfway, distance, clearance), halfway
+    )
 
 
 def _multiplier(t: Tridiagonal, gamma: Array, ceiling: float) -> Array:
@@ -205,12 +267,13 @@ def _compare_with_spectrum(
     return mu, value - mu <= slack, _Eigenpair(value, vector, far)
 
 
-def _stationary_point(task: _Task, space: Krylov, mu: Array, norm: Array) -> Shifted:
+def _stationary_point(task: _Task, space: Krylov, mu: Array, norm: Array, skip: Array) -> Shifted:
     """`x = -(A - mu)^-1 b`, in the gradient's space."""
     shift = jnp.where(mu < task.ceiling, clear_of_spectrum(space, mu), mu)
     first_pass = resolvent(space.t, shift)
     as_before = _REPEAT_SLACK * first_pass.left_over / first_pass.norm
-    point = solve_shifted(task.a, space, shift, jnp.fmax(as_before, task.accuracy * norm / 2))
+    target = jnp.fmax(as_before, task.accuracy * norm / 2)
+    point = solve_shifted(task.a, space, shift, target, skip)
     return point._replace(x=-task.gamma * point.x, direction=-point.direction)
 
 

@@ -194,7 +194,7 @@ def _look_below(
 
     a, skip = SymmetricMap(problem.product), is_settled(known)
     start = no_bound(a, noise, limits)._replace(done=skip)
-    space, _, bound = raise_bound(a, start, limits, mu, accuracy, size)
+    space, _, bound, _ = raise_bound(a, start, limits, mu, accuracy, size)
     value, has_pair = lowest_ritz_value(space.t), bound < level
     vector = ritz_vector(a, space, value, accuracy, skip=~has_pair)
 

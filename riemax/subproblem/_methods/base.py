@@ -27,7 +27,7 @@ class Method(Pytree):
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
         """Scale the problem, find a candidate, certify it, and scale back."""
         problem = UnitProblem(
-            operator=request.operator,
+            operator=request.operator._for_many_products(),
             scale=units.scale,
             b=units.gradient(request.b),
             tol=request.tol,
@@ -62,7 +62,10 @@ class Method(Pytree):
             return jnp.array(extremes).max(), jnp.array(True), 0
 
         probes = tree.scramble((2, len(b)), b.dtype)
-        images = jax.lax.map(lambda v: operator @ v, probes)
+        if (prepared := operator._for_many_products())._shares_passes:
+            images = (prepared @ probes.T).T
+        else:
+            images = jax.lax.map(lambda v: operator @ v, probes)
         size = jnp.max(abs(images))
         images = images / jnp.where(size > 0, size, 1)
         asymmetry = tree.dot(probes[0], images[1]) - tree.dot(probes[1], images[0])

@@ -34,7 +34,7 @@ class Lanczos(Method):
             a second time when needed, so this trades memory for products, at the same accuracy. By
             default at most 384, and about two million entries.
         max_steps: The most steps in each space; by default 200 (n + 1), up to the larger of n and
-            30,000.
+            30,000, and at most 262,144.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -65,6 +65,7 @@ class Lanczos(Method):
             problem.ball,
             problem.certify,
             floor=problem.operator._floor() / problem.scale,
+            shares_passes=problem.operator._shares_passes,
         )
         if problem.x0 is None:
             return from_scratch()
