@@ -4,6 +4,6 @@
 - `status`, `checks`, `progress`: how a solve ended, errors for bad input, and the progress bar.
 - `arrays`, `arguments`: users' arrays and `args`, from whichever library they come.
 - `compilation`, `meshes`: `jit` for any mesh and any of JAX's modes.
-- `control`, `derivatives`: control flow and derivative rules that JAX does not offer.
+- `control`, `pool`, `derivatives`: control flow and derivative rules that JAX does not offer.
 - `closure`: a user's function as a pytree.
 """

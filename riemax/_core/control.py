@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from riemax._core import tree
+from riemax._core.pool import INNER, while_pooled
 
 T = TypeVar("T")
 
 
-def when(condition: Any, update: Callable[[T], T], value: T) -> T:
+def when(condition: Any, update: Callable[[T], T], value: T, repeat: Any = lax.while_loop) -> T:
     """`update(value)` if the condition holds, else `value`.
 
     It is a loop that runs at most once. A batched `cond` would run `update` even if no instance
-    needs it.
+    needs it. `repeat` is the kind of loop.
     """
     once = lambda loop: (loop[0] & False, update(loop[1]))
-    return lax.while_loop(lambda loop: loop[0], once, (jnp.asarray(condition), value))[1]
+    return repeat(lambda loop: loop[0], once, (jnp.asarray(condition), value))[1]
 
 
 def compute_if(condition: Any, function: Callable[[Any], T], operand: Any, otherwise: T) -> T:
@@ -45,7 +46,7 @@ def by_platform(on_cpu: Callable[..., T], on_accelerator: Callable[..., T], *ope
 
 
 def while_packed(unfinished: Callable[[T], Any], update: Callable[[T], T], first: T) -> T:
-    """`lax.while_loop`, with the carry's flags and real scalars held in one vector.
+    """An inner `while_pooled`, with the carry's flags and real scalars held in one vector.
 
     On a GPU each array of a carry takes a kernel or two a trip, however small it is.
     """
@@ -63,4 +64,4 @@ def while_packed(unfinished: Callable[[T], Any], update: Callable[[T], T], first
         return jax.tree.unflatten(structure, [found[i] for i in sorted(found)])
 
     trip = lambda packed: pack(update(unpack(packed)))
-    return unpack(lax.while_loop(lambda packed: unfinished(unpack(packed)), trip, pack(first)))
+    return unpack(while_pooled(lambda packed: unfinished(unpack(packed)), trip, pack(first), INNER))

@@ -10,6 +10,7 @@ how far the cost can still fall, and counts as a step. Under `vmap` a `cond` run
 a single loop would pay for the review at every step.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.control import when
+from riemax._core.pool import MIDDLE, OUTER, while_pooled
 from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
 from riemax.solvers._interface.problem import Problem
@@ -67,11 +69,15 @@ class Driver(Pytree):
         loop: Loop,
         within_budget: Callable[[State], Any] = lambda state: True,
         observe: Observer = unobserved,
+        pooled: bool = False,
     ) -> Loop:
         """Go on until the solve ends, or the caller's budget does. A later call continues exactly.
 
         The budget is the work of one slice, or the steps up to the next row of the history.
+        If `pooled`, the instances of a batch do not wait for each other.
         """
+        inner = functools.partial(while_pooled, width=MIDDLE) if pooled else lax.while_loop
+        outer = functools.partial(while_pooled, width=OUTER) if pooled else lax.while_loop
 
         def may_step(loop: Loop) -> Array:
             return self._is_running(loop) & ~loop.paused & within_budget(loop.state)
@@ -85,12 +91,12 @@ class Driver(Pytree):
             return observe(self._step(loop, active), active, active)
 
         def step_and_judge(loop: Loop) -> Loop:
-            paused = lax.while_loop(may_step, step, loop)
-            judged = when(may_judge(paused), self._judge, paused)
+            paused = inner(may_step, step, loop)
+            judged = when(may_judge(paused), self._judge, paused, inner)
             stepped = judged.state.steps > paused.state.steps
             return observe(judged, stepped, self.is_unfinished(loop))
 
-        return lax.while_loop(lambda loop: may_step(loop) | may_judge(loop), step_and_judge, loop)
+        return outer(lambda loop: may_step(loop) | may_judge(loop), step_and_judge, loop)
 
     def steps_taken(self, state: State) -> Array:
         return state.steps - self.first.steps

@@ -56,7 +56,9 @@ def run_whole(
             loop = loop._replace(interruption=jnp.int32(Status.RUNNING))
         loop = check_time(loop)
     if recorder is None:
-        loop = driver.run(loop, observe=observe)
+        # The bar and the clock take the whole batch at once.
+        is_watched = callback is not None or max_seconds is not None or progress
+        loop = driver.run(loop, observe=observe, pooled=not is_watched)
     else:
         next_row = lambda _, both: write_row(driver, recorder, *both, observe=observe)
         loop, log = lax.fori_loop(0, recorder.length, next_row, (loop, log))
