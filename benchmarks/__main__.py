@@ -9,7 +9,7 @@ import json
 
 import jax
 
-from benchmarks import batches, factorizations, fresh, minimization, pages, report, subproblems, training
+from benchmarks import batches, factorizations, fits, fresh, minimization, pages, report, subproblems, training
 from benchmarks.timing import Line
 
 ROWS = {
@@ -22,6 +22,7 @@ ROWS = {
     "F": training.row_f,
     "G": factorizations.row_g,
     "H": factorizations.row_h,
+    "I": fits.row_i,
     "poses": factorizations.larger_graphs,
     "sparse": subproblems.sparse_products,
     "first": fresh.first_calls,
@@ -36,6 +37,7 @@ CHARTED = {
     "F": "Adam on a Stiefel layer",
     "G": "Ill-conditioned sparse matrices",
     "H": "A pose graph",
+    "I": "A batch of least_squares",
     "sparse": "Sparse products",
     "first": "First calls",
 }

@@ -23,9 +23,8 @@ class Task(NamedTuple):
     args: tuple
     problem: pymanopt.Problem
     their_x0: Any
-    bare: Any  # (x, *args) -> x: the work that no evaluation can do without.
+    work: dict  # What no product or evaluation can do without, for `seconds_for`.
     geojax: tuple | None  # Its manifold's name and size.
-    bare_in_hessian: bool = True
 
 
 def numpy_problem(manifold, cost, **derivatives):
@@ -34,15 +33,19 @@ def numpy_problem(manifold, cost, **derivatives):
 
 
 def form(x, a):
-    return a.quadratic_form(x)
+    return jnp.sum(x * (a @ x))
 
 
 def weighted_form(x, a):
-    return a.quadratic_form(x * jnp.sqrt(jnp.arange(1.0, x.shape[1] + 1)))
+    return jnp.trace(x.T @ a @ x @ jnp.diag(jnp.arange(1.0, x.shape[1] + 1)))
 
 
-def product(x, a):
-    return (a @ x) / 64
+def tuned_form(x, a):
+    return rx.as_operator(a).quadratic_form(x)
+
+
+def tuned_weighted_form(x, a):
+    return tuned_form(x * jnp.sqrt(jnp.arange(1.0, x.shape[1] + 1)), a)
 
 
 def quadratic_problem(manifold, a, weights=1):
@@ -57,7 +60,8 @@ def quadratic_problem(manifold, a, weights=1):
 def quadratic(name, manifold, theirs, geojax, a, cost=form, weights=1):
     x0 = manifold.random_point(jax.random.key(0))
     problem = quadratic_problem(theirs, a, weights)
-    return Task(name, cost, manifold, x0, (rx.as_operator(a),), problem, np.asarray(x0), product, (geojax, x0.shape))
+    work = {"operations": 2 * len(a) * x0.size, "passes": 1, "footprint": a.nbytes // 2}
+    return Task(name, cost, manifold, x0, (jnp.asarray(a),), problem, np.asarray(x0), work, (geojax, x0.shape))
 
 
 def rayleigh(n):
@@ -100,7 +104,7 @@ def max_cut(rank, n=800):
         (rx.as_operator(a),),
         problem,
         np.array(x0.T),
-        product,
+        {"operations": 2 * a.nnz * rank},
         None,
     )
 
@@ -132,14 +136,22 @@ def spd_mean(count, n):
         their.SymmetricPositiveDefinite(n), value, riemannian_gradient=gradient, riemannian_hessian=hessian
     )
     cost = lambda x, points: jnp.mean(jax.vmap(rx.SPD(len(x)).dist, (None, 0))(x, points) ** 2)
-    bare = lambda x, points: jnp.linalg.eigh(points + x)[1].mean(0)
+    work = {"operations": 8 * count * n**3}  # Four matrix products.
     name, geojax = f"SPD mean, {count} of {n} by {n}", ("SPDAffineInvariant", (n, n))
-    return Task(name, cost, manifold, jnp.eye(n), (jnp.asarray(points),), problem, np.eye(n), bare, geojax, False)
+    return Task(name, cost, manifold, jnp.eye(n), (jnp.asarray(points),), problem, np.eye(n), work, geojax)
 
 
 def misfit(x, rows, columns, values):
     u, s, v = x
+    return jnp.sum((jnp.sum((u @ s)[rows] * v[columns], axis=1) - values) ** 2) / 2
+
+
+def tuned_misfit(x, rows, columns, values):
+    u, s, v = x
     return jnp.sum((((u @ s)[rows] * v[columns]) @ jnp.ones(len(s)) - values) ** 2) / 2
+
+
+TUNED = {form: tuned_form, weighted_form: tuned_weighted_form, misfit: tuned_misfit}
 
 
 def completion(n, k):
@@ -167,9 +179,9 @@ def completion(n, k):
     value = lambda u, s, vt: np.sum(errors(u, s, vt).data ** 2) / 2
     problem = numpy_problem(their.FixedRankEmbedded(n, n, k), value, euclidean_gradient=gradient)
     x0, args = (jax.tree.map(jnp.asarray, t) for t in ((u, np.diag(s), vt.T), (rows, columns, known.data)))
-    bare = lambda x, *args: jax.tree.map(lambda a, g: a - 1e-9 * g, x, jax.grad(misfit)(x, *args))
+    work = {"operations": 6 * k * known.nnz}  # The errors, and their products with both factors.
     return Task(
-        f"completion, {n} by {n}, rank {k}", misfit, rx.FixedRank(n, n, k), x0, args, problem, (u, s, vt), bare, None
+        f"completion, {n} by {n}, rank {k}", misfit, rx.FixedRank(n, n, k), x0, args, problem, (u, s, vt), work, None
     )
 
 

@@ -69,12 +69,17 @@ SCALED = {  # Set-up and call for a size, the work done, and two sizes that diff
         "len(t.x0) ** 2 * (sol.cost_evals + sol.hess_evals).item()",
         (1000, 3162),
     ),
+    "I": (
+        "f, args = jax.jit(jax.vmap(fits.fit)), (jax.device_put(fits.peaks({})),)",
+        "sol.steps.sum()",
+        (10_000, 100_000),
+    ),
 }
 
 
 def scaling(quick):
     for name, (setup, work, sizes) in list(SCALED.items())[: 1 if quick else None]:
-        setup = COMMON + "from benchmarks import costs, problems\n" + setup
+        setup = COMMON + "from benchmarks import costs, fits, problems\n" + setup
         call = "sol = f(*args); assert sol.success.all()"
         small, large = (run(setup.format(size // 256 if quick else size), call, 3, work) for size in sizes)
         memory = f"peak memory from {small[1] / 1e9:.2f} to {large[1] / 1e9:.2f} GB, with the input"

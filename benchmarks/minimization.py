@@ -1,4 +1,4 @@
-"""Rows D and E. The bare work is the solve's evaluations of the cost, each priced at its products alone."""
+"""Rows D and E."""
 
 import functools
 import statistics
@@ -10,8 +10,9 @@ import pymanopt
 
 import riemax as rx
 from benchmarks import costs
+from benchmarks.peak import seconds_for
 from benchmarks.problems import symmetric
-from benchmarks.timing import Line, installed, once, race, repeated
+from benchmarks.timing import Line, installed, once, race, show
 
 ATOL = 1e-6
 GEOJAX_PATIENCE = 8  # Seconds.
@@ -55,7 +56,8 @@ def row_d(quick):
             name: functools.partial(s.run, task.problem, initial_point=task.their_x0) for name, s in solvers.items()
         }
         calls["riemax"] = functools.partial(rx.minimize, task.cost, task.manifold, task.x0, task.args, atol=ATOL)
-        calls["limit"] = repeated(task.bare, task.x0, *task.args)
+        if task.cost in costs.TUNED:
+            calls["tuned"] = functools.partial(rx.minimize, costs.TUNED[task.cost], *task[2:5], atol=ATOL)
         times = race(calls, 1 if quick else 5)
         ours, sol = times["riemax"], times["riemax"].answer
         reached = [name for name in solvers if times[name].answer.gradient_norm <= ATOL]
@@ -63,8 +65,9 @@ def row_d(quick):
         theirs = times[best]
         assert sol.success and sol.value <= theirs.answer.cost + 1e-6 * (1 + abs(sol.value))
 
-        note = "" if reached else f"it stopped at {theirs.answer.gradient_norm:.0e}"
-        limit = int(sol.cost_evals + task.bare_in_hessian * sol.hess_evals) * times["limit"].seconds / 20
+        notes = [f"tuned: {show(times['tuned'].seconds)}"] if "tuned" in times else []
+        note = "; ".join(notes + [f"it stopped at {theirs.answer.gradient_norm:.0e}"] * (not reached))
+        limit = (each := seconds_for(**task.work)) and int(sol.cost_evals + sol.hess_evals) * each
         ratios.append((ours.seconds, ours.first, theirs.seconds))
         line = functools.partial(Line, task.name, ours.seconds, ours.first)
         yield line(f"Pymanopt {best}", theirs.seconds, limit, note)
@@ -80,22 +83,19 @@ def row_e(quick):
     manifold, weights = rx.Stiefel(n, p), np.arange(1.0, p + 1)
     a = symmetric(np.random.default_rng(0), count, n)
     x0 = jax.vmap(manifold.random_point)(jax.random.split(jax.random.key(0), count))
-    solve = jax.jit(
-        jax.vmap(lambda x, a: rx.minimize(costs.weighted_form, manifold, x, (rx.as_operator(a),), atol=ATOL))
-    )
+    batch_of = lambda cost: jax.jit(jax.vmap(lambda x, a: rx.minimize(cost, manifold, x, (a,), atol=ATOL)))
     problems = [costs.quadratic_problem(pymanopt.manifolds.Stiefel(n, p), matrix, weights) for matrix in a]
     loop = lambda solver: [solver.run(problem, initial_point=x) for problem, x in zip(problems, np.asarray(x0))]
     solvers = pymanopt_solvers(problems[0])
     calls = {name: functools.partial(loop, solver) for name, solver in solvers.items()}
-    calls |= {
-        "riemax": functools.partial(solve, x0, jnp.asarray(a)),
-        "limit": repeated(costs.product, x0, jnp.asarray(a)),
-    }
+    forms = {"riemax": costs.weighted_form, "tuned": costs.tuned_weighted_form}
+    calls |= {name: functools.partial(batch_of(cost), x0, jnp.asarray(a)) for name, cost in forms.items()}
     times = race(calls, 1 if quick else 5)
-    ours, sol, best = times["riemax"], times["riemax"].answer, min(solvers, key=lambda name: times[name].seconds)
-    assert sol.success.all()
-    np.testing.assert_allclose(sol.value, np.linalg.eigvalsh(a)[:, :p] @ weights[::-1], rtol=1e-9)
-    limit = float(jnp.mean(sol.cost_evals + sol.hess_evals)) * times["limit"].seconds / 20
-    yield Line(
-        f"{count} Brockett, {n} by {p}", ours.seconds, ours.first, f"Pymanopt {best}", times[best].seconds, limit
-    )
+    best = min(solvers, key=lambda name: times[name].seconds)
+    for name, label in {"riemax": "", "tuned": ", tuned"}.items():
+        ours, sol = times[name], times[name].answer
+        assert sol.success.all()
+        np.testing.assert_allclose(sol.value, np.linalg.eigvalsh(a)[:, :p] @ weights[::-1], rtol=1e-9)
+        limit = seconds_for(int(jnp.sum(sol.cost_evals + sol.hess_evals)) * 2 * n * p * (n + 3 * p))
+        work = f"{count} Brockett, {n} by {p}{label}"
+        yield Line(work, ours.seconds, ours.first, f"Pymanopt {best}", times[best].seconds, limit)

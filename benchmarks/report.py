@@ -28,9 +28,9 @@ def comparisons(lines):
 
 
 def overheads(lines):
-    """For whoever tunes riemax: how far each time is from that of the bare work."""
+    """For whoever tunes riemax: how far each time is from what arithmetic or memory allows."""
     limited = [line for line in lines if isinstance(line, Line) and line.limit]
-    return "\n".join(f"{line.work}: {times(line.seconds / line.limit)} the bare work" for line in limited)
+    return "\n".join(f"{line.work}: {times(line.seconds / line.limit)} the physical limit" for line in limited)
 
 
 def fastest_peers(lines):

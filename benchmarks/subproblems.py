@@ -8,6 +8,7 @@ import scipy.sparse
 
 import riemax as rx
 from benchmarks import peers, problems
+from benchmarks.peak import seconds_for
 from benchmarks.timing import Line, installed, race, repeated, show
 
 ACCURACY = 1e-12
@@ -26,7 +27,6 @@ def row_b(quick):
             "riemax": functools.partial(rx.btrs, a, b),
             "uncertified": functools.partial(rx.btrs, a, b, certify=False),
             "eigh": functools.partial(peers.by_eigh, planted.a[None], planted.b[None]),
-            "limit": functools.partial(np.matmul, planted.a, planted.b),
             "Pymanopt": functools.partial(peers.by_pymanopt, planted.a, planted.b),
         }
         if installed("galahad"):
@@ -34,7 +34,8 @@ def row_b(quick):
         times = race(calls, 1 if quick else 5)
         ours, blind, sol = times["riemax"], times["uncertified"], times["riemax"].answer
         assert sol.success and planted.error(sol.x) <= ACCURACY
-        limit = int(sol.matvecs) * times["limit"].seconds
+        # A pass over one triangle can serve two products.
+        limit = seconds_for(2 * a.size * int(sol.matvecs), int(sol.matvecs) / 2, a.nbytes // 2)
         line = functools.partial(Line, name, ours.seconds, ours.first)
         yield line("NumPy `eigh`", times["eigh"].seconds, limit, f"{sol.matvecs} products")
         yield line(
@@ -50,7 +51,7 @@ def row_c(quick):
     for side in [40] if quick else [500, 1581]:
         planted = problems.laplacian(side)
         a, b = rx.as_operator(planted.a), jnp.asarray(planted.b)
-        calls = {"riemax": functools.partial(rx.btrs, a, b), "limit": repeated(normalized_product, b, a)}
+        calls = {"riemax": functools.partial(rx.btrs, a, b)}
         if installed("galahad"):
             calls["GLTR"] = functools.partial(peers.by_gltr, planted.a, planted.b, vectors=100)
         times = race(calls, 1 if quick else 5)
@@ -58,7 +59,8 @@ def row_c(quick):
         assert sol.success and planted.error(sol.x) <= ACCURACY
         assert not gltr or planted.error(gltr.answer[0]) <= ACCURACY
         note = f"{sol.matvecs} products" + (f", to its {gltr.answer[1]} without a certificate" if gltr else "")
-        limit = int(sol.matvecs) * times["limit"].seconds / 20
+        # A step reads three diagonals and two vectors, and writes one.
+        limit = seconds_for(passes=int(sol.matvecs), footprint=6 * b.nbytes)
         yield Line(f"n = {side**2:,}", ours.seconds, ours.first, "GLTR", gltr and gltr.seconds, limit, note)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 PAUSE = 0.15  # Seconds, for the other side's threads to stop spinning.
-OURS = ("riemax", "uncertified", "limit")  # The calls that compile.
+OURS = ("riemax", "uncertified", "tuned", "limit")  # The calls that compile.
 LEAST_TURN = 0.1  # Seconds: shorter calls are repeated.
 
 
@@ -28,7 +28,7 @@ class Line:
     first: float
     peer: str
     peer_seconds: float | None
-    limit: float | None = None  # Seconds for the bare products or passes that the work needs.
+    limit: float | None = None  # The least seconds that arithmetic or memory allows.
     note: str = ""
 
 

@@ -8,51 +8,57 @@ import numpy as np
 import optax
 
 import riemax as rx
+from benchmarks.peak import seconds_for
 from benchmarks.timing import Line, installed, race
 
 STEPS = 50
 
 
-def by_riemax(x, g):
-    optimizer = rx.optim.adam(1e-3, manifold=rx.Stiefel(*x.shape))
-    carry = [jnp.array(x), optimizer.init(x)]
+def by_riemax(xs, gs):
+    optimizer = rx.optim.adam(1e-3, manifold=rx.Stiefel(*xs[0].shape))
+    carry = [[jnp.array(x) for x in xs], optimizer.init(xs)]
 
     @functools.partial(jax.jit, donate_argnums=(0, 1))
-    def step(x, state, g):
-        updates, state = optimizer.update(g, state, x)
-        return optax.apply_updates(x, updates), state
+    def step(xs, state, gs):
+        updates, state = optimizer.update(gs, state, xs)
+        return optax.apply_updates(xs, updates), state
 
     def run():
         for _ in range(STEPS):
-            carry[:] = step(*carry, g)
-        return np.array(carry[0])
+            carry[:] = step(*carry, gs)
+        return np.array(carry[0][-1])
 
     return run
 
 
-def by_geoopt(x, g, manifold):
+def by_geoopt(xs, gs, manifold):
     import geoopt
     import torch
 
-    weight = geoopt.ManifoldParameter(torch.tensor(np.array(x)), getattr(geoopt, manifold)())
-    weight.grad, optimizer = torch.tensor(np.array(g)), geoopt.optim.RiemannianAdam([weight], 1e-3)
+    weights = [geoopt.ManifoldParameter(torch.tensor(np.array(x)), getattr(geoopt, manifold)()) for x in xs]
+    for weight, g in zip(weights, gs):
+        weight.grad = torch.tensor(np.array(g))
+    optimizer = geoopt.optim.RiemannianAdam(weights, 1e-3)
 
     def run():
         for _ in range(STEPS):
             optimizer.step()
-        return weight.detach().numpy()
+        return weights[-1].detach().numpy()
 
     return run
 
 
 def row_f(quick):
-    for n, p in [(16, 4)] if quick else [(128, 16), (1024, 64)]:
-        x = rx.Stiefel(n, p).random_point(jax.random.key(0), "float32")
-        g = jax.random.normal(jax.random.key(1), (n, p), "float32")
-        # A projection, a retraction and a transport each take one such pair of products.
-        calls = {"riemax": by_riemax(x, g), "limit": functools.partial(jax.jit(lambda x, g: x @ (x.T @ g)), x, g)}
+    for layers, n, p in [(2, 16, 4)] if quick else [(1, 128, 16), (1, 1024, 64), (12, 256, 16)]:
+        keys = jax.random.split(jax.random.key(0), (2, layers))
+        xs = [rx.Stiefel(n, p).random_point(key, "float32") for key in keys[0]]
+        gs = [jax.random.normal(key, (n, p), "float32") for key in keys[1]]
         names = ["EuclideanStiefel", "CanonicalStiefel"] if installed("geoopt") else []
-        times = race(calls | {name: by_geoopt(x, g, name) for name in names}, 1 if quick else 5)
+        calls = {"riemax": by_riemax(xs, gs)} | {name: by_geoopt(xs, gs, name) for name in names}
+        times = race(calls, 1 if quick else 5)
         ours, theirs = times["riemax"], min((times[name].seconds / STEPS for name in names), default=None)
         np.testing.assert_allclose(ours.answer.T @ ours.answer, np.eye(p), atol=1e-5)
-        yield Line(f"{n} by {p}", ours.seconds / STEPS, ours.first, "Geoopt", theirs, 3 * times["limit"].seconds)
+        # A projection, a retraction and a transport each take two products, at twice float64's rate.
+        limit = seconds_for(layers * 6 * n * p * p)
+        work = f"{layers} layers of " * (layers > 1) + f"{n} by {p}"
+        yield Line(work, ours.seconds / STEPS, ours.first, "Geoopt", theirs, limit)
