@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 PAUSE = 0.15  # Seconds, for the other side's threads to stop spinning.
-OURS = ("riemax", "uncertified", "tuned", "limit")  # The calls that compile.
+OURS = ("riemax", "uncertified", "tuned")  # The calls that compile.
 LEAST_TURN = 0.1  # Seconds: shorter calls are repeated.
 
 

@@ -11,8 +11,8 @@ from riemax._core.compilation import precise
 from riemax._core.tree import dot, eps, total
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, sym
 from riemax._linalg.matrix_functions import exp_differences, from_spectrum
-from riemax._linalg.small_svd import Factors, small_svd
-from riemax._linalg.svd import thin_svd
+from riemax._linalg.small_svd import small_svd
+from riemax._linalg.svd import Factors, thin_svd
 
 
 @jax.custom_jvp

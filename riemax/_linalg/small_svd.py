@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from riemax._linalg.svd import Factors
 from riemax._native.call import Kernel
-
-Factors = tuple[Array, Array, Array]  # U, the singular values in falling order, and V'.
 
 # In rows times the square of the columns. Up to the first, the kernel is faster even for a single
 # matrix. Up to the second, it is for a batch that fills half its lanes.

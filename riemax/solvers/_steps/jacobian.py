@@ -12,11 +12,12 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.compilation import precise
 from riemax._core.tree import Tree
-from riemax._linalg.small_svd import Factors, small_svd
+from riemax._linalg.small_svd import small_svd
+from riemax._linalg.svd import Factors
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
 from riemax.solvers._steps.coordinates import Basis, coordinate_basis
-from riemax.solvers._steps.linear_solvers import PreconditionedSpace, cgls
+from riemax.solvers._steps.linear_solvers import PreconditionedSpace, Space, cgls
 
 
 class LinearStep(NamedTuple):
@@ -88,23 +89,10 @@ def solve_iteratively(
     adjoint = _adjoint(space, jacobian)
     lengths = space.largest_sizes(lambda seed: adjoint(tree.scramble_like(b, seed)))
     scales = tree.reciprocal(lengths)
-    fit = cgls(
-        space,
-        lambda v: jacobian(tree.rescale(scales, v)),
-        lambda residual: tree.rescale(scales, adjoint(residual)),
-        tree.neg(b),
-        tree.dot,
-        budget=budget,
-        gradient_reduction=reduction,
-        damping=damping,
-    )
-    length = space.norm(fit.solution)
-    return LinearStep(
-        step=tree.rescale(scales, fit.solution),
-        length=length,
-        change=fit.change - damping * length**2 / 2,
-        products=2 * fit.iterations + 1 + PROBES,
-    )
+    apply = lambda v: jacobian(tree.rescale(scales, v))
+    apply_adjoint = lambda residual: tree.rescale(scales, adjoint(residual))
+    found = _by_cgls(space, apply, apply_adjoint, b, damping, reduction, budget)
+    return found._replace(step=tree.rescale(scales, found.step), products=found.products + PROBES)
 
 
 def solve_preconditioned(
@@ -119,19 +107,21 @@ def solve_preconditioned(
     image = jacobian(first.vector)
     scale = tree.divide(space.inner(first, first), tree.dot(image, image))
     scaled = space._replace(precondition=lambda v: tree.scale(scale, space.precondition(v)))
-    fit = cgls(
-        scaled,
-        lambda pair: jacobian(pair.vector),
-        lambda residual: scaled.from_gradient(adjoint(residual)),
-        tree.neg(b),
-        tree.dot,
-        budget=budget,
-        gradient_reduction=reduction,
-        damping=damping,
-    )
-    length = scaled.norm(fit.solution)
+    apply = lambda pair: jacobian(pair.vector)
+    apply_adjoint = lambda residual: scaled.from_gradient(adjoint(residual))
+    found = _by_cgls(scaled, apply, apply_adjoint, b, damping, reduction, budget)
+    return found._replace(step=found.step.vector, products=found.products + 2)
+
+
+def _by_cgls(
+    space: Space, apply: Linear, adjoint: Linear, b: Tree, damping: Any, reduction: Any, budget: Any
+) -> LinearStep:
+    """In a space whose own norm is `|D v|`."""
+    settings = {"budget": budget, "gradient_reduction": reduction, "damping": damping}
+    fit = cgls(space, apply, adjoint, tree.neg(b), tree.dot, **settings)
+    length = space.norm(fit.solution)
     change = fit.change - damping * length**2 / 2
-    return LinearStep(fit.solution.vector, length, change, 2 * fit.iterations + 3)
+    return LinearStep(fit.solution, length, change, products=2 * fit.iterations + 1)
 
 
 def _adjoint(space: TangentSpace, jacobian: Linear) -> Linear:
