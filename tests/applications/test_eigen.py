@@ -75,6 +75,13 @@ def test_both_ends_of_public_matrices(data, name):
         assert np.all(found.residuals <= 1e-10 * abs(found.values) + rounding)
 
 
+def test_a_power_network(data):
+    a = scipy.io.mmread(data / "matrices" / "494_bus.mtx")
+    found = eigenpairs(a, 3, largest=True)
+    assert found.success
+    assert_allclose(found.values, scipy.linalg.eigvalsh(a.toarray())[:-4:-1], rtol=1e-12)
+
+
 def test_a_large_stiffness_and_mass(dtype):
     n = 20_000 if dtype == "float64" else 300
     stiffness, mass = chain(n).astype(dtype), (6 * scipy.sparse.eye_array(n) - chain(n)).astype(dtype)
