@@ -25,9 +25,13 @@ QFactor = Callable[[Array], Array]
 _LARGEST_BATCHED = 32  # The limit of cuSOLVER's batched Jacobi method.
 
 
-def thin_svd(a: Array, orthonormalize: QFactor = q_factor) -> Factors:
-    """U, the singular values in falling order, and V'."""
-    return by_platform(_by_library, functools.partial(_by_parts, orthonormalize=orthonormalize), a)
+def thin_svd(a: Array, orthonormalize: QFactor = q_factor, mend: QFactor | None = None) -> Factors:
+    """U, the singular values in falling order, and V'.
+
+    `mend` finishes the vectors of a large square, in place of `orthonormalize`.
+    """
+    by_parts = lambda a: _by_parts(a, orthonormalize, mend or orthonormalize)
+    return by_platform(_by_library, by_parts, a)
 
 
 def _by_library(a: Array) -> Factors:
@@ -35,17 +39,17 @@ def _by_library(a: Array) -> Factors:
     return u, values, vh
 
 
-def _by_parts(a: Array, orthonormalize: QFactor) -> Factors:
+def _by_parts(a: Array, orthonormalize: QFactor, mend: QFactor) -> Factors:
     rows, columns = a.shape
     if rows < columns:
-        v, values, uh = _by_parts(adjoint(a), orthonormalize)
+        v, values, uh = _by_parts(adjoint(a), orthonormalize, mend)
         return adjoint(uh), values, adjoint(v)
     if rows == columns:
-        return _of_square(a, orthonormalize)
+        return _of_square(a, mend)
 
     # Q has no derivative where a loses rank, so it is held fixed.
     q = orthonormalize(lax.stop_gradient(a))
-    u, values, vh = _of_square(adjoint(q) @ a, orthonormalize)
+    u, values, vh = _of_square(adjoint(q) @ a, mend)
     return _tilt(q @ u, a, q, adjoint(vh) * divide(1, values)), values, vh
 
 
@@ -106,7 +110,9 @@ def _polar_factor_jvp(
 @precise
 def pseudoinverse(a: Array, rtol: float) -> Array:
     """Of a real matrix, whose singular values below `rtol` times the largest count as 0."""
-    u, values, vt = thin_svd(a, range_basis)
+    # The vectors of the values near 0 are not used, and `range_basis` would mix them into the rest.
+    normalize = lambda vectors: divide(vectors, jnp.linalg.norm(vectors, axis=0))
+    u, values, vt = thin_svd(a, range_basis, mend=normalize)
     return (vt.T * divide(1, jnp.where(values > rtol * values[0], values, 0))) @ u.T
 
 

@@ -187,3 +187,11 @@ def test_equal_leaves_step_together_as_they_would_alone(lift):
 
     # Three groups with two steps each.
     assert together.lower(grads, params).as_text().count("call @retract") == 6
+
+
+def test_pseudoinverse_of_a_large_matrix_of_low_rank():
+    invert = jax.jit(lambda a: pseudoinverse(a, 1e-13))
+    for seed in range(8):
+        a = normal(seed, (80, 10 + 4 * seed)) @ normal(seed + 8, (10 + 4 * seed, 50))
+        exact = np.linalg.pinv(a, 1e-13)
+        np.testing.assert_allclose(invert(a), exact, rtol=0, atol=1e-12 * abs(exact).max())
