@@ -7,7 +7,8 @@ from riemax import optim, subproblem
 from riemax._core.arrays import as_array
 from riemax._core.pytree import static
 from riemax._core.status import Status
-from riemax._linalg.operators import Operator, as_operator
+from riemax._linalg.as_operator import as_operator
+from riemax._linalg.operators import Operator
 from riemax.diagnostics import (
     check_gradient,
     check_hessian,

@@ -30,7 +30,7 @@ def suits_kernel(a: Any) -> bool:
 def symmetry_of(a: Array) -> Array:
     """1 if a equals its transpose exactly, and otherwise 0, in the type of a."""
     like = jax.ShapeDtypeStruct((), a.dtype)
-    kernel = Kernel("riemax_check_symmetry", _compare_with_transpose, (like,), least_batch=None)
+    kernel = Kernel("riemax_check_symmetry", _compare_with_transpose, (like,), most_axes=0)
     return kernel(lax.stop_gradient(a))[0]
 
 
@@ -53,7 +53,7 @@ def _by_kernel(v: Array, a: Array, symmetry: Array, *, sides: Sides) -> list[Arr
     rows = v.reshape(len(v), -1).T
     like = (jax.ShapeDtypeStruct(rows.shape, v.dtype),) * len(sides)
     options = ("plain", False in sides), ("transposed", True in sides)
-    kernel = Kernel("riemax_multiply", _multiply_rows, like, options, least_batch=None)
+    kernel = Kernel("riemax_multiply", _multiply_rows, like, options, most_axes=0)
     return [image.T.reshape(v.shape) for image in kernel(a, symmetry, rows)]
 
 

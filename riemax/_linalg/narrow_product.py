@@ -30,16 +30,17 @@ def adjoint_times(a: Array, b: Array) -> Array:
     return _multiply(jnp.conj(a), b, transposed=True)
 
 
-def _multiply(a: Array, b: Array, transposed: bool) -> Array:
+def is_narrow(a: Array, b: Array) -> bool:
+    """Whether a product with b, of a or of its transpose, is one for a kernel."""
     is_real = a.dtype == b.dtype and a.dtype in (jnp.float32, jnp.float64)
-    is_narrow = a.ndim == b.ndim == 2 and 1 < b.shape[1] <= _MOST_COLUMNS
-    fits = is_narrow and len(b) == a.shape[not transposed]
-    if (
-        is_real
-        and fits
-        and _LEAST_WORK <= a.size * b.shape[1] <= _MOST_WORK
-        and not _is_on_mesh(a, b)
-    ):
+    if not (is_real and a.ndim == b.ndim == 2 and 1 < b.shape[1] <= _MOST_COLUMNS):
+        return False
+    return 0 < a.size * b.shape[1] <= _MOST_WORK and not _is_on_mesh(a, b)
+
+
+def _multiply(a: Array, b: Array, transposed: bool) -> Array:
+    fits = is_narrow(a, b) and len(b) == a.shape[not transposed]
+    if fits and a.size * b.shape[1] >= _LEAST_WORK:
         return _product.bind(a, b, transposed=transposed)
     return _by_xla(a, b, transposed=transposed)
 
@@ -63,7 +64,7 @@ def _by_kernel(a: Array, b: Array, *, transposed: bool) -> Array:
     result = _result_type(jax.typeof(a), jax.typeof(b), transposed=transposed)
     like = (jax.ShapeDtypeStruct(result.shape, result.dtype),)
     options = (("transposed", transposed),)
-    return Kernel("riemax_multiply_narrow", _twin, like, options, least_batch=None)(a, b)[0]
+    return Kernel("riemax_multiply_narrow", _twin, like, options, most_axes=0)(a, b)[0]
 
 
 def _result_type(a: Any, b: Any, *, transposed: bool) -> Any:

@@ -1,6 +1,7 @@
 """Linear operators: one pytree type for dense, sparse and matrix-free matrices."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.sharding import AbstractMesh, use_abstract_mesh
 
-from riemax._core import tree
-from riemax._core.arrays import as_inexact, is_instance, make_readable, readable_dtype
-from riemax._core.checks import is_traced
+from riemax._core.arrays import as_inexact
 from riemax._core.compilation import with_promotion
 from riemax._core.pytree import Pytree, static
+from riemax._linalg.banded_product import banded_step, is_banded
 from riemax._linalg.dense_product import Sides, dense_products, suits_kernel, symmetry_of
 from riemax._linalg.host_product import HostMatrix, host_product
 from riemax._linalg.narrow_product import adjoint_times, times
-from riemax._linalg.sparse import Coordinates, Diagonals, Layout, MirroredDiagonals, lay_out
+from riemax._linalg.quadratic_form import dense_quadratic_form, quadratic_form
+from riemax._linalg.sparse import Diagonals, Layout, MirroredDiagonals
 from riemax._linalg.sparse_product import sparse_product
 
 _CACHED_BYTES = 2**22  # A smaller matrix stays in the cache, and arithmetic binds its products.
@@ -64,6 +64,10 @@ class Operator(Pytree, abc.ABC):
         """The same matrix, after any preparation that they repay. Not for derivatives in it."""
         return self
 
+    def _fused_step(self, unit: Array) -> Callable[..., tuple[Array, Array]] | None:
+        """For the `SymmetricMap` of this matrix over `unit`, if it has a kernel."""
+        return None
+
     @property
     def _shares_passes(self) -> bool:
         """Whether a product with two vectors takes about as long as with one."""
@@ -97,40 +101,8 @@ class Operator(Pytree, abc.ABC):
         """
         x = as_inexact("x", x)
         if type(self) is DenseOperator:
-            return _dense_quadratic_form(self, x)
-        return _compiled_quadratic_form(self, x)
-
-
-@jax.custom_jvp
-@with_promotion
-def _quadratic_form(a: Operator, x: Array) -> Array:
-    return tree.dot(x, a @ x)
-
-
-@with_promotion
-def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (a, x), (da, dx) = primals, tangents
-    ax = a @ x
-    is_zero = lambda t: isinstance(t, jax.custom_derivatives.SymbolicZero)
-    change = jnp.zeros((), ax.real.dtype) if is_zero(dx) else 2 * tree.dot(ax, dx)
-    if not all(map(is_zero, jax.tree.leaves(da))):
-        da = jax.tree.map(lambda t: np.zeros(t.shape, t.dtype) if is_zero(t) else t, da)
-        change += jax.jvp(lambda b: tree.dot(x, b @ x), (a,), (da,))[1]
-    return tree.dot(x, ax), change
-
-
-_quadratic_form.defjvp(_quadratic_form_jvp, symbolic_zeros=True)
-# JAX makes a new rule object on each trace. Behind one `jit`, two costs that use it are still the
-# same program.
-_compiled_quadratic_form = jax.jit(_quadratic_form)
-
-
-@jax.jit
-def _dense_quadratic_form(a: Operator, x: Array) -> Array:
-    return _quadratic_form(a, x)
-
-
-DENSE_FORM = "_dense_quadratic_form"  # The name by which it is found in a traced cost.
+            return dense_quadratic_form(self, x)
+        return quadratic_form(self, x)
 
 
 class DenseOperator(Operator):
@@ -213,6 +185,9 @@ class SparseOperator(Operator):
             )
         return self
 
+    def _fused_step(self, unit: Array) -> Callable[..., tuple[Array, Array]] | None:
+        return functools.partial(banded_step, self.layout, unit) if is_banded(self.layout) else None
+
     def _floor(self) -> Any:
         return self.layout.discs().real.min()
 
@@ -281,84 +256,3 @@ class HostOperator(_MatrixFree):
 
     def _multiply(self, v: Array) -> Array:
         return host_product(self.matrix, v, self.transposed)
-
-
-def is_sparse(a: Any) -> bool:
-    """Whether a is a SciPy or JAX sparse matrix."""
-    from_scipy = is_instance(a, "scipy.sparse", "sparray", "spmatrix")
-    return from_scipy or is_instance(a, "jax.experimental.sparse", "JAXSparse")
-
-
-def is_scipy_matrix(a: Any) -> bool:
-    """Whether a is a sparse matrix or a `LinearOperator` of SciPy, which JAX cannot take."""
-    is_operator = is_instance(a, "scipy.sparse.linalg", "LinearOperator")
-    return is_operator or is_instance(a, "scipy.sparse", "sparray", "spmatrix")
-
-
-def as_operator(A: Any) -> Operator:
-    """Turn a matrix of any kind into a pytree that supports `@` and can be passed through `jit`.
-
-    Args:
-        A: An array, a sparse matrix, a SciPy `LinearOperator`, or a function `v -> A v`. Integer
-            and boolean matrices take JAX's default float type. A sparse matrix is laid out anew for
-            fast products, so convert it once, outside `jit`. A `LinearOperator` or a NumPy function
-            is called back in Python for each product, and each new one compiles anew.
-
-    Examples:
-        >>> import jax, jax.numpy as jnp, scipy.sparse, riemax as rx
-        >>> A = rx.as_operator(scipy.sparse.diags([1.0, 2.0, 3.0]))
-        >>> print(jax.jit(lambda A, v: A @ v)(A, jnp.ones(3)))
-        [1. 2. 3.]
-    """
-    if isinstance(A, Operator):
-        return A
-    A = make_readable("A", A)
-    if is_sparse(A):
-        if len(A.shape) != 2:
-            raise ValueError(f"A must be a matrix, got shape {A.shape}")
-        return _from_scipy(A) if hasattr(A, "tocsr") else _from_jax_sparse(A)
-    if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
-        return HostOperator(HostMatrix(A, A.shape, A.dtype))
-    if callable(A):
-        return FunctionOperator(
-            A if isinstance(A, jax.tree_util.Partial) else jax.tree_util.Partial(A)
-        )
-    matrix = as_inexact("A", A)
-    if matrix.ndim != 2:
-        raise ValueError(
-            f"A must be a matrix, got shape {matrix.shape}; map over a batch with jax.vmap"
-        )
-    return DenseOperator(matrix)
-
-
-def _from_scipy(matrix: Any) -> Operator:
-    dtype = readable_dtype(matrix.dtype) if matrix.dtype.kind in "fc" else float
-    csr = matrix.tocsr().astype(jax.dtypes.canonicalize_dtype(dtype))
-    csr.sum_duplicates()
-    symmetric = csr.shape[0] == csr.shape[1] and (csr != csr.T).nnz == 0
-    with jax.ensure_compile_time_eval(), use_abstract_mesh(AbstractMesh((), ())):
-        return SparseOperator(lay_out(csr), None if symmetric else lay_out(csr.T.tocsr()))
-
-
-@with_promotion
-def _from_jax_sparse(matrix: Any) -> Operator:
-    coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-    if not hasattr(coo, "n_batch") or coo.n_batch or coo.n_dense:
-        raise TypeError(
-            "a JAX sparse A must be a BCOO or BCSR matrix without batch or dense axes, "
-            f"got {matrix}"
-        )
-    # JAX pads with indices past the end.
-    inside = (coo.indices < np.array(coo.shape)).all(axis=1)
-    values = jnp.where(inside, as_inexact("A", coo.data), 0)
-    row, column = jnp.where(inside, coo.indices.T, 0)
-    if is_traced(values, row):
-        rows, columns = coo.shape
-        return SparseOperator(
-            Coordinates(values, row, column, rows), Coordinates(values, column, row, columns)
-        )
-    return _from_scipy(
-        scipy.sparse.coo_array(
-            (np.asarray(values), (np.asarray(row), np.asarray(column))), coo.shape
-        )
-    )

@@ -10,8 +10,8 @@ from jax import Array, lax
 from riemax._core.compilation import precise
 from riemax._core.control import by_platform
 from riemax._core.tree import divide, eps, norm
-from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, solve_lower, sym
-from riemax._linalg.narrow_product import adjoint_times, times
+from riemax._linalg.frames import cholesky_pass
+from riemax._linalg.matrix import adjoint, eye_like, solve_lower, sym
 
 # A pass magnifies rounding by about its inflation, so one that stays below this needs no successor.
 _HARMLESS_INFLATION = 8
@@ -31,49 +31,21 @@ class _Passes(NamedTuple):
     remaining: Array
 
 
-def _cholesky_pass(a: Array, shift: Array | None = None) -> tuple[Array, Array, Array]:
-    """The inverse of a's R factor, whether that broke down, and whether it is final.
-
-    After a breakdown, the identity stands in for the inverse.
-
-    The inflation of a column is 1 / sin^2 of its angle to the others: a condition number that
-    ignores their lengths.
-    """
-    gram = adjoint_times(a, a)
-    identity = eye_like(gram)
-    shifted = gram if shift is None else gram * (1 + shift * identity)
-    inverse = invert_lower(lax.linalg.cholesky(shifted, symmetrize_input=False))
-    inflation = jnp.sum(abs2(inverse), axis=0) * jnp.sum(gram.real * identity.real, axis=0)
-    usable = jnp.all(inflation < 1 / eps(a))
-    return (
-        jnp.where(usable, adjoint(inverse), identity),
-        ~usable,
-        jnp.all(inflation < _HARMLESS_INFLATION),
-    )
-
-
 def _further_pass(state: _Passes) -> _Passes:
     largest = jnp.max(abs(state.q), axis=0)
     scale = jnp.where(largest > 0, largest, 1)
     # The nudge is no larger than rounding, and parts columns that rounding has made equal.
     a = state.q / scale + 2 * eps(scale) * eye_like(state.q)
-    step, failed, final = _cholesky_pass(
-        a, state.shifted.astype(a.dtype) * (_SHIFT * a.shape[1] * eps(a))
-    )
-    done = (final & ~state.shifted) | ~jnp.isfinite(largest).all()
-    return _Passes(
-        a @ step, (state.r_inverse / scale) @ step, failed, jnp.where(done, 0, state.remaining - 1)
-    )
+    q, step, inflation = cholesky_pass(a, state.shifted * (_SHIFT * a.shape[1] * eps(a)))
+    done = ((inflation < _HARMLESS_INFLATION) & ~state.shifted) | ~jnp.isfinite(largest).all()
+    remaining = jnp.where(done, 0, state.remaining - 1)
+    return _Passes(q, (state.r_inverse / scale) @ step, jnp.isinf(inflation), remaining)
 
 
 def _passes_as_needed(a: Array) -> tuple[Array, Array]:
-    r_inverse, failed, final = _cholesky_pass(a)
-    first = _Passes(
-        times(a, r_inverse),
-        r_inverse,
-        failed,
-        jnp.where(final, jnp.int32(0), jnp.int32(_MAX_PASSES)),
-    )
+    q, r_inverse, inflation = cholesky_pass(a)
+    remaining = jnp.where(inflation < _HARMLESS_INFLATION, jnp.int32(0), jnp.int32(_MAX_PASSES))
+    first = _Passes(q, r_inverse, jnp.isinf(inflation), remaining)
     # A loop rather than a branch: under vmap a branch would always run.
     last = lax.while_loop(lambda state: state.remaining > 0, _further_pass, first)
     return last.q, last.r_inverse

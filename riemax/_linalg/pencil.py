@@ -11,7 +11,7 @@ from riemax._core.compilation import precise
 from riemax._core.tree import dot, eps, total
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, sym
 from riemax._linalg.matrix_functions import exp_differences, from_spectrum
-from riemax._linalg.small_svd import small_svd
+from riemax._linalg.small_spectra import left_singular_pairs
 from riemax._linalg.svd import Factors, thin_svd
 
 
@@ -19,7 +19,7 @@ from riemax._linalg.svd import Factors, thin_svd
 @precise
 def gram_spectrum(m: Array) -> tuple[Array, Array]:
     """The eigenpairs of m m', the largest first."""
-    vectors, roots, _ = small_svd(m, _through_gram_matrix)
+    vectors, roots = left_singular_pairs(m, _through_gram_matrix)
     return roots**2, vectors
 
 

@@ -3,10 +3,12 @@
 `build.py` compiles them and `library.py` loads them. `call.py` lets JAX transform calls to them,
 and `partition.py` lets XLA spread a batch over devices.
 
-The source is in `cpp`. `handler.cc` takes XLA's calls, and shares the work among its threads.
-`library.cc` gathers the kernels, once for each instruction set:
+The source is in `cpp`. `handler.cc` takes XLA's calls, and `launch.h` shares the work among its
+threads. `library.cc` gathers the kernels, once for each instruction set:
 
 - `subproblem/solve.h` takes a group of dense subproblems through the stages beside it;
 - `product.h` multiplies by a large square matrix, and `narrow.h` by a matrix of few columns;
-- `svd.h` decomposes small matrices.
+- `banded.h` takes half a Krylov step with a matrix of a few diagonals;
+- `frames.h` projects on and orthonormalises a few columns;
+- `jacobi.h` decomposes small matrices.
 """

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from riemax._core.compilation import precise
 from riemax._core.meshes.devices import count_devices
@@ -29,22 +29,24 @@ from riemax._native.partition import partition_by_batch
 class Kernel:
     """A function of one instance, in two forms.
 
-    It has no derivative: stop the gradients of its operands.
+    Its derivatives are those of the twin.
 
     Attributes:
         target: The name of the C++ handler.
         twin: The same function in plain JAX.
         results: The shape and dtype of each result. The twin may return more, which are dropped.
         options: Pairs of a name and a value, for both forms.
-        least_batch: The twin takes fewer instances than this. `None` for a kernel that takes one
-            instance alone, on one device.
+        least_batch: The twin takes fewer instances than this.
+        most_axes: For a kernel that runs on one device alone, the most axes of a batch. `None` for
+            one that takes any batch on any mesh.
     """
 
     target: str
     twin: Callable[..., Sequence[Array]]
     results: tuple[jax.ShapeDtypeStruct, ...]
-    options: tuple[tuple[str, bool | float], ...] = ()
-    least_batch: int | None = 0
+    options: tuple[tuple[str, bool | float | tuple[int, ...]], ...] = ()
+    least_batch: int = 0
+    most_axes: int | None = None
 
     def __call__(self, *operands: Array) -> list[Array]:
         return _bind(*operands, kernel=self, batch_rank=0)
@@ -110,21 +112,45 @@ _lower_twin = mlir.lower_fun(_map_twin, multiple_results=True)
 def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) -> Any:
     module = ctx.module_context
     instruction_set = None if module.lowering_parameters.for_export else kernels().instruction_set
-    if kernel.least_batch is None:
-        applies = batch_rank == 0 and count_devices(module.axis_context) == 1
-    else:
-        applies = math.prod(ctx.avals_out[0].shape[:batch_rank]) >= kernel.least_batch
-    if instruction_set is None or not applies:
+    if instruction_set is None or not _applies(ctx, kernel, batch_rank):
         return _lower_twin(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
 
     ctx, arguments, attributes = partition_by_batch(ctx, operands, batch_rank)
     lower = jax.ffi.ffi_lowering(kernel.target, extra_attributes=attributes)
-    options = dict(
-        kernel.options, instruction_set=np.int32(INSTRUCTION_SETS.index(instruction_set))
-    )
+    as_attribute = lambda value: np.array(value, "int64") if isinstance(value, tuple) else value
+    options = {name: as_attribute(value) for name, value in kernel.options}
+    options["instruction_set"] = np.int32(INSTRUCTION_SETS.index(instruction_set))
     return lower(ctx, *arguments, **options)
 
 
+def _applies(ctx: Any, kernel: Kernel, batch_rank: int) -> bool:
+    if kernel.most_axes is not None:
+        on_one_device = count_devices(ctx.module_context.axis_context) == 1
+        if not on_one_device or batch_rank > kernel.most_axes:
+            return False
+    return math.prod(ctx.avals_out[0].shape[:batch_rank]) >= kernel.least_batch
+
+
+def _twin_of(chosen: dict[int, Array], operands: Any, **params: Any) -> list[Array]:
+    """The twin, as a function of the operands at some places."""
+    return list(_map_twin(*(chosen.get(i, a) for i, a in enumerate(operands)), **params))
+
+
+def _jvp(operands: Any, tangents: Any, **params: Any) -> Any:
+    moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+    twin = functools.partial(_twin_of, operands=operands, **params)
+    return jax.jvp(twin, ({i: operands[i] for i in moving},), (moving,))
+
+
+def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
+    linear = {i: a.aval for i, a in enumerate(operands) if ad.is_undefined_primal(a)}
+    twin = functools.partial(_twin_of, operands=operands, **params)
+    (found,) = jax.linear_transpose(twin, linear)(list(map(ad.instantiate_zeros, cotangents)))
+    return [found.get(i) for i in range(len(operands))]
+
+
+ad.primitive_jvps[_call] = _jvp
+ad.primitive_transposes[_call] = _transpose
 batching.fancy_primitive_batchers[_call] = _add_batch_axis
 mlir.register_lowering(_call, _lower_twin)
 mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")

@@ -14,9 +14,10 @@ from riemax._core.checks import is_traced
 from riemax._core.compilation import jit, with_promotion
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
+from riemax._linalg.as_operator import as_operator, is_sparse
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower, sym
-from riemax._linalg.operators import SparseOperator, as_operator, is_sparse
+from riemax._linalg.operators import SparseOperator
 from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._base import Manifold, membership_tolerance
 from riemax.manifolds._sphere import Spheres

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
+from riemax._linalg.frames import project_out
 from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew, sym
 from riemax._linalg.matrix_functions import expm
 from riemax._linalg.narrow_product import adjoint_times, times
@@ -40,7 +41,7 @@ class Frames(RealOrComplex, Submanifold):
         check_choice("retraction", self.retraction, self._RETRACTIONS)
 
     def project(self, x: Array, v: Array) -> Array:
-        return v - times(x, sym(adjoint_times(x, v)))
+        return project_out(x, v, symmetric=True)
 
     def retract(self, x: Array, v: Array) -> Array:
         v = limit_step(v)
@@ -198,7 +199,7 @@ class Grassmann(_Tall):
         return self._parts * self.p * (self.n - self.p)
 
     def project(self, x: Array, v: Array) -> Array:
-        return v - times(x, adjoint_times(x, v))
+        return project_out(x, v, symmetric=False)
 
     def _another_representative(self, x: Array) -> Array:
         return x @ mixing_matrix(self.p, x.dtype)

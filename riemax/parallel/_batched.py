@@ -15,7 +15,7 @@ from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import check_count, is_traced
 from riemax._core.meshes.explicit import explicit_mesh
 from riemax._core.tree import Tree
-from riemax._linalg.operators import as_operator, is_scipy_matrix
+from riemax._linalg.as_operator import as_operator, is_scipy_matrix
 from riemax.parallel._in_context import map_on_mesh
 from riemax.parallel._mesh import AXIS, batch_mesh
 from riemax.parallel._progress import Tally

@@ -11,7 +11,7 @@ from riemax._core.checks import is_traced
 from riemax._core.control import when
 from riemax._core.status import Status, first_status
 from riemax._linalg.direct.spectrum import lower_bound
-from riemax._linalg.krylov.lanczos import Growth, SymmetricMap
+from riemax._linalg.krylov.lanczos import Growth
 from riemax._linalg.krylov.spectrum import lowest_ritz_value, no_bound, raise_bound
 from riemax._linalg.matrix import unit_norm
 from riemax._linalg.trust_region.candidate import Candidate
@@ -100,7 +100,7 @@ class _GivenPoint(Wrapper):
             bound, eigenvalue, norm = found.lowest, found.lowest, found.norm
             products, done = 0, jnp.array(True)
         else:
-            a, limits = SymmetricMap(problem.product), problem.limits(vectors=1)
+            a, limits = problem.symmetric_map, problem.limits(vectors=1)
             # Above mu, a bound turns the gap from first into second order in the residual.
             level = mu + jnp.minimum(tree.norm(gradient - mu * x) ** 2 / problem.accuracy, 1)
             start = no_bound(a, problem.noise(0), limits)

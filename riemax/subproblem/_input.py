@@ -14,14 +14,13 @@ from riemax._core.arrays import as_inexact, make_readable, readable_dtype
 from riemax._core.checks import check_range
 from riemax._core.closure.tracing import close
 from riemax._core.compilation import on_mesh_of, with_promotion
+from riemax._linalg.as_operator import as_operator, is_sparse
 from riemax._linalg.operators import (
     DenseOperator,
     FunctionOperator,
     HostOperator,
     Operator,
     SparseOperator,
-    as_operator,
-    is_sparse,
 )
 
 # A matrix is symmetric if it differs from its transpose by at most this many ulps of its size.

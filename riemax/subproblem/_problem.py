@@ -8,7 +8,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.pytree import Pytree, static
-from riemax._linalg.krylov.lanczos import Budget, budget
+from riemax._linalg.krylov.lanczos import Budget, SymmetricMap, budget
 from riemax._linalg.operators import Operator
 
 # The gap is twice the residual plus twice the slack of the spectral bound, each with a few sources.
@@ -55,6 +55,10 @@ class UnitProblem(Pytree):
 
     def product(self, v: Array) -> Array:
         return (self.operator @ v) / self.scale
+
+    @property
+    def symmetric_map(self) -> SymmetricMap:
+        return SymmetricMap(self.product, fused_step=self.operator._fused_step(self.scale))
 
     def limits(self, steps: int | None = None, vectors: int | None = None) -> Budget:
         """The bounds on a Lanczos process with this matrix."""

@@ -116,3 +116,33 @@ def test_a_solve_sees_a_matrix_that_has_changed_in_place():
     assert_allclose(solve(), np.linalg.eigvalsh(a)[0], rtol=1e-12)
     a[0, -1] += 30
     assert_allclose(solve(), np.linalg.eigvalsh(a + a.T)[0] / 2, rtol=1e-12)
+
+
+def test_sums_along_short_rows(dtype):
+    rng = np.random.default_rng(0)
+    rows, data = rng.integers(N, size=5000), rng.normal(size=(5000, P)).astype(dtype)
+    cost = lambda x: jnp.mean(jnp.cos(jnp.sum(x[rows] * data, axis=1)))
+    x = X.astype(dtype)
+    fast = with_fast_products(close(cost, x))
+    assert "dot_general" in str(jax.make_jaxpr(fast)(x))
+
+    derivatives = lambda f: jax.jit(jax.vmap(lambda x: jax.jvp(jax.value_and_grad(f), (x,), (x[::-1],))))
+    for found, exact in zip(*(jax.tree.leaves(derivatives(f)(np.stack([x, 2 * x]))) for f in (fast, cost))):
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, exact, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, a: x[:, 0] @ a.T @ a @ a @ x[:, 0],
+        lambda x, a: (GENERAL @ x[:, 0]) @ a @ (GENERAL @ x[:, 0]),
+        lambda x, a: x.sum(1) @ a @ x.sum(1),
+    ],
+)
+def test_a_product_with_a_vector_stays_one(cost):
+    """The two sides have a common ancestor, which is a matrix."""
+    found = equations(jax.make_jaxpr(jax.grad(fast(cost)))(X, SYMMETRIC).jaxpr, on_cpu=True)
+    products = [e for e in found if e.primitive.name == "riemax_dense_products"]
+    assert products and all(e.outvars[0].aval.size == N for e in products)
+    assert_same(*(derivatives(lambda x, f=f: f(x, SYMMETRIC), X) for f in (fast(cost), cost)))

@@ -1,13 +1,16 @@
-"""The kernels for matrix products and for small singular value decompositions, against NumPy."""
+"""The kernels for matrix products, for orthonormal columns and for small decompositions, against NumPy."""
 
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
+import riemax as rx
 from riemax._linalg.dense_product import dense_products, symmetry_of
+from riemax._linalg.frames import cholesky_pass, project_out
 from riemax._linalg.narrow_product import adjoint_times, times
-from riemax._linalg.small_svd import small_svd
+from riemax._linalg.small_spectra import left_singular_pairs, small_eigh, small_svd
 from riemax._linalg.svd import thin_svd
 from riemax._native.library import INSTRUCTION_SETS
 from tests.native.support import assert_identical, running_on
@@ -79,8 +82,95 @@ def test_decompositions(shape, dtype, path):
     visible = values > eps * values[:, :1]
     assert abs((u.swapaxes(1, 2) @ u - np.eye(shape[1])) * visible[:, None] * visible[..., None]).max() <= tolerance
 
+    left, alone = jax.jit(jax.vmap(lambda a: left_singular_pairs(a, thin_svd)))(a)
+    assert_identical((left, alone), (u, values))
+
     if path != "plain":  # An instance has the same bits beside any others.
         a[1::2] = np.nan
         beside_nan = jax.device_get(decompose(a))
         assert np.isnan(beside_nan[1][1::2]).all()
         assert_identical([part[::2] for part in beside_nan], [part[::2] for part in found])
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 19, 40])
+def test_eigenpairs(n, dtype, path):
+    rng, (eps, tiny) = np.random.default_rng(n), (np.finfo(dtype).eps, np.finfo(dtype).tiny)
+    bases, spectra = np.linalg.qr(rng.normal(size=(21, n, n)))[0], rng.normal(size=(21, n))
+    spectra[0], spectra[1], spectra[2], spectra[3] = 0, 1, np.resize([-1, 0, 1], n), np.logspace(0, -20, n)
+    spectra[4], spectra[5] = spectra[4] * tiny**0.7, spectra[5] / tiny**0.7
+    a = (bases * spectra[:, None]) @ bases.swapaxes(1, 2)
+    a[6], a[7] = 1, 1 - np.eye(n)
+    a, diagonalize = ((a + a.swapaxes(1, 2)) / 2).astype(dtype), jax.jit(jax.vmap(small_eigh))
+    values, vectors = found = jax.device_get(diagonalize(a))
+
+    exact = np.linalg.eigvalsh(a.astype(float))
+    tolerance, size = 4 * (4 + n) * eps, abs(exact).max(1, keepdims=True)
+    assert np.all(abs(values - exact) <= tolerance * size)
+    assert np.all(abs(a.astype(float) @ vectors - vectors * values[:, None]) <= tolerance * size[..., None])
+    assert abs(vectors.swapaxes(1, 2) @ vectors - np.eye(n)).max() <= tolerance
+
+    if path != "plain":
+        a[1::2, 0, 0] = np.inf
+        beside_inf = jax.device_get(diagonalize(a))
+        assert np.isnan(beside_inf[0][1::2]).all()
+        assert_identical([part[::2] for part in beside_inf], [part[::2] for part in found])
+
+
+FRAMES = [(2, 2), (20, 3), (131, 17), (150, 64)]
+
+
+@pytest.mark.parametrize("shape", FRAMES, ids=str)
+def test_projections_and_their_derivatives(shape, dtype):
+    x, v = (np.random.default_rng(0).normal(size=(2, 5, *shape)) / shape[0] ** 0.5).astype(dtype)
+
+    def everything(project):
+        batches = [jax.vmap(project, axes) for axes in [0, (0, None), (None, 0)]]
+        images = lambda x, v: [batches[0](x, v), batches[1](x, v[0]), batches[2](x[0], v), project(x[1], v[2])]
+        total = lambda x, v: sum((image**2).sum() for image in images(x, v))
+        transposed = lambda: jax.linear_transpose(lambda v: project(x[0], v), v[0])(v[1])
+        return jax.jit(lambda: (*images(x, v), *jax.grad(total, (0, 1))(x, v), *transposed()))()
+
+    formulas = {False: lambda x, v: v - x @ x.T @ v, True: lambda x, v: v - x @ (x.T @ v + v.T @ x) / 2}
+    for symmetric, exact in formulas.items():
+        for found, expected in zip(everything(lambda x, v, s=symmetric: project_out(x, v, s)), everything(exact)):
+            assert_allclose(found, expected, atol=30 * np.finfo(dtype).eps * abs(expected).max())
+
+
+@pytest.mark.parametrize("shape", FRAMES, ids=str)
+def test_cholesky_passes(shape, dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    a = np.eye(*shape) + rng.normal(size=(6, *shape)) / (4 * shape[0] ** 0.5)
+    a[1] *= np.logspace(-6, 6, shape[1])
+    a[3, :, -1], a[4, 0, 0], a[5, :, 1] = 0, np.nan, np.finfo(dtype).max / 2
+    a, shifts = a.astype(dtype), np.array([0, 0, 0.5, 0, 0, 0], dtype)
+    q, inverse, inflation = jax.device_get(jax.jit(jax.vmap(cholesky_pass))(a, shifts))
+
+    for i, sound in enumerate(a[:3].astype(float)):
+        gram = sound.T @ sound
+        lengths = np.sqrt(np.diag(gram))
+        unit = gram / np.outer(lengths, lengths) + shifts[i] * np.eye(shape[1])
+        exact = np.linalg.inv(np.linalg.cholesky(unit)).T
+        assert_allclose(lengths[:, None] * inverse[i], exact, atol=30 * eps)
+        assert_allclose(q[i], sound / lengths @ exact, atol=30 * eps)
+        assert_allclose(inflation[i], np.diag(np.linalg.inv(unit)).max(), rtol=30 * eps)
+    assert np.isposinf(inflation[3:]).all() and (inverse[3:] == np.eye(shape[1])).all()
+    assert_allclose(jax.jit(cholesky_pass)(a[0])[0], q[0], atol=4 * eps)
+
+
+BANDS = [(1, [0]), (9, [1]), (100, [0, 1, 7]), (100, [0, 1, 60]), (40_001, [0, 1, 3, 200, 17_000])]
+
+
+@pytest.mark.parametrize(("n", "offsets"), BANDS, ids=str)
+def test_banded_steps(n, offsets, dtype):
+    rng = np.random.default_rng(n)
+    upper = scipy.sparse.diags([rng.normal(size=n - k) for k in offsets], offsets, dtype=dtype)
+    a, (v, u) = upper + upper.T, rng.normal(size=(2, n)).astype(dtype)
+
+    @jax.jit
+    def step(operator, v, u):
+        return operator._for_many_products()._fused_step(4)(0.5, v, -3, u)
+
+    expected, eps = a.astype(float) @ v / 8 - 3 * u.astype(float), np.finfo(dtype).eps
+    for w, dot in step(rx.as_operator(a), v, u), jax.vmap(step, (None, 0, 0))(rx.as_operator(a), v[None], u[None]):
+        assert_allclose(w.ravel(), expected, atol=4 * eps * abs(expected).max())
+        assert_allclose(dot, v @ expected, atol=4 * eps * abs(v) @ abs(expected))

@@ -7,6 +7,7 @@ import numpy as np
 import optax
 
 import riemax as rx
+from riemax._native.call import _map_twin
 from tests.manifolds.cases import CASES, Case
 
 STIEFEL = rx.Stiefel(6, 3)
@@ -76,10 +77,17 @@ def descend(opt, loss, params, steps):
 
 
 def equations(jaxpr, on_cpu=True):
-    """Every equation that a CPU, or else an accelerator, gets of a program: those inside calls and loops too."""
+    """Every equation that a CPU, or else an accelerator, gets of a program: those inside calls and loops too.
+
+    A kernel counts as its twin.
+    """
     for equation in jaxpr.eqns:
         if equation.params.get("branches_platforms"):
             yield from equations(equation.params["branches"][0 if on_cpu else -1], on_cpu)
+            continue
+        if equation.primitive.name == "riemax_kernel":
+            twin = jax.make_jaxpr(functools.partial(_map_twin, **equation.params))
+            yield from equations(twin(*(operand.aval for operand in equation.invars)), on_cpu)
             continue
         yield equation
         for parameter in jax.tree.leaves(equation.params):

@@ -1,6 +1,7 @@
 """A traced program as one flat list of operations, to be read and then run in another way."""
 
 import dataclasses
+import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,10 @@ class Value:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 @dataclasses.dataclass(eq=False)

@@ -5,5 +5,6 @@ found in the traced program, however it was spelt, and gets both from one pass o
 
 - `rows`: operations that leave the rows of an array apart, and so commute with a product.
 - `find`: the products and the forms in a program.
+- `sums`: sums along short rows, which a product does faster.
 - `run`: the program, with those replaced.
 """

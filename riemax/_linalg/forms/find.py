@@ -99,7 +99,8 @@ def as_form(product: Product) -> Form | None:
     from_other, to_join, join, tail = found
     of_operand = ancestors(product.operand)
     for base, left in from_other.items():
-        if base in of_operand:
+        # A wider base would make the product dearer, as B would in `(B x)' A (B x)`.
+        if base in of_operand and base.value.size <= product.operand.value.size:
             return Form(product, base, left, of_operand[base], after + to_join, join, tail)
     return None
 

@@ -19,7 +19,9 @@ from riemax._core.tree import Tree, total
 from riemax._linalg.dense_product import suits_kernel, symmetry_of
 from riemax._linalg.forms.find import Form, Product, as_form, as_product
 from riemax._linalg.forms.rows import Link, Rows
-from riemax._linalg.operators import DENSE_FORM, CheckedOperator, Operator, SparseOperator
+from riemax._linalg.forms.sums import row_sums, sums_short_rows
+from riemax._linalg.operators import CheckedOperator, Operator, SparseOperator
+from riemax._linalg.quadratic_form import DENSE_FORM
 
 Arrays = dict[Value, Any]
 
@@ -29,6 +31,7 @@ class _Plan(NamedTuple):
     products: dict[Operation, Product]
     forms: dict[Operation, Form]  # By their last operation.
     matrices: set[Value]  # The dense ones that are used.
+    row_sums: set[Operation]
 
 
 # For each program, a plan for each choice among its square inputs.
@@ -44,7 +47,8 @@ def _plan(closure: Closure, places: tuple[int, ...]) -> _Plan:
         forms = {form.last: form for form in map(as_form, products.values()) if form}
         used = {product.matrix[0] for product in products.values()}
         used |= {op.inputs[0] for op in operations if op.name == DENSE_FORM}
-        known[places] = _Plan(listing, products, forms, used & squares)
+        sums = set(filter(sums_short_rows, operations))
+        known[places] = _Plan(listing, products, forms, used & squares, sums)
     return known[places]
 
 
@@ -87,7 +91,7 @@ class WithFastProducts(Pytree):
             operands = [arrays[value] for value in operation.inputs]
             if operation.name == DENSE_FORM and operation.inputs[0] in dense:
                 return [dense[operation.inputs[0]].quadratic_form(operands[1])]
-            return operation(*operands)
+            return [row_sums(*operands)] if operation in plan.row_sums else operation(*operands)
 
         # What a form has replaced is computed too, and dropped by the compiler if nothing reads it.
         for operation in listing.operations:
@@ -111,7 +115,7 @@ def with_fast_products(closure: Closure) -> Closure | WithFastProducts:
                 is_large = suits_kernel(matrix)
                 symmetries[place] = symmetry_of(matrix) if is_large else np.zeros((), matrix.dtype)
 
-    if not symmetries and not _plan(closure, ()).forms:
+    if not (symmetries or plan.row_sums or _plan(closure, ()).forms):
         return closure
     return WithFastProducts(closure, list(symmetries.values()), tuple(symmetries))
 

@@ -31,18 +31,24 @@ def conjugate_gradients(
     max_products: Any,
     radius: Any = None,
     precondition: Callable[[Array], Array] | None = None,
+    with_curvature: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Solve:
     """Solve `A x = rhs`.
 
     The first iterate beyond `radius` ends the solve: without a preconditioner, they only grow.
+    `with_curvature(v)` is a faster way to `A v` and `v'A v`.
     """
     size = jnp.max(abs(rhs))
     rhs = rhs / jnp.where(size > 0, size, 1)
     target = rtol**2 * tree.dot(rhs, rhs)
 
     def iterate(s: _Loop) -> _Loop:
-        image = product(s.direction)
-        alpha = s.rz / tree.dot(s.direction, image)
+        if with_curvature is None:
+            image = product(s.direction)
+            curvature = tree.dot(s.direction, image)
+        else:
+            image, curvature = with_curvature(s.direction)
+        alpha = s.rz / curvature
         x, residual = s.x + alpha * s.direction, s.residual - alpha * image
         z = residual if precondition is None else precondition(residual)
         rz = tree.dot(residual, z)

@@ -25,7 +25,6 @@ _STORED_ENTRIES = 2**21  # Past this, fresh memory costs more than a second spar
 _FEWEST_STORED = 16  # Fewer do not repay a write at every step, so the start alone is kept.
 _MOST_STORED = 384
 _MANY_STEPS = 30_000  # Room for more would slow down every solve with a small matrix.
-_MOST_STEPS = 2**18  # With a matrix that has more rows, so many take half an hour.
 # A check costs O(steps), so one comes after every further share of them. The dearer a product, the
 # smaller the share.
 _FEWEST_CHECKS, _ENTRIES_PER_CHECK = 16, 2**14
@@ -39,12 +38,23 @@ class SymmetricMap(NamedTuple):
         precondition: The inverse of a definite P. Then T is that of `P^-1/2 A P^-1/2`.
         inner: The inner product.
         project: Onto the subspace that A acts on. Without it, rounding would leave the subspace.
+        fused_step: A faster way to the result of `step`.
     """
 
     product: Product
     precondition: Product | None = None
     inner: Callable[[Array, Array], Array] = tree.dot
     project: Product | None = None
+    fused_step: Callable[..., tuple[Array, Array]] | None = None
+
+    def step(
+        self, alpha: Any, v: Array, beta: Any, u: Array, image: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`w = alpha A v + beta u`, and its inner product with v. `image` is `A v`, if known."""
+        if image is None and self.fused_step is not None:
+            return self.fused_step(alpha, v, beta, u)
+        w = alpha * (self.product(v) if image is None else image) + beta * u
+        return w, self.inner(v, w)
 
 
 class Budget(NamedTuple):
@@ -59,7 +69,7 @@ class Budget(NamedTuple):
 def budget(n: int, steps: int | None = None, vectors: int | None = None, work: int = 0) -> Budget:
     """The bounds for vectors of length n, and a product that reads `work` entries."""
     # Without reorthogonalisation, an ill-conditioned matrix needs many more than n steps.
-    steps = steps or min(200 + 200 * n, max(n, _MANY_STEPS), _MOST_STEPS)
+    steps = steps or min(200 + 200 * n, max(n, _MANY_STEPS))
     room = _STORED_ENTRIES // n
     vectors = vectors or (min(_MOST_STORED, 2 * n, room) if room >= _FEWEST_STORED else 1)
     checks = max(_FEWEST_CHECKS, work // _ENTRIES_PER_CHECK)
@@ -89,9 +99,9 @@ class Recurrence(NamedTuple):
 
     def advance(self, a: SymmetricMap, image: Array | None = None) -> tuple["Recurrence", Array]:
         """One step, and its diagonal entry. `image` is the product, if that is known."""
-        v, inverse = self.operand, tree.divide(1, self.off)
-        w = (a.product(v) if image is None else image) * inverse - self.off * self.previous
-        diag = a.inner(v, w) * inverse
+        inverse = tree.divide(1, self.off)
+        w, overlap = a.step(inverse, self.operand, -self.off, self.previous, image)
+        diag = overlap * inverse
         # Depending on `diag` puts this after the last read of `previous`, whose memory it takes.
         q = self.following * (inverse + 0 * diag)
         return Recurrence.of(a, q, w - diag * q), diag

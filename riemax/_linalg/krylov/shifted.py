@@ -133,7 +133,9 @@ def _eliminate_stored(
 
     e_1 = (index == 0).astype(coupling.dtype)
     _, ((xs, coupled), units) = lax.scan(solve_again, (e_1, coupling), length=2)
-    vectors = jnp.concatenate([xs, coupled]) @ space.stored[:kept]
+    # Cutting off the extra row would copy the others.
+    coordinates = jnp.pad(jnp.concatenate([xs, coupled]), [(0, 0), (0, len(space.stored) - kept)])
+    vectors = coordinates @ space.stored
 
     def after(solves: int) -> _Elimination:
         return _Elimination(

@@ -9,6 +9,7 @@ may stop halfway, and conjugate gradients then find the point.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
-from riemax._linalg.krylov.lanczos import Budget, Growth, Krylov, Product, SymmetricMap, begin, grow
+from riemax._linalg.krylov.lanczos import Budget, Growth, Krylov, SymmetricMap, begin, grow
 from riemax._linalg.krylov.shifted import Shifted, clear_of_spectrum, solve_shifted
 from riemax._linalg.krylov.spectrum import lowest_ritz_value, no_bound, raise_bound, ritz_vector
 from riemax._linalg.krylov.tridiagonal import Tridiagonal, last_true, resolvent
@@ -61,9 +62,9 @@ class _Task(NamedTuple):
 
 
 def solve_by_lanczos(
-    product: Product,
+    a: SymmetricMap,
     b: Array,
-    noise: Array,
+    noise: Callable[[], Array],
     limits: Budget,
     accuracy: Any,
     ball: bool,
@@ -75,22 +76,24 @@ def solve_by_lanczos(
     """Grow both spaces, then put the point together.
 
     Args:
-        product: `v -> A v`.
+        a: The matrix.
         b: The gradient.
-        noise: A standard normal vector.
+        noise: Draws a standard normal vector.
         limits: Bounds on each of the two Lanczos processes.
         accuracy: Of the objective and of the bound on the spectrum, relative to `|A| + |b|`.
         ball: Whether x may lie inside.
         certify: Whether to use the second space.
         floor: A lower bound on the spectrum. Well above the multiplier, it spares the second space.
         skip: Take no steps; the answer then means nothing.
-        shares_passes: Whether `product` takes two columns in about the time of one.
+        shares_passes: Whether a product takes two columns in about the time of one.
     """
     start, b_norm = unit_norm(b)
     # Without the second space, b = 0 gives way to a gradient too small to matter.
     gamma = b_norm if certify else jnp.where(b_norm > 0, b_norm, accuracy / 4).astype(b.dtype)
-    task = _Task(SymmetricMap(product), gamma, limits, accuracy, ball, certify, shares_passes)
-    gradient, random = _grow_spaces(task, jnp.where(b_norm > 0, start, noise), noise, floor, skip)
+    task = _Task(a, gamma, limits, accuracy, ball, certify, shares_passes)
+    any_vector = (lambda: tree.scramble(b.shape, b.dtype)) if certify else noise
+    start = lax.cond(b_norm > 0, lambda: start, any_vector)
+    gradient, random = _grow_spaces(task, start, noise, floor, skip)
 
     norm, products, exhausted = gradient.space.t.norm(), gradient.space.steps, ~gradient.done
     lowest = jnp.full_like(gamma, -jnp.inf)
@@ -135,7 +138,9 @@ def _by_iteration(task: _Task, estimate: "_Estimate", b: Array, norm: Array) -> 
     mu, clearance, halfway = estimate
     target = jnp.maximum(task.point_error * clearance / (norm + task.gamma), task.accuracy)
     shifted = lambda v: task.a.product(v) - mu * v
-    found = conjugate_gradients(shifted, -b, target, halfway * jnp.int32(task.limits.steps))
+    most = halfway * jnp.int32(task.limits.steps)
+    with_curvature = lambda v: task.a.step(1, v, -mu, v)
+    found = conjugate_gradients(shifted, -b, target, most, with_curvature=with_curvature)
     on_boundary = mu < task.ceiling
     x = jnp.where(on_boundary, unit_norm(found.x)[0], found.x)
     return _Point(x, on_boundary, jnp.array(False), found.products)
@@ -155,7 +160,7 @@ class _Spaces(NamedTuple):
 
 
 def _grow_spaces(
-    task: _Task, start: Array, noise: Array, floor: Any, skip: Any
+    task: _Task, start: Array, noise: Callable[[], Array], floor: Any, skip: Any
 ) -> tuple[Growth, Growth | None]:
     """The first round trusts the gradient's space for the distance to the spectrum.
 
@@ -163,6 +168,8 @@ def _grow_spaces(
     """
     a, limits = task.a, task.limits
     bound_accuracy = task.loosened(_BOUND_SHARE)
+    # A long random vector costs as much as many products, and the floor may spare it.
+    draws_late = limits.vectors == 1 and not task.shares_passes
 
     def one_round(old: _Spaces) -> _Spaces:
         check = lambda t: _check_residual(task, t, trusting=old.rounds == 0)
@@ -179,6 +186,9 @@ def _grow_spaces(
         spared = skip | old.random.done | (floor > task.well_above(level, size))
         if limits.patience is not None:  # Another method will take over.
             spared |= ~gradient.done & (limits.patience < limits.steps)
+        if draws_late:
+            unchanged = spared | (space.steps > 0)
+            space = lax.cond(unchanged, lambda old: old, lambda _: begin(a, noise(), limits), space)
         random = old.random._replace(space=space, done=spared)
         random = raise_bound(a, random, limits, level, bound_accuracy, size)
 
@@ -188,9 +198,10 @@ def _grow_spaces(
         return _Spaces(gradient, random, old.rounds + 1, done)
 
     zero, no = jnp.zeros_like(task.gamma), jnp.array(False)
+    random = no_bound(a, start if draws_late else noise(), limits) if task.certify else None
     first = _Spaces(
         gradient=Growth(begin(a, start, limits), no, _Estimate(zero, zero, no)),
-        random=no_bound(a, noise, limits) if task.certify else None,
+        random=random,
         rounds=jnp.zeros((), "int32"),
         done=no,
     )
@@ -211,8 +222,7 @@ def _check_residual(task: _Task, t: Tridiagonal, trusting: Array) -> tuple[Array
     tolerance = task.loosened(_RESIDUAL_SHARE, mu < -accuracy if task.ball else True)
     tiny = residual <= tolerance * (t.norm() * length + gamma)
     # The error of x is at most the residual over the distance from mu to the spectrum.
-    point_error = jnp.minimum(_POINT_ERROR, _POINT_ERROR_PER_ACCURACY * accuracy).astype(mu.dtype)
-    accurate = trusting & resolvent(t, mu + residual / (point_error * length)).definite
+    accurate = trusting & resolvent(t, mu + residual / (task.point_error * length)).definite
     # A bound this far above mu makes the gap small although the residual is not.
     clearance = jnp.where(tiny, 0, residual**2 / (accuracy * (t.norm() + gamma))).astype(mu.dtype)
     if task.limits.vectors > 1:

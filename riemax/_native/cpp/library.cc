@@ -1,16 +1,20 @@
 // All kernels. This file is compiled once for each instruction set.
 
+#include "banded.h"
+#include "frames.h"
+#include "jacobi.h"
 #include "narrow.h"
 #include "product.h"
 #include "subproblem/solve.h"
-#include "svd.h"
 
 namespace riemax {
 namespace {
 
 template <class T>
-constexpr Kernels<T> kKernels = {kLanes<T>,       group_size<T>,      drain<T>,    multiply_rows<T>,
-                                 is_symmetric<T>, multiply_narrow<T>, decompose<T>};
+constexpr Kernels<T> kKernels = {kLanes<T>,        group_size<T>,     drain<T>,
+                                 multiply_rows<T>, is_symmetric<T>,   multiply_narrow<T>,
+                                 decompose<T>,     diagonalize<T>,    project<T>,
+                                 cholesky_pass<T>, multiply_banded<T>};
 
 }  // namespace
 

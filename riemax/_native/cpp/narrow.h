@@ -3,8 +3,6 @@
 // The twin in plain JAX is in _linalg/narrow_product.py.
 #pragma once
 
-#include <vector>
-
 #include "product.h"
 
 namespace riemax {
@@ -59,29 +57,52 @@ void narrow_columns(const NarrowShape& shape, Index vectors, const T* a, const T
   if constexpr (Vectors > 1) narrow_columns<T, Vectors / 2>(shape, vectors, a, b, c);
 }
 
+// Both b and c need room for a vector after their last row. It is kept out of line, since several
+// kernels call it.
+template <class T>
+[[gnu::noinline]] void narrow_product(const NarrowShape& shape, const T* a, const T* b, T* c) {
+  narrow_columns(shape, count_chunks<T>(shape.columns), a, b, c);
+}
+
+// Stands in for a matrix that has no such room after it.
+template <class T>
+class Margin {
+ public:
+  Margin(Index rows, Index columns) : size_(rows * columns), reach_(padded<T>(columns) - columns) {}
+  Margin(const Margin&) = delete;
+  ~Margin() { delete[] copy_; }
+
+  // `room` entries may be read after the matrix.
+  const T* read(const T* matrix, Index room) {
+    if (room >= reach_) return matrix;
+    return static_cast<const T*>(std::memcpy(copy(), matrix, size_ * sizeof(T)));
+  }
+
+  // Calls `compute` with a place for the matrix, after which `room` entries may be written over.
+  template <class Compute>
+  void write(T* matrix, Index room, Compute compute) {
+    compute(room >= reach_ ? matrix : copy());
+    if (room < reach_) std::memcpy(matrix, copy_, size_ * sizeof(T));
+  }
+
+ private:
+  T* copy() { return copy_ ? copy_ : copy_ = new T[size_ + reach_](); }
+
+  const Index size_, reach_;
+  T* copy_ = nullptr;
+};
+
 template <class T>
 void multiply_narrow(const NarrowProducts<T>& batch, Index first, Index end) {
   const NarrowShape& shape = batch.shape;
-  const Index vectors = count_chunks<T>(shape.columns),
-              reach = padded<T>(shape.columns) - shape.columns;
-  const Index b_size = shape.inner * shape.columns, c_size = shape.rows * shape.columns;
-  std::vector<T> b_copy, c_copy;  // With room after the last row, where the arrays have none.
-
+  const Index c_size = shape.rows * shape.columns;
+  Margin<T> for_b(shape.inner, shape.columns), for_c(shape.rows, shape.columns);
   for (Index i = first; i < end; ++i) {
-    const T *a = batch.a + i * batch.a_stride, *b = batch.b + i * batch.b_stride;
-    T* c = batch.c + i * c_size;
-    if ((end - 1 - i) * batch.b_stride < reach) {
-      b_copy.resize(b_size + reach);
-      std::memcpy(b_copy.data(), b, b_size * sizeof(T));
-      b = b_copy.data();
-    }
-    if ((end - 1 - i) * c_size >= reach) {
-      narrow_columns(shape, vectors, a, b, c);
-    } else {
-      c_copy.resize(c_size + reach);
-      narrow_columns(shape, vectors, a, b, c_copy.data());
-      std::memcpy(c, c_copy.data(), c_size * sizeof(T));
-    }
+    const Index later = end - 1 - i;
+    const T* a = batch.a + i * batch.a_stride;
+    const T* b = for_b.read(batch.b + i * batch.b_stride, later * batch.b_stride);
+    for_c.write(batch.c + i * c_size, later * c_size,
+                [&](T* c) { narrow_product(shape, a, b, c); });
   }
 }
 

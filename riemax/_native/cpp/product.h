@@ -13,6 +13,7 @@ namespace {
 // So many rows and vectors at a time fill the registers.
 constexpr int kRows = 4;
 constexpr int kVectors = kVectorBytes == 64 ? 5 : 2;
+constexpr int kVectorsAhead = 8;  // For prefetching, in each row.
 
 template <class T>
 [[gnu::always_inline]] inline Vector<T> load(const T* from) {
@@ -54,7 +55,7 @@ void multiply_panel(const Panel<T>& panel) {
 #pragma GCC unroll 4
       for (int r = 0; r < Rows; ++r) {
         entries[r] = load(a + r * n + j);
-        __builtin_prefetch(a + (Rows + r) * n + j, 0, 2);
+        __builtin_prefetch(a + r * n + j + kVectorsAhead * kLanes<T>);
       }
 #pragma GCC unroll 8
       for (int c = 0; c < Count; ++c) {

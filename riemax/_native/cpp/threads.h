@@ -62,4 +62,11 @@ ffi::Future share(ffi::ThreadPool pool, Index parts, Work work) {
   return share(pool, parts, std::move(work), [] {});
 }
 
+// Calls `work(first, end)` for each portion of a batch.
+template <class Work>
+ffi::Future share_instances(ffi::ThreadPool pool, Index count, Index portion, Work work) {
+  return share(pool, (count + portion - 1) / portion,
+               [=](Index part) { work(part * portion, std::min(count, (part + 1) * portion)); });
+}
+
 }  // namespace riemax

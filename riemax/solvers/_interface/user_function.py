@@ -13,8 +13,8 @@ from riemax._core.checks import check_function, is_traced
 from riemax._core.closure.tracing import Closure, close
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
+from riemax._linalg.as_operator import as_operator, is_sparse
 from riemax._linalg.forms.run import with_fast_products
-from riemax._linalg.operators import as_operator, is_sparse
 from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.field import FieldProblem
 from riemax.solvers._interface.from_numpy import NumPyCost

@@ -10,6 +10,7 @@ from riemax._core import tree
 from riemax._core.compilation import precise
 from riemax._core.control import when
 from riemax._core.tree import Tree
+from riemax._linalg.small_spectra import small_eigh
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import Linear, TangentSpace
 from riemax.solvers._steps.coordinates import (
@@ -77,7 +78,7 @@ def _by_eigenvectors(space: TangentSpace, grad: Tree, hessian: Linear) -> Quadra
 
     scales = balance_matrix(matrix)
     balanced = scales[:, None] * matrix * scales
-    curvatures, vectors = jnp.linalg.eigh(balanced, symmetrize_input=False)
+    curvatures, vectors = small_eigh(balanced)
     eigenbasis = basis.transformed(scales[:, None] * vectors)
     components = (scales * slopes) @ vectors
 

@@ -9,7 +9,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.compilation import precise
 from riemax._core.tree import Tree
-from riemax._linalg.krylov.lanczos import budget
+from riemax._linalg.krylov.lanczos import SymmetricMap, budget
 from riemax._linalg.trust_region.by_lanczos import solve_by_lanczos
 from riemax.solvers._interface.tangent import Linear, TangentSpace
 from riemax.solvers._steps.model import ModelStep
@@ -69,7 +69,8 @@ def global_step(
 
     accuracy = tree.eps(grad) ** 0.5
     limits = budget(b.size, max_steps)
-    found = solve_by_lanczos(scaled_product, factor * b, probe, limits, accuracy, True, skip=skip)
+    a = SymmetricMap(scaled_product)
+    found = solve_by_lanczos(a, factor * b, lambda: probe, limits, accuracy, True, skip=skip)
 
     step = tree.scale(radius, tangent(found.x))
     change = space.inner(step, tree.axpy(0.5, hessian(step), grad))

@@ -12,7 +12,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.compilation import precise
 from riemax._core.tree import Tree
-from riemax._linalg.small_svd import small_svd
+from riemax._linalg.small_spectra import small_svd
 from riemax._linalg.svd import Factors
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace

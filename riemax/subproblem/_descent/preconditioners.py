@@ -22,7 +22,8 @@ from riemax._core.checks import (
 from riemax._core.closure.tracing import close
 from riemax._core.compilation import compiled
 from riemax._core.pytree import Pytree
-from riemax._linalg.operators import Operator, as_operator
+from riemax._linalg.as_operator import as_operator
+from riemax._linalg.operators import Operator
 
 
 class Preconditioner(Pytree, abc.ABC):

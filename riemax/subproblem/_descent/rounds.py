@@ -192,7 +192,7 @@ def _look_below(
         definite, products = is_definite(shifted, noise, short, condition, is_settled(known))
         known = known._replace(lowest=jnp.where(definite, level, known.lowest))
 
-    a, skip = SymmetricMap(problem.product), is_settled(known)
+    a, skip = problem.symmetric_map, is_settled(known)
     start = no_bound(a, noise, limits)._replace(done=skip)
     space, _, bound, _ = raise_bound(a, start, limits, mu, accuracy, size)
     value, has_pair = lowest_ritz_value(space.t), bound < level

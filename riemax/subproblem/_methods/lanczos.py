@@ -34,7 +34,7 @@ class Lanczos(Method):
             a second time when needed, so this trades memory for products, at the same accuracy. By
             default at most 384, and about two million entries.
         max_steps: The most steps in each space; by default 200 (n + 1), up to the larger of n and
-            30,000, and at most 262,144.
+            30,000.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -57,9 +57,9 @@ class Lanczos(Method):
         limits = problem.limits(self.max_steps, self.max_vectors)
         from_scratch = functools.partial(
             solve_by_lanczos,
-            problem.product,
+            problem.symmetric_map,
             problem.b,
-            problem.noise(0),
+            functools.partial(problem.noise, 0),
             limits,
             problem.accuracy,
             problem.ball,
