@@ -13,6 +13,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_inside_jit() -> bool:
+    """Whether operations are being staged. Even a constant then becomes a tracer."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")

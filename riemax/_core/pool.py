@@ -1,7 +1,7 @@
 """A loop whose batch does not wait for its slowest instance.
 
 Under `vmap`, a `while_loop` steps every instance until the last has finished. This one keeps a
-small pool of instances at work instead. When half of them have finished, they are retired, and
+small pool of instances at work instead. When a quarter have finished, they are retired, and
 others from the batch take their places. Each instance takes the same steps either way.
 
 That pays on one CPU. An accelerator has lanes to spare, and a sharded batch should stay where it
@@ -91,7 +91,7 @@ def _in_pool(*leaves: Array, structure: Any, width: int, axes: Any) -> list[Arra
             new = jax.vmap(tree.where)(active, jax.tree.leaves(update(old, own)), old)
             return new, active & unfinished(new, own)
 
-        least = jnp.where(pool.taken < turns[-1], width // 2, 0)
+        least = jnp.where(pool.taken < turns[-1], width * 3 // 4, 0)
         first = list(map(take, pool.carries)), instances < size
         carries, active = lax.while_loop(lambda loop: loop[1].sum() > least, step, first)
 

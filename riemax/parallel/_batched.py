@@ -16,9 +16,11 @@ from riemax._core.checks import check_count, is_traced
 from riemax._core.meshes.explicit import explicit_mesh
 from riemax._core.tree import Tree
 from riemax._linalg.as_operator import as_operator, is_scipy_matrix
+from riemax.parallel._chunks import map_chunks
 from riemax.parallel._in_context import map_on_mesh
 from riemax.parallel._mesh import AXIS, batch_mesh
 from riemax.parallel._progress import Tally
+from riemax.parallel._threads import ThreadedMap
 
 _SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
@@ -37,7 +39,7 @@ def batched(
     """Like `jax.jit(jax.vmap(fn))`, with bounded memory and on many devices.
 
     Each device takes an equal share of the batch and works through it chunk by chunk, without
-    waiting for the others.
+    waiting for the others. A single CPU device shares the batch among its cores.
 
     Args:
         fn: A JAX function of one instance. Its arguments and results are pytrees of arrays.
@@ -68,6 +70,8 @@ def batched(
             f"in_axes must be 0, or a tuple with 0 or None for each argument, got {in_axes!r}"
         )
     mesh, tally = batch_mesh(devices), Tally() if progress else None
+    on_one_cpu = mesh.size == 1 and mesh.devices[0].platform == "cpu"
+    threaded = ThreadedMap(fn, chunk_size, mesh.devices[0]) if on_one_cpu else None
 
     @functools.partial(jax.jit, static_argnames=("size", "axes"))
     def run(args: tuple[Tree, ...], size: int, axes: tuple[int | None, ...]) -> Tree:
@@ -77,9 +81,7 @@ def batched(
                 count = jnp.minimum(offset + stop, size) - jnp.minimum(offset + first, size)
                 jax.debug.callback(functools.partial(tally.add, _local_count(size, mesh)), count)
 
-        on_device = lambda *args: _map_chunks(
-            fn, args, axes, _share(size, mesh), chunk_size, report
-        )
+        on_device = lambda *args: map_chunks(fn, args, axes, _share(size, mesh), chunk_size, report)
         specs = tuple(_WHOLE if axis is None else _SPLIT for axis in axes)
         # The check would refuse any loop whose carry starts from a constant.
         results = jax.shard_map(
@@ -107,6 +109,12 @@ def batched(
             )
         if (context := _mesh_in_force(args)) is not None:
             return run_in_context(args, size, axes, context)
+        if threaded and (call := threaded.prepare(args, axes, size)):
+            if tally is None:
+                return call(lambda count: None)
+            tally.start(size)
+            return call(functools.partial(tally.add, size))
+
         placed = tuple(
             jax.tree.map(functools.partial(_place, mesh, axis), arg)
             for arg, axis in zip(args, axes)
@@ -135,43 +143,6 @@ def _mesh_in_force(args: tuple[Tree, ...]) -> Any:
     if not get_abstract_mesh().empty:
         return get_abstract_mesh()
     return explicit_mesh(args) if is_traced(args) else None
-
-
-def _map_chunks(
-    fn: Callable[..., Tree],
-    args: tuple[Tree, ...],
-    axes: tuple[int | None, ...],
-    size: int,
-    most: int,
-    report: Callable[[Array, Array], None],
-) -> Tree:
-    """`vmap(fn)` over equal chunks.
-
-    The last overlaps the one before, so fn compiles once and no input is copied.
-    """
-    chunks = -(-size // most)
-    width = -(-size // chunks)
-
-    @jax.jit
-    def solve(args: tuple[Tree, ...], start: Array) -> Tree:
-        cut = lambda array: lax.dynamic_slice_in_dim(array, start, width)
-        return jax.vmap(fn, axes)(
-            *(arg if axis is None else jax.tree.map(cut, arg) for arg, axis in zip(args, axes))
-        )
-
-    def step(results: Tree, first: Array) -> tuple[Tree, None]:
-        start = jnp.minimum(first, size - width)
-        chunk = solve(args, start)
-        report(first, start + width)
-        return jax.tree.map(
-            lambda a, part: lax.dynamic_update_slice_in_dim(a, part, start, 0), results, chunk
-        ), None
-
-    firsts = width * jnp.arange(chunks, dtype="int32")
-    blank = jax.tree.map(
-        lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), solve.eval_shape(args, firsts[0])
-    )
-    return lax.scan(step, blank, firsts)[0]
 
 
 def _share(size: int, mesh: Mesh) -> int:

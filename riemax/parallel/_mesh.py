@@ -45,10 +45,10 @@ def _fills_thread_pool(devices: Any) -> bool:
         device.platform == "cpu" and device.process_index == jax.process_index()
         for device in devices
     )
-    return local > 1 and local >= max(_threads(), jax.local_device_count("cpu"))
+    return local > 1 and local >= max(count_cpu_threads(), jax.local_device_count("cpu"))
 
 
-def _threads() -> int:
+def count_cpu_threads() -> int:
     """The size of XLA's pool, unless there are more devices than that."""
     for name in ("PJRT_NPROC", "NPROC"):
         if os.environ.get(name, "").isdigit():
