@@ -42,7 +42,7 @@ def precise(fn: F) -> F:
     return with_promotion(cast(F, wrapped))
 
 
-def jit(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
+def jit(fn: F, static_argnames: tuple[str, ...] = (), options: Any = None) -> F:
     """`jax.jit`, with the types of a mesh set aside and the default rules of promotion."""
 
     @functools.wraps(fn)
@@ -59,7 +59,8 @@ def jit(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
         on_devices = lambda arrays: on_each_device(call, arrays, _result_axes(inputs))
         return with_auto_axes(on_devices, [leaf for leaf in leaves if isinstance(leaf, Array)])
 
-    return cast(F, jax.jit(with_promotion(without_types), static_argnames=static_argnames))
+    settings = {"static_argnames": static_argnames, "compiler_options": options}
+    return cast(F, jax.jit(with_promotion(without_types), **settings))
 
 
 def compiled(fn: F, static_argnames: tuple[str, ...] = ()) -> F:

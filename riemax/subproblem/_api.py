@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from riemax._core.checks import is_traced
-from riemax._core.compilation import compiled
+from riemax._core.compilation import compiled, precise
+from riemax._core.haste import is_small, with_haste
 from riemax._core.status import Status
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.operators import Operator
@@ -112,7 +113,7 @@ def solve(
         return solution._replace(x=as_complex(solution.x))
     method = method._bind(request.b, ball, has_norm=request.norm is not None)
 
-    solution = _solve(method, request, ball=ball, certify=certify)
+    solution = _solve[is_small(request, method)](method, request, ball=ball, certify=certify)
     if not is_traced(solution.status) and np.asarray(solution.status) == Status.INVALID_INPUT:
         if isinstance(request.norm, Operator):
             SparseRoot(request.norm).require_room("norm")
@@ -127,7 +128,8 @@ def _refuse_preconditioner(method: Method) -> None:
         raise TypeError("a preconditioner needs real A and b; leave it out for a complex problem")
 
 
-@functools.partial(compiled, static_argnames=("ball", "certify"))
+@functools.partial(with_haste, static_argnames=("ball", "certify"))
+@precise
 def _solve(method: Method, given: Request, ball: bool, certify: bool) -> Solution:
     request, factor, size, products, checks = _prepare(method, given)
     method, constant = lax.stop_gradient((method, request))

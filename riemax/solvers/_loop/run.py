@@ -12,7 +12,7 @@ from riemax._core import tree
 from riemax._core.checks import is_traced
 from riemax._core.closure.fingerprint import Identity
 from riemax._core.closure.tracing import close
-from riemax._core.compilation import jit
+from riemax._core.haste import is_small, with_haste
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._rounded import undo_rounding
@@ -50,9 +50,11 @@ def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks:
 
 
 def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:
-    solver, problem = solver._adapt(problem, x0.x if isinstance(x0, State) else x0)
+    x = x0.x if isinstance(x0, State) else x0
+    solver, problem = solver._adapt(problem, x)
     stop, recorder = _trace_hooks(hooks, solver, problem, x0, stopping)
-    loop, log = _begin(solver, problem, x0, stopping, stop, recorder)
+    small = is_small(solver, problem, x, stopping, stop, recorder)
+    loop, log = _begin[small](solver, problem, x0, stopping, stop, recorder)
     driver = Driver(solver, problem, stopping, loop.state, stop)
 
     max_seconds = _constant(hooks.max_seconds)
@@ -61,7 +63,7 @@ def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: S
         watching = max_seconds, callback, hooks.progress
         return _result(*run_whole(driver, recorder, loop, log, *watching))
 
-    slices = Slices(driver, recorder, loop, log)
+    slices = Slices(driver, recorder, loop, log, small)
     try:
         slices.run(hooks.callback, max_seconds, hooks.progress)
     except KeyboardInterrupt as interrupt:
@@ -111,7 +113,7 @@ def _as_condition(state: State, stop: Callable[[State], Any]) -> Array:
     return jnp.asarray(answer)
 
 
-@jit
+@with_haste
 def _begin(
     solver: Solver,
     problem: Problem,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from riemax._core.compilation import jit
+from riemax._core.haste import with_haste
 from riemax._core.status import Status
 from riemax.solvers._interface.state import State
 from riemax.solvers._loop.bar import Bar
@@ -41,7 +41,7 @@ def _work(state: State) -> Array:
     return state.steps + state.cost_evals + state.hess_evals
 
 
-@jit
+@with_haste
 def _run_slice(
     driver: Driver, recorder: Recorder | None, loop: Loop, log: Log | None, allowance: int
 ) -> tuple[Loop, Log | None, Array, Array]:
@@ -67,9 +67,10 @@ class Slices:
     """A solve in progress. `loop`, `log` and `status` are those after the last whole slice."""
 
     def __init__(
-        self, driver: Driver, recorder: Recorder | None, loop: Loop, log: Log | None
+        self, driver: Driver, recorder: Recorder | None, loop: Loop, log: Log | None, small: bool
     ) -> None:
         self._driver, self._recorder = driver, recorder
+        self._run_slice = _run_slice[small]
         self._steps = 0
         self.loop, self.log = loop, log
         self.status: Any = None
@@ -104,7 +105,7 @@ class Slices:
     def _advance(self, allowance: int) -> _Report:
         so_far = self._driver, self._recorder, self.loop, self.log
         try:
-            loop, log, status, stacked = _run_slice(*so_far, allowance)
+            loop, log, status, stacked = self._run_slice(*so_far, allowance)
             report = _Report(*np.asarray(stacked.block_until_ready()).tolist())
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "\nKeyboardInterrupt" in str(error):  # Ctrl-C in a cost that calls back to Python.
