@@ -146,12 +146,7 @@ def misfit(x, rows, columns, values):
     return jnp.sum((jnp.sum((u @ s)[rows] * v[columns], axis=1) - values) ** 2) / 2
 
 
-def tuned_misfit(x, rows, columns, values):
-    u, s, v = x
-    return jnp.sum((((u @ s)[rows] * v[columns]) @ jnp.ones(len(s)) - values) ** 2) / 2
-
-
-TUNED = {form: tuned_form, weighted_form: tuned_weighted_form, misfit: tuned_misfit}
+TUNED = {form: tuned_form, weighted_form: tuned_weighted_form}
 
 
 def completion(n, k):

@@ -47,12 +47,16 @@ def row_i(quick):
     count, turns = (20, 1) if quick else (10_000, 5)
     data = peaks(count)
     on_device, sample = jnp.asarray(data), data[:SAMPLE]
-    calls = {"riemax": functools.partial(jax.jit(jax.vmap(fit)), on_device), "SciPy": lambda: by_scipy(sample)}
-    ours, theirs = race(calls, turns).values()
-    assert ours.answer.success.all()
-    np.testing.assert_allclose(ours.answer.value[:SAMPLE], theirs.answer, rtol=1e-6)
-    limit = seconds_for(operations=int(ours.answer.steps.sum()) * len(TIMES) * OPERATIONS)
-    yield Line(f"{count:,} peaks", ours.seconds, ours.first, "SciPy `lm`", theirs.seconds * count / len(sample), limit)
+    maps = {"`batched`": rx.batched(fit), "`vmap`": jax.jit(jax.vmap(fit))}
+    calls = {name: functools.partial(mapped, on_device) for name, mapped in maps.items()}
+    times = race(calls | {"SciPy": lambda: by_scipy(sample)}, turns, compiled=maps)
+    theirs = times.pop("SciPy")
+    for name, ours in times.items():
+        assert ours.answer.success.all()
+        np.testing.assert_allclose(ours.answer.value[:SAMPLE], theirs.answer, rtol=1e-6)
+        limit = seconds_for(operations=int(ours.answer.steps.sum()) * len(TIMES) * OPERATIONS)
+        loop_seconds = theirs.seconds * count / len(sample)
+        yield Line(f"{count:,} peaks, by {name}", ours.seconds, ours.first, "SciPy `lm`", loop_seconds, limit)
     if quick:
         return
 

@@ -59,6 +59,11 @@ SCALED = {  # Set-up and call for a size, the work done, and two sizes that diff
         "len(p.b)",
         (4096, 40960),
     ),
+    "B, easy": (
+        "p = problems.section_8({}, 0)[0]['easy']; f, args = rx.btrs, jax.device_put((p.a, p.b))",
+        "len(p.b) ** 2 * sol.matvecs.item()",
+        (2000, 6324),
+    ),
     "C": (
         "p = problems.laplacian({}); f, args = rx.btrs, (rx.as_operator(p.a), jax.device_put(p.b))",
         "len(p.b) * sol.matvecs.item()",
@@ -69,8 +74,20 @@ SCALED = {  # Set-up and call for a size, the work done, and two sizes that diff
         "len(t.x0) ** 2 * (sol.cost_evals + sol.hess_evals).item()",
         (1000, 3162),
     ),
+    "E": (
+        "solve = lambda a: rx.minimize(costs.weighted_form, rx.Stiefel(20, 3), np.eye(20, 3), (a,), atol=1e-6)\n"
+        "f, args = rx.batched(solve), (jax.device_put(problems.symmetric(np.random.default_rng(0), {}, 20)),)",
+        "(sol.cost_evals + sol.hess_evals).sum()",
+        (256, 2560),
+    ),
+    "F": (
+        "m = rx.Stiefel({}, 64); xs = [m.random_point(jax.random.key(0), 'float32')]\n"
+        "f, args = training.by_jax(rx.optim.adam(1e-3, manifold=m), xs, [jax.numpy.sin(99 * xs[0])]), ()",
+        "m.n",
+        (1024, 10_240),
+    ),
     "I": (
-        "f, args = jax.jit(jax.vmap(fits.fit)), (jax.device_put(fits.peaks({})),)",
+        "f, args = rx.batched(fits.fit), (jax.device_put(fits.peaks({})),)",
         "sol.steps.sum()",
         (10_000, 100_000),
     ),
@@ -79,8 +96,8 @@ SCALED = {  # Set-up and call for a size, the work done, and two sizes that diff
 
 def scaling(quick):
     for name, (setup, work, sizes) in list(SCALED.items())[: 1 if quick else None]:
-        setup = COMMON + "from benchmarks import costs, fits, problems\n" + setup
-        call = "sol = f(*args); assert sol.success.all()"
+        setup = COMMON + "from benchmarks import costs, fits, problems, training\n" + setup
+        call = "sol = f(*args); assert m.contains(sol)" if name == "F" else "sol = f(*args); assert sol.success.all()"
         small, large = (run(setup.format(size // 256 if quick else size), call, 3, work) for size in sizes)
         memory = f"peak memory from {small[1] / 1e9:.2f} to {large[1] / 1e9:.2f} GB, with the input"
         note = f"from {show(min(small[0]))}, for {large[2] / small[2]:.1f} times the work; {memory}"

@@ -83,19 +83,23 @@ def row_e(quick):
     manifold, weights = rx.Stiefel(n, p), np.arange(1.0, p + 1)
     a = symmetric(np.random.default_rng(0), count, n)
     x0 = jax.vmap(manifold.random_point)(jax.random.split(jax.random.key(0), count))
-    batch_of = lambda cost: jax.jit(jax.vmap(lambda x, a: rx.minimize(cost, manifold, x, (a,), atol=ATOL)))
+    solve = lambda cost: lambda x, a: rx.minimize(cost, manifold, x, (a,), atol=ATOL)
     problems = [costs.quadratic_problem(pymanopt.manifolds.Stiefel(n, p), matrix, weights) for matrix in a]
     loop = lambda solver: [solver.run(problem, initial_point=x) for problem, x in zip(problems, np.asarray(x0))]
     solvers = pymanopt_solvers(problems[0])
     calls = {name: functools.partial(loop, solver) for name, solver in solvers.items()}
-    forms = {"riemax": costs.weighted_form, "tuned": costs.tuned_weighted_form}
-    calls |= {name: functools.partial(batch_of(cost), x0, jnp.asarray(a)) for name, cost in forms.items()}
-    times = race(calls, 1 if quick else 5)
+    maps = {
+        "`batched`": rx.batched(solve(costs.weighted_form)),
+        "`batched`, tuned": rx.batched(solve(costs.tuned_weighted_form)),
+        "`vmap`": jax.jit(jax.vmap(solve(costs.weighted_form))),
+    }
+    calls |= {name: functools.partial(mapped, x0, jnp.asarray(a)) for name, mapped in maps.items()}
+    times = race(calls, 1 if quick else 5, compiled=maps)
     best = min(solvers, key=lambda name: times[name].seconds)
-    for name, label in {"riemax": "", "tuned": ", tuned"}.items():
+    for name in maps:
         ours, sol = times[name], times[name].answer
         assert sol.success.all()
         np.testing.assert_allclose(sol.value, np.linalg.eigvalsh(a)[:, :p] @ weights[::-1], rtol=1e-9)
         limit = seconds_for(int(jnp.sum(sol.cost_evals + sol.hess_evals)) * 2 * n * p * (n + 3 * p))
-        work = f"{count} Brockett, {n} by {p}{label}"
+        work = f"{count} Brockett, {n} by {p}, by {name}"
         yield Line(work, ours.seconds, ours.first, f"Pymanopt {best}", times[best].seconds, limit)

@@ -9,13 +9,12 @@ import optax
 
 import riemax as rx
 from benchmarks.peak import seconds_for
-from benchmarks.timing import Line, installed, race
+from benchmarks.timing import Line, installed, race, show
 
 STEPS = 50
 
 
-def by_riemax(xs, gs):
-    optimizer = rx.optim.adam(1e-3, manifold=rx.Stiefel(*xs[0].shape))
+def by_jax(optimizer, xs, gs):
     carry = [[jnp.array(x) for x in xs], optimizer.init(xs)]
 
     @functools.partial(jax.jit, donate_argnums=(0, 1))
@@ -54,11 +53,14 @@ def row_f(quick):
         xs = [rx.Stiefel(n, p).random_point(key, "float32") for key in keys[0]]
         gs = [jax.random.normal(key, (n, p), "float32") for key in keys[1]]
         names = ["EuclideanStiefel", "CanonicalStiefel"] if installed("geoopt") else []
-        calls = {"riemax": by_riemax(xs, gs)} | {name: by_geoopt(xs, gs, name) for name in names}
+        optimizers = {"riemax": rx.optim.adam(1e-3, manifold=rx.Stiefel(n, p)), "optax": optax.adam(1e-3)}
+        calls = {name: by_jax(optimizer, xs, gs) for name, optimizer in optimizers.items()}
+        calls |= {name: by_geoopt(xs, gs, name) for name in names}
         times = race(calls, 1 if quick else 5)
         ours, theirs = times["riemax"], min((times[name].seconds / STEPS for name in names), default=None)
         np.testing.assert_allclose(ours.answer.T @ ours.answer, np.eye(p), atol=1e-5)
         # A projection, a retraction and a transport each take two products, at twice float64's rate.
         limit = seconds_for(layers * 6 * n * p * p)
         work = f"{layers} layers of " * (layers > 1) + f"{n} by {p}"
-        yield Line(work, ours.seconds / STEPS, ours.first, "Geoopt", theirs, limit)
+        note = f"optax: {show(times['optax'].seconds / STEPS)}"
+        yield Line(work, ours.seconds / STEPS, ours.first, "Geoopt", theirs, limit, note)
