@@ -132,6 +132,10 @@ bool is_symmetric(const T* a, Index n, Index first, Index end) {
       for (Index i = max(top, j); i < bottom; i += kWidth) {
         Vector<T> mirror[kWidth];
         for (int k = 0; k < kWidth; ++k) mirror[k] = load(a + (j + k) * n + i);
+        for (int k = 0; k < kWidth; ++k) {  // The rows are too many for the processor to follow.
+          __builtin_prefetch(a + (j + kWidth + k) * n + i);
+          __builtin_prefetch(a + (i + k) * n + j + 2 * kWidth);
+        }
         transpose(mirror);
         for (int k = 0; k < kWidth; ++k) differs |= mirror[k] != load(a + (i + k) * n + j);
       }

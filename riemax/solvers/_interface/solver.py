@@ -11,6 +11,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.checks import check_choice, check_type
 from riemax._core.compilation import jit
+from riemax._core.pool import MIDDLE
 from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
@@ -87,6 +88,7 @@ class Solver(Pytree, abc.ABC):
     # Whether a small gradient counts only once a move has found no negative curvature, and says so
     # with the status `CONVERGED`.
     _checks_curvature: ClassVar[bool] = False
+    _pool_width: ClassVar[int] = MIDDLE  # The instances of a batch that step together on a CPU.
 
     def init_memory(self, problem: Problem, here: Iterate) -> Any:
         """What the solver remembers at the start: any pytree of arrays. By default nothing.

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.control import when
-from riemax._core.pool import MIDDLE, OUTER, while_pooled
+from riemax._core.pool import OUTER, while_pooled
 from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
 from riemax.solvers._interface.problem import Problem
@@ -76,7 +76,8 @@ class Driver(Pytree):
         The budget is the work of one slice, or the steps up to the next row of the history.
         If `pooled`, the instances of a batch do not wait for each other.
         """
-        inner = functools.partial(while_pooled, width=MIDDLE) if pooled else lax.while_loop
+        width = self.solver._pool_width
+        inner = functools.partial(while_pooled, width=width) if pooled else lax.while_loop
         outer = functools.partial(while_pooled, width=OUTER) if pooled else lax.while_loop
 
         def may_step(loop: Loop) -> Array:

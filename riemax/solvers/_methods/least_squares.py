@@ -10,6 +10,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_choice, check_count, check_range, is_traced
+from riemax._core.pool import MIDDLE
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
@@ -53,6 +54,7 @@ class _LeastSquaresSolver(Preconditioned):
     solves: ClassVar[str] = "least_squares"
     _max_steps: ClassVar[int] = 1000
     _max_idle_steps: ClassVar[int] = 40
+    _pool_width: ClassVar[int] = MIDDLE // 2  # Their Jacobians must fit in the cache.
 
     def _check_settings(self) -> None:
         check_choice("linear_solver", self.linear_solver, ("auto", "direct", "sparse", "cg"))
