@@ -18,8 +18,10 @@ class Solve(NamedTuple):
 class _Loop(NamedTuple):
     x: Array
     residual: Array
-    direction: Array
+    preconditioned: Any  # The residual, if there is a preconditioner.
     rz: Array
+    direction: Array  # Of the last step.
+    beta: Array
     failed: Array
     products: Array
 
@@ -43,27 +45,31 @@ def conjugate_gradients(
     target = rtol**2 * tree.dot(rhs, rhs)
 
     def iterate(s: _Loop) -> _Loop:
+        # The direction changes before anything else reads it, so XLA can update it in place.
+        z = s.residual if precondition is None else s.preconditioned
+        direction = z + s.beta * s.direction
         if with_curvature is None:
-            image = product(s.direction)
-            curvature = tree.dot(s.direction, image)
+            image = product(direction)
+            curvature = tree.dot(direction, image)
         else:
-            image, curvature = with_curvature(s.direction)
+            image, curvature = with_curvature(direction)
         alpha = s.rz / curvature
-        x, residual = s.x + alpha * s.direction, s.residual - alpha * image
-        z = residual if precondition is None else precondition(residual)
-        rz = tree.dot(residual, z)
+        x, residual = s.x + alpha * direction, s.residual - alpha * image
+        preconditioned, rz = measure(residual)
         failed = ~(
             (alpha > 0) & (alpha < jnp.inf) & (radius is None or size * tree.norm(x) < radius)
         )
-        return _Loop(x, residual, z + rz / s.rz * s.direction, rz, failed, s.products + 1)
+        return _Loop(x, residual, preconditioned, rz, direction, rz / s.rz, failed, s.products + 1)
+
+    def measure(residual: Array) -> tuple[Array | None, Array]:
+        z = None if precondition is None else precondition(residual)
+        return z, tree.dot(residual, residual if z is None else z)
 
     def solved(s: _Loop) -> Array:
         return (s.rz if precondition is None else tree.dot(s.residual, s.residual)) <= target
 
-    z = rhs if precondition is None else precondition(rhs)
-    first = _Loop(
-        jnp.zeros_like(rhs), rhs, z, tree.dot(rhs, z), ~jnp.isfinite(size), jnp.zeros((), "int32")
-    )
+    zero, (z, rz) = jnp.zeros_like(rhs), measure(rhs)
+    first = _Loop(zero, rhs, z, rz, zero, jnp.zeros_like(rz), ~jnp.isfinite(size), jnp.int32(0))
     last = lax.while_loop(
         lambda s: ~s.failed & ~solved(s) & (s.products < max_products), iterate, first
     )
