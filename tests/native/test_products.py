@@ -127,8 +127,9 @@ def test_projections_and_their_derivatives(shape, dtype):
         batches = [jax.vmap(project, axes) for axes in [0, (0, None), (None, 0)]]
         images = lambda x, v: [batches[0](x, v), batches[1](x, v[0]), batches[2](x[0], v), project(x[1], v[2])]
         total = lambda x, v: sum((image**2).sum() for image in images(x, v))
-        transposed = lambda: jax.linear_transpose(lambda v: project(x[0], v), v[0])(v[1])
-        return jax.jit(lambda: (*images(x, v), *jax.grad(total, (0, 1))(x, v), *transposed()))()
+        transposed = lambda x, v: jax.linear_transpose(lambda v: project(x[0], v), v[0])(v[1])
+        # As constants, JAX 0.7.2 folds the formula's gradient to a wrong value.
+        return jax.jit(lambda x, v: (*images(x, v), *jax.grad(total, (0, 1))(x, v), *transposed(x, v)))(x, v)
 
     formulas = {False: lambda x, v: v - x @ x.T @ v, True: lambda x, v: v - x @ (x.T @ v + v.T @ x) / 2}
     for symmetric, exact in formulas.items():
