@@ -103,6 +103,11 @@ def q_factor_after_step(a: Array) -> Array:
     return _cholesky_qr(a, True)[0]
 
 
+def q_and_r_inverse(a: Array) -> tuple[Array, Array]:
+    """Q and the inverse of R. An accelerator gives NaN near a condition number of 1 / eps."""
+    return _cholesky_qr(a, True)
+
+
 def range_basis(a: Array) -> Array:
     """Columns whose outer products add up to the projector on the numerical range of a.
 

@@ -106,6 +106,43 @@ def _polar_factor_jvp(
     return q, dq
 
 
+def leading_subspace(a: Array, k: int) -> Array:
+    """A basis of the span of a's first k left singular vectors.
+
+    Its derivatives are those of the span, so they exist while a gap follows the k-th value.
+    """
+    u, values, _ = thin_svd(lax.stop_gradient(a))
+    scale = jnp.where(values[0] > 0, values[0], 1)
+    return _leading_subspace(a / scale, u, (values / scale) ** 2, k)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _leading_subspace(a: Array, u: Array, squares: Array, k: int) -> Array:
+    return u[:, :k]
+
+
+@_leading_subspace.defjvp
+@precise
+def _leading_subspace_jvp(
+    k: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """The span stays invariant under `a a'`, which is a Sylvester equation for its velocity."""
+    (a, u, squares), da = primals, tangents[0]
+    basis = _leading_subspace(a, u, squares, k)
+    outside = lambda z: z - basis @ (adjoint(basis) @ z)
+    rows = adjoint(a) @ basis
+    sylvester = lambda z: z @ (adjoint(rows) @ rows) - outside(a @ (adjoint(a) @ outside(z)))
+
+    def solver(rest: Array) -> Callable[[object, Array], Array]:
+        gaps = squares[:k] - squares[k:, None]
+        excess = divide(1, gaps) - divide(1, squares[:k])
+        return precise(lambda _, b: divide(b, squares[:k]) + rest @ (excess * (adjoint(rest) @ b)))
+
+    push = outside(da @ rows + a @ (adjoint(da) @ basis))
+    solvers = solver(u[:, k:]), solver(u[:, k:].conj())
+    return basis, lax.custom_linear_solve(precise(sylvester), push, *solvers)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
 def pseudoinverse(a: Array, rtol: float) -> Array:

@@ -16,6 +16,7 @@ from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, flat, length, log_component, mismatch, relative
 from riemax.manifolds._base import Manifold
+from riemax.manifolds._calls.operations import is_of_the_interface
 
 Defects: TypeAlias = Iterator[tuple[str, float]]
 
@@ -63,8 +64,8 @@ def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = No
     The report's slope is that of `check_retraction`.
 
     It covers `dim` (for points of up to 5,000 real entries), the projection, metric, gradient,
-    connection, retraction and transport, and those of `exp`, `log`, `dist` and `nearest` that
-    exist. `check_hessian` covers `hessian_at`.
+    connection, retraction and transport, and those of `exp`, `log`, `dist`, `geodesic`,
+    `parallel_transport` and `nearest` that exist. `check_hessian` covers `hessian_at`.
 
     Args:
         manifold: What to test.
@@ -79,12 +80,10 @@ def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = No
     walk = Walk(manifold, x, None, key)
     report = _retraction_report(walk, 1)
     defects = dict(report.defects)
-    for check in (_tangent_space, _connection, _transport, _nearest, _exp, _log):
-        with (
-            contextlib.suppress(NotImplementedError)
-            if check in (_nearest, _exp, _log)
-            else contextlib.nullcontext()
-        ):
+    for check in (_tangent_space, _connection, _transport):
+        defects.update(check(walk))
+    for check in (_nearest, _exp, _log, _geodesic, _parallel_transport):
+        with contextlib.suppress(NotImplementedError):
             defects.update(check(walk))
     return dataclasses.replace(report, subject="Manifold", defects=defects)
 
@@ -228,3 +227,37 @@ def _log(walk: Walk) -> Defects:
         "dist is the length of log",
         mismatch(manifold.dist(walk.x, y), manifold.norm(walk.x, step), walk.reach),
     )
+
+
+def _geodesic(walk: Walk) -> Defects:
+    manifold, step = walk.manifold, tree.scale(_MODERATE_STEP, walk.v)
+    own = type(manifold).geodesic  # The inherited one is right if `exp` and `log` are.
+    if own is not Manifold.geodesic and is_of_the_interface("geodesic", own):
+        y, part_way = (manifold.exp(walk.x, tree.scale(share, step)) for share in (1, 1 / 4))
+        miss = manifold.log(part_way, manifold.geodesic(walk.x, y, 1 / 4))
+        yield "geodesic follows exp", relative(length(miss), length(walk.x) + length(step))
+
+
+def _parallel_transport(walk: Walk) -> Defects:
+    manifold, x, u = walk.manifold, walk.x, walk.tangent()
+    if is_of_the_interface("parallel_transport", type(manifold).parallel_transport):
+        step = tree.scale(_MODERATE_STEP, walk.v)
+        y, moved, turn = jax.device_get(_transport_along(manifold, x, step, u))
+        yield "parallel transport is tangent", mismatch(manifold.project(y, moved), moved)
+        yield (
+            "parallel transport keeps lengths",
+            mismatch(manifold.norm(y, moved), manifold.norm(x, u)),
+        )
+        yield "parallel transport does not turn", relative(length(turn), length(moved))
+
+
+@compiled
+def _transport_along(manifold: Manifold, x: Tree, step: Tree, u: Tree) -> tuple[Tree, Tree, Tree]:
+    """The end of a geodesic, u carried there, and the covariant derivative of that along it."""
+
+    def carried(step: Tree) -> tuple[Tree, Tree]:
+        y = manifold.exp(x, step)
+        return y, manifold.parallel_transport(x, y, u)
+
+    (y, moved), (velocity, change) = jax.jvp(carried, (step,), (step,))
+    return y, moved, manifold.connection(y, velocity, moved, change)

@@ -1,11 +1,13 @@
 """Manifolds: the interface in `_base`, then one family a file.
 
-`_operations` compiles each operation and checks its arguments, so that a family is its formulas
-alone. `_scalars` and `_smooth` hold what several families share.
+`_calls` compiles each operation, checks its arguments and maps it over batches, so that a family is
+its formulas alone. `_scalars`, `_smooth` and `_networks` hold what several families share.
 """
 
+from riemax.manifolds._affine import AffineSubspace
 from riemax.manifolds._base import Manifold, Submanifold
 from riemax.manifolds._derivatives import grad, hvp
+from riemax.manifolds._essential import Essential
 from riemax.manifolds._euclidean import Euclidean, SkewSymmetric, Symmetric
 from riemax.manifolds._fixed_rank import FixedRank
 from riemax.manifolds._generalized import GeneralizedGrassmann, GeneralizedStiefel, SubspaceSphere
@@ -15,16 +17,21 @@ from riemax.manifolds._level_set import LevelSet
 from riemax.manifolds._metric_sphere import MetricSphere
 from riemax.manifolds._positive import DoublyStochastic, Positive, Simplex
 from riemax.manifolds._product import Power, Product
-from riemax.manifolds._psd import Elliptope, FixedRankPSD
+from riemax.manifolds._psd import Elliptope, FixedRankPSD, Spectrahedron
 from riemax.manifolds._spd import SPD
 from riemax.manifolds._sphere import ComplexCircle, Oblique, Projective, Sphere
+from riemax.manifolds._stereographic import Stereographic
 from riemax.manifolds._stiefel import Grassmann, Stiefel
+from riemax.manifolds._symplectic import SymplecticStiefel
+from riemax.manifolds._tensors import TensorTrain, Tucker
 
 __all__ = [
     "SPD",
+    "AffineSubspace",
     "ComplexCircle",
     "DoublyStochastic",
     "Elliptope",
+    "Essential",
     "Euclidean",
     "FixedRank",
     "FixedRankPSD",
@@ -46,11 +53,16 @@ __all__ = [
     "SkewSymmetric",
     "SpecialEuclidean",
     "SpecialOrthogonal",
+    "Spectrahedron",
     "Sphere",
+    "Stereographic",
     "Stiefel",
     "Submanifold",
     "SubspaceSphere",
     "Symmetric",
+    "SymplecticStiefel",
+    "TensorTrain",
+    "Tucker",
     "Unitary",
     "grad",
     "hvp",

@@ -8,17 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core import tree
 from riemax._core.checks import check_type
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
-from riemax.manifolds._operations import (
-    compile_operations,
-    shaped_like_a_point,
-    shaped_like_a_point_or_none,
-)
+from riemax.manifolds._calls.operations import compile_operations
+from riemax.manifolds._calls.shapes import shaped_like_a_point, shaped_like_a_point_or_none
 from riemax.manifolds._repr import as_call, positional_fields
 
 
@@ -30,6 +27,9 @@ class Manifold(Pytree, abc.ABC):
     so it has the same structure and shapes. The formulas of a subclass must stay smooth just off
     the manifold, since autodiff reads them there. For the metric of the ambient space, subclass
     `Submanifold`.
+
+    Every operation takes leading batch axes, which broadcast as in NumPy. A subclass writes its
+    formulas for one point, and gets that for free.
 
     Examples:
         >>> import jax, riemax as rx
@@ -58,7 +58,7 @@ class Manifold(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Tree:
-        """A random point. `dtype` sets its precision."""
+        """A random point for each key. `dtype` sets its precision."""
 
     @abc.abstractmethod
     def inner(self, x: Tree, u: Tree, v: Tree) -> Array:
@@ -123,6 +123,14 @@ class Manifold(Pytree, abc.ABC):
         """The geodesic distance."""
         raise self._no_formula("dist")
 
+    def geodesic(self, x: Tree, y: Tree, t: ArrayLike) -> Tree:
+        """The point at the share t of the way from x to y, on the geodesic that `log` starts."""
+        return self.exp(x, tree.scale(t, self.log(x, y)))
+
+    def parallel_transport(self, x: Tree, y: Tree, v: Tree) -> Tree:
+        """Carry the tangent vector v from x to y along that geodesic, keeping inner products."""
+        raise self._no_formula("parallel_transport")
+
     def nearest(self, a: Tree) -> Tree:
         """Put the ambient array a on the manifold."""
         raise self._no_formula("nearest")
@@ -153,6 +161,10 @@ class Manifold(Pytree, abc.ABC):
         """The point that x was before rounding. It mends equations, never inequalities."""
         return self.retract(x, tree.zeros_like(x))
 
+    def _carry_from(self, other: Any, x: Tree) -> Tree:
+        """The point that x becomes when training changes the leaves of `other` into this one's."""
+        return self.nearest(x)
+
     def _sizes(self, x: Tree, v: Tree) -> Tree:
         """For each entry of v, the length per dimension of its part.
 
@@ -176,8 +188,8 @@ class Manifold(Pytree, abc.ABC):
         return self
 
     def _as_ambient(self, a: Any) -> Tree:
-        """The argument of `nearest`, as arrays shaped like a point."""
-        return as_point(self, a, "a")
+        """The argument of `nearest`, as arrays shaped like a point or a batch of them."""
+        return shaped_like_a_point(self, a, "a", batched=True)
 
     def _no_formula(self, operation: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} has no formula for `{operation}`")

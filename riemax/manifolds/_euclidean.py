@@ -37,6 +37,9 @@ class _Flat(RealOrComplex, Submanifold):
     def dist(self, x: Array, y: Array) -> Array:
         return distance(dot(y - x, y - x))
 
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return v
+
     def _sizes(self, x: Array, v: Array) -> Array:
         return abs(v)
 

@@ -164,19 +164,26 @@ class FixedRank(RealOrComplex):
         return x[0] @ left, adjoint(left) @ x[1] @ right, x[2] @ right
 
     def _as_ambient(self, a: Any) -> Any:
-        has_factors = isinstance(a, list) and len(a) == 3 and as_inexact("a", a[0]).ndim == 2
+        has_factors = isinstance(a, list) and len(a) == 3 and self._is_left_factor(a[0])
         if isinstance(a, tuple) or has_factors:
             return super()._as_ambient(a)
         a = as_inexact("a", a)
-        if a.shape != (self.m, self.n):
+        if a.shape[-2:] != (self.m, self.n):
             raise ValueError(
                 f"a must be a tuple (U, S, V) or have shape {(self.m, self.n)}, got shape {a.shape}"
             )
+        truncate = jnp.vectorize(self._truncate, signature="(m,n)->(m,k),(k,k),(n,k)")
+        return super()._as_ambient(truncate(a))
+
+    def _is_left_factor(self, a: Any) -> bool:
+        return as_inexact("a", a).shape[-2:] == (self.m, self.k)
+
+    def _truncate(self, a: Array) -> Factors:
         left, values, right = thin_svd(a)
         # A matrix of lower rank has no nearest point: give it singular values at rounding level.
         floor = jnp.finfo(a.dtype).eps * jnp.where(values[0] > 0, values[0], 1)
         s = jnp.diag(jnp.maximum(values[: self.k], floor)).astype(a.dtype)
-        return super()._as_ambient((left[:, : self.k], s, adjoint(right[: self.k])))
+        return left[:, : self.k], s, adjoint(right[: self.k])
 
     def nearest(self, a: Any) -> Factors:
         left, right = q_factor(a[0]), q_factor(a[2])

@@ -20,16 +20,9 @@ from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower, sym
 from riemax._linalg.operators import SparseOperator
 from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._base import Manifold, membership_tolerance
+from riemax.manifolds._scalars import entry_type
 from riemax.manifolds._sphere import Spheres
 from riemax.manifolds._stiefel import Grassmann, Stiefel, is_orthonormal
-
-
-def _entry_type(dtype: DTypeLike | None, name: str, matrix: Array) -> DTypeLike:
-    if dtype is None:
-        return matrix.dtype
-    if jnp.iscomplexobj(matrix) and not jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"dtype must be complex when {name} is, got {dtype!r}")
-    return dtype
 
 
 class _Whitened(Manifold):
@@ -49,7 +42,7 @@ class _Whitened(Manifold):
         sparse = is_sparse(b) or isinstance(b, SparseOperator)
         b = as_operator(b) if sparse else as_inexact("B", b)
         values = jax.tree.leaves(b)[0]
-        frames = kind(n, p, retraction=retraction, dtype=_entry_type(dtype, "B", values))
+        frames = kind(n, p, retraction=retraction, dtype=entry_type(dtype, "B", values))
         if b.shape != (n, n):
             raise ValueError(f"B must have shape {(n, n)}, got {b.shape}")
         if sparse:
@@ -130,6 +123,12 @@ class _Whitened(Manifold):
 
     def exp(self, x: Array, v: Array) -> Array:
         return self._push(self._frames.exp(*self._pull(x, v)))
+
+    def log(self, x: Array, y: Array) -> Array:
+        return self._push(self._frames.log(*self._pull(x, y)))
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return self._frames.dist(*self._pull(x, y))
 
     def nearest(self, a: Array) -> Array:
         return self._push(self._frames.nearest(*self._pull(a)))
@@ -222,11 +221,8 @@ class GeneralizedGrassmann(_Whitened):
     def _another_representative(self, x: Array) -> Array:
         return self._frames._another_representative(x)
 
-    def log(self, x: Array, y: Array) -> Array:
-        return self._push(self._frames.log(*self._pull(x, y)))
-
-    def dist(self, x: Array, y: Array) -> Array:
-        return self._frames.dist(*self._pull(x, y))
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return self._push(self._frames.parallel_transport(*self._pull(x, y, v)))
 
 
 class SubspaceSphere(Spheres):
@@ -251,7 +247,7 @@ class SubspaceSphere(Spheres):
     @with_promotion
     def __post_init__(self) -> None:
         basis = as_inexact("basis", self.basis)
-        self._set(dtype=_entry_type(self.dtype, "basis", basis))
+        self._set(dtype=entry_type(self.dtype, "basis", basis))
         super().__post_init__()
         if basis.ndim != 2 or not 0 < basis.shape[1] <= basis.shape[0] - self.complement:
             bound = "<" if self.complement else "<="

@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from riemax._core.checks import check_choice
 from riemax._core.pytree import static
 from riemax._core.tree import Tree, dot
-from riemax._linalg.matrix import abs2, adjoint, skew
+from riemax._linalg.matrix import abs2, adjoint, eye_like, skew
 from riemax._linalg.matrix_functions import expm, log_unitary
 from riemax._linalg.orthonormal import q_factor, q_factor_after_step
 from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Manifold
+from riemax.manifolds._calls.operations import operation
 from riemax.manifolds._euclidean import Euclidean
 from riemax.manifolds._product import Product
 from riemax.manifolds._smooth import cos_sinc, distance
@@ -93,6 +95,10 @@ class _Group(Frames):
         omega = log_unitary(adjoint(x) @ y)
         return distance(dot(omega, omega))
 
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        halfway = expm(log_unitary(adjoint(x) @ y) / 2)
+        return y @ skew(adjoint(x @ halfway) @ v @ halfway)
+
 
 class Orthogonal(_Group):
     """Orthogonal n-by-n matrices, with the metric of the ambient space.
@@ -166,32 +172,71 @@ class Unitary(_Group):
 class SpecialEuclidean(Product):
     """Rigid motions, each a tuple `(rotation, translation)` of shapes (n, n) and (n,).
 
-    The metric is that of the product, so geodesics turn and shift independently: they are not screw
-    motions. So do the steps of `retract`. Solvers choose steps of their own, which do not depend on
-    the origin of the coordinates.
+    The metric is that of the product, so geodesics turn and shift independently, and depend on the
+    origin of the coordinates. A screw motion does not: it keeps its velocity in the frame of the
+    moving body. `screw_exp` and `screw_log` follow those, and so do the steps of solvers.
 
     Args:
         n: The dimension of the space that moves.
-        retraction: For the rotation: `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
+        retraction: `"screw"` for `screw_exp`. Otherwise the translation moves in a straight line,
+            and the rotation by `"qr"`, `"polar"`, `"cayley"`, `"exp"` or `"givens"`.
 
     Examples:
-        >>> import jax, riemax as rx
-        >>> rotation, translation = rx.SpecialEuclidean(3).random_point(jax.random.key(0))
-        >>> rotation.shape, translation.shape
-        ((3, 3), (3,))
+        >>> import jax.numpy as jnp, riemax as rx
+        >>> motions = rx.SpecialEuclidean(2)
+        >>> start, end = (jnp.eye(2), jnp.zeros(2)), ([[0, -1], [1, 0]], [1, 1])
+        >>> spin, shift = motions.screw_log(start, end)
+        >>> rotation, translation = motions.screw_exp(start, (spin / 2, shift / 2))
+        >>> print(translation.round(3))  # Halfway along a quarter of a circle.
+        [0.707 0.293]
     """
 
+    _by_screws: bool = static(default=False, kw_only=True)
+
     def __init__(self, n: int, *, retraction: str = "qr") -> None:
-        self._set(manifolds=(SpecialOrthogonal(n, retraction=retraction), Euclidean(n)))
+        check_choice("retraction", retraction, (*_Group._RETRACTIONS, "screw"))
+        by_screws = retraction == "screw"
+        rotations = SpecialOrthogonal(n, retraction="exp" if by_screws else retraction)
+        self._set(manifolds=(rotations, Euclidean(n)), _by_screws=by_screws)
 
     def __repr__(self) -> str:
-        return repr(self.manifolds[0]).replace("SpecialOrthogonal", type(self).__name__)
+        rotations = self.manifolds[0]
+        shown = rotations._replace(retraction="screw") if self._by_screws else rotations
+        return repr(shown).replace("SpecialOrthogonal", type(self).__name__)
+
+    def retract(self, x: Tree, v: Tree) -> Tree:
+        return self.screw_exp(x, v) if self._by_screws else super().retract(x, v)
+
+    @operation()
+    def screw_exp(self, x: Tree, v: Tree) -> Tree:
+        """The end of the screw motion from x with velocity v: the exponential of the group."""
+        (rotation, translation), (spin, shift) = x, v
+        swept = _mean_rotation(skew(rotation.T @ spin))
+        turned = self.manifolds[0].exp(rotation, spin)
+        return turned, translation + rotation @ (swept @ (rotation.T @ shift))
+
+    @operation()
+    def screw_log(self, x: Tree, y: Tree) -> Tree:
+        """The v with `screw_exp(x, v) = y` that turns least."""
+        (rotation, translation), (turned, moved) = x, y
+        omega = log_unitary(rotation.T @ turned)
+        shift = jnp.linalg.solve(_mean_rotation(omega), rotation.T @ (moved - translation))
+        return rotation @ omega, rotation @ shift
+
+    def _take_step(self, x: Tree, v: Tree) -> Tree:
+        return self.screw_exp(x, v) if self._by_screws else super()._take_step(x, v)
 
     def _for_solvers(self) -> Manifold:
         if type(self) is not SpecialEuclidean:  # A subclass may have operations of its own.
             return self
         rotations, translations = self.manifolds
         return Screws((rotations._replace(retraction="cayley"), translations))
+
+
+def _mean_rotation(omega: Array) -> Array:
+    """The integral of `expm(t omega)` from 0 to 1."""
+    n, zero = len(omega), jnp.zeros_like(omega)
+    return expm(jnp.block([[omega, eye_like(omega)], [zero, zero]]))[:n, n:]
 
 
 class Screws(Product):

@@ -1,5 +1,6 @@
-"""Hyperbolic space of curvature -1, in two models."""
+"""Hyperbolic space, in two models."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,38 +8,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, eps, norm
 from riemax.manifolds._base import Manifold
+from riemax.manifolds._calls.operations import operation
 from riemax.manifolds._scalars import real_dtype
-from riemax.manifolds._smooth import asinhc, cosh_sinhc, distance, tanhc
-
-# In ulps: the least room between a point and the rim that the rounding of a norm cannot close.
-_RIM = 8
+from riemax.manifolds._smooth import asinhc, cosh, distance, tanhc
+from riemax.manifolds._stereographic import Stereographic, as_curvature
 
 
-def _chord_to_distance(h: Array) -> Array:
-    """d from `h = sinh(d / 2)^2`, which unlike cosh(d) keeps its relative accuracy for small d."""
-    return distance(4 * h * asinhc(h) ** 2)
+class PoincareBall(Stereographic):
+    """Hyperbolic space of curvature K < 0, as vectors of length n and norm below `1 / sqrt(-K)`.
 
+    The metric is `4 u'v / (1 + K x'x)**2`. The ball has all the operations of `Stereographic`,
+    such as Möbius addition.
 
-def _room(x: Array) -> Array:
-    return 1 - dot(x, x)
-
-
-class PoincareBall(Manifold):
-    """Hyperbolic space as vectors of length n and norm below 1.
-
-    The metric is `4 u'v / (1 - x'x)**2`.
-
-    The retraction is the exponential map. Rounding limits the ball to a radius of about 14 in
-    float32 and 34 in float64, and longer steps end there.
+    The retraction is the exponential map. For K = -1, rounding limits the ball to a radius of about
+    14 in float32 and 34 in float64, and longer steps end there.
 
     Args:
         n: The length of a point.
+        curvature: K. It is a leaf, which may be traced and trained.
 
     Examples:
         >>> import riemax as rx
@@ -46,73 +39,22 @@ class PoincareBall(Manifold):
         5.293
     """
 
-    n: int = static()
+    # Keyword-only as a field, so that the fields of a subclass still come right after n.
+    curvature: Any = dataclasses.field(default=-1.0, kw_only=True)
+
+    def __init__(self, n: int, curvature: ArrayLike = -1.0) -> None:
+        self._set(n=n, curvature=curvature)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         check_count("n", self.n)
-
-    @property
-    def dim(self) -> int:
-        return self.n
-
-    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
-        s = jax.random.normal(key, (self.n,), real_dtype(dtype)) / self.n**0.5
-        return s / (1 + jnp.sqrt(1 + dot(s, s)))
-
-    def inner(self, x: Array, u: Array, v: Array) -> Array:
-        return 4 * dot(u, v) / _room(x) ** 2
-
-    def project(self, x: Array, v: Array) -> Array:
-        return v
-
-    def retract(self, x: Array, v: Array) -> Array:
-        return self.exp(x, v)
-
-    def transport(self, x: Array, y: Array, v: Array) -> Array:
-        """Parallel transport along the geodesic: a scaling, and the turn of its direction."""
-        # The turn is Ungar's gyration, expanded in x and y - x.
-        d, room = y - x, _room(x)
-        xv, dv, xd, dd = dot(x, v), dot(d, v), dot(x, d), dot(d, d)
-        turn = (room * dv - dd * xv) * x + ((2 * xd - room) * xv - dot(x, x) * dv) * d
-        return _room(y) / room * (v + 2 * turn / (dd + room * _room(y)))
-
-    def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
-        return g * (_room(x) ** 2 / 4)
-
-    def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
-        return dv + 2 * (dot(x, u) * v + dot(x, v) * u - dot(u, v) * x) / _room(x)
-
-    def exp(self, x: Array, v: Array) -> Array:
-        w = v / _room(x)
-        w = self.nearest(w * tanhc(dot(w, w)))
-        # The Moebius sum of x and w, arranged so that nothing cancels when w leads back from the
-        # rim.
-        total = x + w
-        return self.nearest(
-            x + _room(x) * (total - _room(w) * x) / (dot(total, total) + _room(x) * _room(w))
-        )
-
-    def log(self, x: Array, y: Array) -> Array:
-        gap, rooms = dot(y - x, y - x), _room(x) * _room(y)
-        h = gap / rooms
-        return (_room(x) * (y - x) - gap * x) * (asinhc(h) / (_room(y) * jnp.sqrt(1 + h)))
-
-    def dist(self, x: Array, y: Array) -> Array:
-        return _chord_to_distance(dot(y - x, y - x) / (_room(x) * _room(y)))
-
-    def nearest(self, a: Array) -> Array:
-        """a, shrunk if need be to lie just inside the ball."""
-        limit = (1 - _RIM * eps(a)) ** 2
-        square = dot(a, a)
-        return a * jnp.sqrt(
-            limit / jnp.where(square < jnp.inf, jnp.maximum(square, limit), jnp.nan)
-        )
-
-    def _restore(self, x: Array) -> Array:
-        return x
+        self._set(curvature=as_curvature(self.curvature, below=0))
 
     def _contains(self, x: Array, tol: float) -> Array:
-        return _room(x) > 0
+        return super()._contains(x, tol) & (self.curvature < 0)
+
+
+# The functions below are for the hyperboloid of curvature -1.
 
 
 def _lift(space: Array) -> Array:
@@ -154,22 +96,37 @@ def _half_chord(x: Array, y: Array) -> Array:
     return jnp.where(overlap > -1, near, (product - overlap - 1) / 2)
 
 
+def _inner(x: Array, u: Array, v: Array) -> Array:
+    return dot(_to_origin(x, u), _to_origin(x, v))
+
+
+def _follow_geodesic(x: Array, v: Array, longest: Any) -> Array:
+    square = _inner(x, v, v)
+    growth = cosh(jnp.minimum(square, math.log(jnp.finfo(x.dtype).max) ** 2))
+    return _lift_multiple(growth, (x + tanhc(square) * v)[1:], longest)
+
+
+def _farthest_to_step(x: Array) -> Array:
+    return jnp.maximum(1 / (2 * eps(x)), lax.stop_gradient(x[0]))
+
+
 class Hyperboloid(Manifold):
-    """Hyperbolic space as vectors of length n with `x[0] = sqrt(1 + sum(x[1:]**2))`.
+    """Hyperbolic space of curvature K < 0, as vectors with `x[0] = sqrt(sum(x[1:]**2) - 1 / K)`.
 
     The metric is Minkowski's.
 
     Far from the origin Minkowski products cancel, so no formula here takes one. For that reason
-    `project` removes the part along `x + (1, 0, ..., 0)`, not along x, and `inner` equals the
+    `project` removes the part along x plus the origin, not along x, and `inner` equals the
     Minkowski product on tangent vectors only.
 
-    Rounding moves a point at distance d from the origin by about `exp(d) / 2` ulps of 1. So
-    `retract` stops at a distance of about 16 in float32 and 36 in float64, and so does every solver
-    and optimizer. `exp` stops before it would overflow, at about 43 and 353.
+    For K = -1, rounding moves a point at distance d from the origin by about `exp(d) / 2` ulps of
+    1. So `retract` stops at a distance of about 16 in float32 and 36 in float64, and so does every
+    solver and optimizer. `exp` stops before it would overflow, at about 43 and 353.
 
     Args:
         n: The length of a point, one more than the dimension.
-        retraction: `"asinh"` for `sqrt(1 + norm(v)**2) x + v`, or `"exp"`.
+        curvature: K. It is a leaf, which may be traced and trained.
+        retraction: `"asinh"` for `sqrt(1 - K norm(v)**2) x + v`, or `"exp"`.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -178,66 +135,105 @@ class Hyperboloid(Manifold):
     """
 
     n: int = static()
+    curvature: Any = dataclasses.field(default=-1.0, kw_only=True)  # As for `PoincareBall`.
     retraction: str = static(default="asinh", kw_only=True)
+
+    def __init__(self, n: int, curvature: ArrayLike = -1.0, *, retraction: str = "asinh") -> None:
+        self._set(n=n, curvature=curvature, retraction=retraction)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         check_count("n", self.n, 2)
         check_choice("retraction", self.retraction, ("asinh", "exp"))
+        self._set(curvature=as_curvature(self.curvature, below=0))
+
+    def _scale(self, like: Array) -> Array:
+        """The factor that takes this hyperboloid to that of curvature -1."""
+        return jnp.sqrt(-jnp.asarray(self.curvature, like.dtype))
 
     @property
     def dim(self) -> int:
         return self.n - 1
 
     def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
-        return _lift(jax.random.normal(key, (self.dim,), real_dtype(dtype)) / self.dim**0.5)
+        space = jax.random.normal(key, (self.dim,), real_dtype(dtype)) / self.dim**0.5
+        return _lift(self._scale(space) * space) / self._scale(space)
 
     def inner(self, x: Array, u: Array, v: Array) -> Array:
-        return dot(_to_origin(x, u), _to_origin(x, v))
+        return _inner(self._scale(x) * x, u, v)
 
     def project(self, x: Array, v: Array) -> Array:
+        x = self._scale(x) * x
         return _from_origin(x, _to_origin(x, v))
 
     def retract(self, x: Array, v: Array) -> Array:
-        longest = jnp.maximum(1 / (2 * eps(x)), lax.stop_gradient(x[0]))
+        scale = self._scale(x)
+        x, v = scale * x, scale * v
         if self.retraction == "exp":
-            return self._follow_geodesic(x, v, longest)
-        cosh = jnp.sqrt(1 + self.inner(x, v, v))
-        return _lift_multiple(cosh, (x + v / cosh)[1:], longest)
-
-    def _follow_geodesic(self, x: Array, v: Array, longest: Any) -> Array:
-        square = self.inner(x, v, v)
-        cosh, _ = cosh_sinhc(jnp.minimum(square, math.log(jnp.finfo(x.dtype).max) ** 2))
-        return _lift_multiple(cosh, (x + tanhc(square) * v)[1:], longest)
+            return _follow_geodesic(x, v, _farthest_to_step(x)) / scale
+        growth = jnp.sqrt(1 + _inner(x, v, v))
+        return _lift_multiple(growth, (x + v / growth)[1:], _farthest_to_step(x)) / scale
 
     def transport(self, x: Array, y: Array, v: Array) -> Array:
         """Parallel transport along the geodesic."""
+        x, y = self._scale(x) * x, self._scale(x) * y
         h = _half_chord(x, y)
-        along = self.inner(x, _lift_tangent(x, (y - x - 2 * h * x)[1:]), v)
+        along = _inner(x, _lift_tangent(x, (y - x - 2 * h * x)[1:]), v)
         return _lift_tangent(y, (v + along / (2 + 2 * h) * (x + y))[1:])
 
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return self.transport(x, y, v)
+
     def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
+        x = self._scale(x) * x
         return _from_origin(x, g[1:] + x[1:] * (g[0] + dot(x[1:], g[1:]) / (1 + x[0])))
 
     def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
-        return self.project(x, dv - self.inner(x, u, v) * x)
+        return self.project(x, dv - self._scale(x) ** 2 * self.inner(x, u, v) * x)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        normal = dot(x, g)
+        normal = self._scale(x) ** 2 * dot(x, g)
         return lambda u, dg: self.egrad_to_rgrad(x, dg) + normal * u
 
     def exp(self, x: Array, v: Array) -> Array:
-        return self._follow_geodesic(x, v, math.sqrt(jnp.finfo(x.dtype).max) / 8)
+        scale, longest = self._scale(x), math.sqrt(jnp.finfo(x.dtype).max) / 8
+        return _follow_geodesic(scale * x, scale * v, longest) / scale
 
     def log(self, x: Array, y: Array) -> Array:
-        h = _half_chord(x, y)
+        scale = self._scale(x)
+        h = _half_chord(scale * x, scale * y)
         return _lift_tangent(x, (y - x - 2 * h * x)[1:] * (asinhc(h) / jnp.sqrt(1 + h)))
 
     def dist(self, x: Array, y: Array) -> Array:
-        return _chord_to_distance(_half_chord(x, y))
+        scale = self._scale(x)
+        h = _half_chord(scale * x, scale * y)  # Unlike cosh(d), it is accurate for small d.
+        return distance(4 * h * (asinhc(h) / scale) ** 2)
 
     def nearest(self, a: Array) -> Array:
         """a, with its first entry computed from the others."""
-        return _lift(a[1:])
+        return a.at[0].set(_lift(self._scale(a) * a[1:])[0] / self._scale(a))
+
+    @operation()
+    def to_ball(self, x: Array) -> Array:
+        """The same point on `PoincareBall(n - 1, curvature)`. The map keeps distances."""
+        return PoincareBall(self.dim, self.curvature).nearest(x[1:] / (1 + self._scale(x) * x[0]))
+
+    @operation(y=1)
+    def from_ball(self, y: Array) -> Array:
+        """The inverse of `to_ball`."""
+        if len(y) != self.dim:
+            raise ValueError(f"y must have length {self.dim}, got {len(y)}")
+        y = y * 1.0
+        scale = self._scale(y)
+        room = 1 - dot(scale * y, scale * y)
+        return _lift(2 * scale * y / jnp.where(room > 0, room, jnp.nan)) / scale
+
+    def _carry_from(self, other: Any, x: Array) -> Array:
+        old, new = other._scale(x), self._scale(x)
+        # The velocity with which a geodesic from the origin reaches x.
+        velocity = x.at[0].set(0) * asinhc(old**2 * dot(x[1:], x[1:]))
+        origin = jnp.zeros_like(x).at[0].set(1)
+        return _follow_geodesic(origin, new * velocity, _farthest_to_step(origin)) / new
 
     def _contains(self, x: Array, tol: float) -> Array:
-        return abs(_lift(x[1:])[0] - x[0]) <= tol * x[0]
+        return abs(self.nearest(x)[0] - x[0]) <= tol * x[0]

@@ -111,6 +111,9 @@ class Positive(Manifold):
     def dist(self, x: Array, y: Array) -> Array:
         return distance(jnp.sum(_log_ratio(x, y) ** 2))
 
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return self.transport(x, y, v)
+
     def nearest(self, a: Array) -> Array:
         """a, with entries that are not positive raised to rounding level."""
         return _make_positive(a)
@@ -209,6 +212,10 @@ class Simplex(_Fisher):
 
     def dist(self, x: Array, y: Array) -> Array:
         return 2 * Sphere(self.n).dist(jnp.sqrt(x), jnp.sqrt(y))
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        start, end = jnp.sqrt(x), jnp.sqrt(y)
+        return end * Sphere(self.n).parallel_transport(start, end, v / start)
 
     def nearest(self, a: Array) -> Array:
         """a scaled to sum to 1. Entries that are not positive first rise to rounding level."""

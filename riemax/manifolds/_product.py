@@ -60,6 +60,9 @@ class _Factorwise(Manifold):
     def dist(self, x: Tree, y: Tree) -> Array:
         return distance(self._sum(jax.tree.map(jnp.square, self._each("dist", x, y))))
 
+    def parallel_transport(self, x: Tree, y: Tree, v: Tree) -> Tree:
+        return self._each("parallel_transport", x, y, v)
+
     def nearest(self, a: Tree) -> Tree:
         return self._each("nearest", a)
 
@@ -134,6 +137,9 @@ class Product(_Factorwise):
 
         return self._map(label, x), np.concatenate(dims)
 
+    def _carry_from(self, other: Any, x: Tree) -> Tree:
+        return self._each("_carry_from", other.manifolds, x)
+
     def _for_solvers(self) -> Manifold:
         return self._replace(manifolds=self._map(lambda factor: factor._for_solvers()))
 
@@ -183,6 +189,9 @@ class Power(_Factorwise):
         labels, dims = self.manifold._blocks(one)
         before = len(dims) * np.arange(self.k)
         return jax.tree.map(lambda a: np.add.outer(before, a), labels), np.tile(dims, self.k)
+
+    def _carry_from(self, other: Any, x: Tree) -> Tree:
+        return jax.vmap(lambda x: self.manifold._carry_from(other.manifold, x))(x)
 
     def _for_solvers(self) -> Manifold:
         return self._replace(manifold=self.manifold._for_solvers())

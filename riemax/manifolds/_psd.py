@@ -1,5 +1,6 @@
 """Positive semidefinite matrices of fixed rank, each held as a factor y of `y y'`."""
 
+import abc
 from collections.abc import Callable
 
 import jax
@@ -16,7 +17,7 @@ from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
-from riemax.manifolds._sphere import Oblique
+from riemax.manifolds._sphere import Oblique, Sphere, Spheres
 
 
 def _horizontal(x: Array, v: Array) -> Array:
@@ -31,6 +32,11 @@ def _horizontal(x: Array, v: Array) -> Array:
 def _horizontal_at(x: Array) -> Callable[[Array], Array]:
     """The same as a map of v, with its eigendecomposition done once."""
     return jax.linearize(lambda v: _horizontal(x, v), x)[1]
+
+
+def _align(x: Array, y: Array) -> Array:
+    """The factor of `y y'` that is nearest to x."""
+    return y @ polar_factor(adjoint(y) @ x)
 
 
 class _Factor(RealOrComplex, Submanifold):
@@ -91,7 +97,7 @@ class FixedRankPSD(_Factor):
         return x + v
 
     def log(self, x: Array, y: Array) -> Array:
-        return y @ polar_factor(adjoint(y) @ x) - x
+        return _align(x, y) - x
 
     def dist(self, x: Array, y: Array) -> Array:
         v = self.log(x, y)
@@ -105,7 +111,46 @@ class FixedRankPSD(_Factor):
         return jnp.any(x != 0)
 
 
-class Elliptope(_Factor):
+class _OnSpheres(_Factor):
+    """Factors whose entries make up unit vectors, which no turn of the factor changes in length."""
+
+    @property
+    @abc.abstractmethod
+    def _spheres(self) -> Spheres: ...
+
+    @abc.abstractmethod
+    def _arrange(self, a: Array) -> Array:
+        """A factor, shaped like a point of the spheres."""
+
+    @abc.abstractmethod
+    def _as_factor(self, a: Array) -> Array:
+        """The way back."""
+
+    def _on_spheres(self, operation: Callable[..., Array], *factors: Array) -> Array:
+        return self._as_factor(operation(*map(self._arrange, factors)))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return _horizontal(x, self._on_spheres(self._spheres.project, x, v))
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self._on_spheres(self._spheres.retract, x, v)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        hessian = self._spheres.hessian_at(self._arrange(x), self._arrange(g))
+        horizontal = _horizontal_at(x)
+        return lambda u, dg: horizontal(self._on_spheres(hessian, u, dg))
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return self._on_spheres(self._spheres.exp, x, v)
+
+    def nearest(self, a: Array) -> Array:
+        return self._on_spheres(self._spheres.nearest, a)
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return self._spheres.contains(self._arrange(x))
+
+
+class Elliptope(_OnSpheres):
     """Correlation matrices of size n and rank k, each as an (n, k) factor y with unit rows.
 
     A cost must depend on `y @ y.T` alone. `Oblique(k, n)` holds the transposed factors without
@@ -124,28 +169,54 @@ class Elliptope(_Factor):
     """
 
     @property
-    def _rows(self) -> Oblique:
-        return Oblique(n=self.k, p=self.n, dtype=self.dtype)
-
-    @property
     def dim(self) -> int:
         return super().dim - self.n
 
-    def project(self, x: Array, v: Array) -> Array:
-        return _horizontal(x, self._rows.project(x.T, v.T).T)
+    @property
+    def _spheres(self) -> Spheres:
+        return Oblique(n=self.k, p=self.n, dtype=self.dtype)
 
-    def retract(self, x: Array, v: Array) -> Array:
-        return self._rows.retract(x.T, v.T).T
+    def _arrange(self, a: Array) -> Array:
+        return a.T
 
-    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        hessian, horizontal = self._rows.hessian_at(x.T, g.T), _horizontal_at(x)
-        return lambda u, dg: horizontal(hessian(u.T, dg.T).T)
+    def _as_factor(self, a: Array) -> Array:
+        return a.T
 
-    def exp(self, x: Array, v: Array) -> Array:
-        return self._rows.exp(x.T, v.T).T
 
-    def nearest(self, a: Array) -> Array:
-        return self._rows.nearest(a.T).T
+class Spectrahedron(_OnSpheres):
+    """Positive semidefinite n-by-n matrices of trace 1 and rank k, each as an (n, k) factor y.
 
-    def _contains(self, x: Array, tol: float) -> Array:
-        return self._rows.contains(x.T)
+    The factor has Frobenius norm 1, and a cost must depend on `y @ y.T` alone. The metric is that
+    of the factors (Journée, Bach, Absil and Sepulchre, 2010), and the distance is the Bures angle.
+
+    Args:
+        n: The number of rows and of columns.
+        k: The rank, at most n.
+        dtype: `complex`, or a complex type, for density matrices.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, riemax as rx
+        >>> y = rx.Spectrahedron(4, 2).random_point(jax.random.key(0))
+        >>> print(f"{jnp.trace(y @ y.T):.4f}")
+        1.0000
+    """
+
+    @property
+    def dim(self) -> int:
+        return super().dim - 1
+
+    @property
+    def _spheres(self) -> Spheres:
+        return Sphere(n=self.n * self.k, dtype=self.dtype)
+
+    def _arrange(self, a: Array) -> Array:
+        return a.ravel()
+
+    def _as_factor(self, a: Array) -> Array:
+        return a.reshape(self.n, self.k)
+
+    def log(self, x: Array, y: Array) -> Array:
+        return self._on_spheres(self._spheres.log, x, _align(x, y))
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return self._spheres.dist(x.ravel(), _align(x, y).ravel())

@@ -24,9 +24,11 @@ def as_call(manifold: Any) -> str:
 def _brief(value: Any) -> str:
     if isinstance(value, np.dtype):
         return repr(value.name)
-    return f"{value.dtype}{list(value.shape)}" if getattr(value, "ndim", 0) else repr(value)
+    if getattr(value, "ndim", 0):
+        return f"{value.dtype}{list(value.shape)}"
+    return str(value) if hasattr(value, "ndim") else repr(value)
 
 
 def _is_default(value: Any, default: Any) -> bool:
-    comparable = default is not None and isinstance(value, str | int | np.dtype)
+    comparable = default is not None and isinstance(value, str | int | float | np.dtype)
     return value is default or (comparable and value == default)

@@ -27,6 +27,15 @@ def real_dtype(dtype: DTypeLike | None) -> Any:
     )
 
 
+def entry_type(dtype: DTypeLike | None, name: str, matrix: Array) -> DTypeLike:
+    """The `dtype` of a manifold that holds a matrix: by default, that of the matrix."""
+    if dtype is None:
+        return matrix.dtype
+    if jnp.iscomplexobj(matrix) and not jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"dtype must be complex when {name} is, got {dtype!r}")
+    return dtype
+
+
 class RealOrComplex(Manifold):
     """A manifold with one set of formulas for real and complex entries. `dtype` chooses."""
 

@@ -1,4 +1,8 @@
-"""Functions of a length, written in its square so that their derivatives are right at zero."""
+"""Functions of a length, written in its square so that their derivatives are right at zero.
+
+A negative square stands for an imaginary length, and gives the hyperbolic function. So one formula
+serves for every curvature.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +17,9 @@ _COSH = [1 / math.factorial(2 * k) for k in range(5)]
 _SINH = [1 / math.factorial(2 * k + 1) for k in range(5)]
 _TAN = [1, 1 / 3, 2 / 15, 17 / 315, 62 / 2835, 1382 / 155925, 21844 / 6081075]
 _ATANH = [1 / (2 * k + 1) for k in range(8)]
+_ASIN = [math.comb(2 * k, k) / 4**k * term for k, term in enumerate(_ATANH)]
+
+Function = Callable[[Array], Array]
 
 
 def _series(coefficients: Sequence[float], square: Array) -> Array:
@@ -22,33 +29,50 @@ def _series(coefficients: Sequence[float], square: Array) -> Array:
     return value
 
 
-def _even(
-    closed: Callable[[Array], Array], coefficients: Sequence[float], sign: int, square: Array
-) -> Array:
+def _even(closed: Function, coefficients: Sequence[float], sign: int, square: Array) -> Array:
     small = square < _SERIES_BELOW
     near = _series(coefficients, sign * jnp.where(small, square, 0))
     return jnp.where(small, near, closed(jnp.sqrt(jnp.where(small, 1, square))))
 
 
+def _ratio_of_either_sign(
+    circular: Function, hyperbolic: Function, coefficients: Sequence[float], square: Array
+) -> Array:
+    """`circular(t) / t`. Where a closed form is not needed, it gets a harmless argument."""
+    small, positive = abs(square) < _SERIES_BELOW, square > 0
+    t = jnp.sqrt(jnp.where(small, _SERIES_BELOW, abs(square)))
+    far = jnp.where(positive, circular(jnp.where(positive, t, 0)), hyperbolic(t)) / t
+    return jnp.where(small, _series(coefficients, jnp.where(small, square, 0)), far)
+
+
 def cos_sinc(square: Array) -> tuple[Array, Array]:
-    """cos(t) and sin(t) / t, from t^2."""
+    """cos(t) and sin(t) / t, from t^2 >= 0."""
     return _even(jnp.cos, _COSH, -1, square), _even(lambda t: jnp.sin(t) / t, _SINH, -1, square)
 
 
-def cosh_sinhc(square: Array) -> tuple[Array, Array]:
-    """cosh(t) and sinh(t) / t, from t^2."""
-    return _even(jnp.cosh, _COSH, 1, square), _even(lambda t: jnp.sinh(t) / t, _SINH, 1, square)
+def cosh(square: Array) -> Array:
+    """cosh(t), from t^2 >= 0."""
+    return _even(jnp.cosh, _COSH, 1, square)
 
 
 def tanhc(square: Array) -> Array:
-    """tanh(t) / t, from t^2."""
+    """tanh(t) / t, from t^2 >= 0."""
     return _even(lambda t: jnp.tanh(t) / t, _TAN, -1, square)
 
 
 def asinhc(square: Array) -> Array:
-    """asinh(t) / t, from t^2."""
-    coefficients = [math.comb(2 * k, k) / 4**k * term for k, term in enumerate(_ATANH)]
-    return _even(lambda t: jnp.arcsinh(t) / t, coefficients, -1, square)
+    """asinh(t) / t, from t^2 >= 0."""
+    return _even(lambda t: jnp.arcsinh(t) / t, _ASIN, -1, square)
+
+
+def tanc(square: Array) -> Array:
+    """tan(t) / t, from t^2 of either sign."""
+    return _ratio_of_either_sign(jnp.tan, jnp.tanh, _TAN, square)
+
+
+def asinc(square: Array, cosine: Array) -> Array:
+    """asin(t) / t, from t^2 of either sign. `cosine` is `sqrt(1 - t^2)`, free of cancellation."""
+    return _ratio_of_either_sign(lambda t: jnp.arctan2(t, cosine), jnp.arcsinh, _ASIN, square)
 
 
 def atan2c(square: Array, c: Array) -> Array:

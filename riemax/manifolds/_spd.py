@@ -66,6 +66,11 @@ class _Affine:
             root, logm(ratio @ adjoint(ratio), gram_spectrum(lax.stop_gradient(ratio)))
         )
 
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        """The congruence by the square root of `y inv(x)`, which a polar factor gives."""
+        whiten, end = invert_lower(cholesky(x)), cholesky(y)
+        return _congruence(end @ adjoint(polar_factor(whiten @ end)), _congruence(whiten, v))
+
 
 class _LogEuclidean:
     """The metric that makes `logm` an isometry onto the symmetric matrices."""
@@ -95,6 +100,9 @@ class _LogEuclidean:
     def squared_dist(self, x: Array, y: Array) -> Array:
         difference = logm(y) - logm(x)
         return dot(difference, difference)
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return expm_derivative(logm(y), self._flatten(x, v))
 
 
 class _BuresWasserstein:
@@ -126,6 +134,11 @@ class _BuresWasserstein:
     def squared_dist(self, x: Array, y: Array) -> Array:
         _, move = self._move(x, y)
         return dot(move, move)
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        raise NotImplementedError(
+            "SPD has no formula for `parallel_transport` in the Bures-Wasserstein metric"
+        )
 
 
 # `SPD` takes the symmetric part of each matrix that these return.
@@ -226,6 +239,9 @@ class SPD(RealOrComplex):
 
     def dist(self, x: Array, y: Array) -> Array:
         return distance(_METRICS[self.metric].squared_dist(x, y))
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return sym(_METRICS[self.metric].parallel_transport(x, y, v))
 
     def nearest(self, a: Array) -> Array:
         """The symmetric part of a, with its eigenvalues raised to just above rounding level."""

@@ -80,6 +80,12 @@ class Spheres(RealOrComplex, Submanifold):
         chord = self._dot(y - x, y - x)
         return distance(jnp.sum(4 * chord * atan2c(chord, safe_sqrt(self._dot(y + x, y + x))) ** 2))
 
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        # The part of v along the geodesic turns with it, and the rest stays.
+        velocity = self.log(x, y)
+        cos, sinc = cos_sinc(self._dot(velocity, velocity) / 4)  # Of half the angle.
+        return v - self._dot(velocity, v) * sinc * (cos * x + sinc * velocity / 2)
+
     def nearest(self, a: Array) -> Array:
         largest = lax.stop_gradient(jnp.max(abs(a), self._axes, keepdims=True))
         # Every point is nearest to zero.
@@ -217,14 +223,19 @@ class Projective(_Vectors):
         return 1j * x if jnp.iscomplexobj(x) else -x
 
     def log(self, x: Array, y: Array) -> Array:
-        return super().log(x, _align(x, y))
+        return super().log(x, y * _phase(x, y))
 
     def dist(self, x: Array, y: Array) -> Array:
-        return super().dist(x, _align(x, y))
+        return super().dist(x, y * _phase(x, y))
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        phase = _phase(x, y)
+        end = y * phase
+        return (v - jnp.vdot(end, v) / (1 + dot(x, end)) * (x + end)) / phase
 
 
-def _align(x: Array, y: Array) -> Array:
-    """The unit vector on y's line that is nearest to x."""
+def _phase(x: Array, y: Array) -> Array:
+    """The factor of modulus 1 that brings y nearest to x."""
     overlap = jnp.vdot(y, x)
     overlap = jnp.where(overlap == 0, 1, overlap)
-    return y * (overlap / abs(overlap))
+    return overlap / abs(overlap)

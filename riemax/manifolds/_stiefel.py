@@ -10,8 +10,9 @@ from jax.typing import DTypeLike
 
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
-from riemax._core.tree import dot, norm
+from riemax._core.tree import dot, norm, safe_sqrt
 from riemax._linalg.frames import project_out
+from riemax._linalg.inversion import invert
 from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew, sym
 from riemax._linalg.matrix_functions import expm
 from riemax._linalg.narrow_product import adjoint_times, times
@@ -19,7 +20,10 @@ from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
 from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._scalars import RealOrComplex
-from riemax.manifolds._smooth import distance
+from riemax.manifolds._smooth import cos_sinc, distance
+
+# A lower bound for the real canonical metric, whose curvature is at most 5/4 (Rentmeesters, 2013).
+_INJECTIVITY_RADIUS = (4 / 5) ** 0.5 * np.pi
 
 
 def is_orthonormal(x: Array, tol: float | Array) -> Array:
@@ -115,6 +119,9 @@ class Stiefel(_Tall):
     The geometry follows Edelman, Arias and Smith, *The geometry of algorithms with orthogonality
     constraints* (1998).
 
+    `log` and `dist` have no closed form, and are found by Newton's method. They reach about a half
+    turn of each column, and are NaN beyond.
+
     Args:
         n: The number of rows.
         p: The number of columns, at most n.
@@ -166,10 +173,45 @@ class Stiefel(_Tall):
         )
 
     def exp(self, x: Array, v: Array) -> Array:
+        return q_factor_after_step(self._follow_geodesic(x, v))
+
+    def _follow_geodesic(self, x: Array, v: Array) -> Array:
         a, k = _split(x, v)
-        return q_factor_after_step(
-            _rotate(x, 2 * a, k) @ expm(-a) if self.metric == "euclidean" else _rotate(x, a, k)
-        )
+        return _rotate(x, 2 * a, k) @ expm(-a) if self.metric == "euclidean" else _rotate(x, a, k)
+
+    def log(self, x: Array, y: Array) -> Array:
+        """By shooting. NaN unless that finds a geodesic, and it is provably the shortest."""
+
+        def end(w: Array) -> Array:
+            # The normal part of w stretches the frame, which makes this map locally invertible.
+            stretch = sym(adjoint(x) @ w)
+            return self._follow_geodesic(x, w) @ (eye_like(stretch) + stretch)
+
+        tangent_part = lambda w: self.project(x, w)
+        v = tangent_part(invert(end, y, tangent_part(y - x), tangent_part))
+        return v * jnp.where(self._is_shortest(*lax.stop_gradient((x, v))), 1, jnp.nan)
+
+    def _is_shortest(self, x: Array, v: Array) -> Array:
+        """A sufficient condition: the Lagrangian of the energy is convex in the curve.
+
+        A geodesic c of the Euclidean metric has `c_tt = -c S`, where S has the eigenvalues of
+        `v'v`. By Wirtinger's inequality, convexity then holds up to a spectral norm of pi.
+
+        A canonical geodesic is a Euclidean one times a turn of the frame, each with half of A.
+        Their ends are tied to each other but not fixed, and each adds a term `t cot(t)`.
+        """
+        spectral_norm = lambda a: safe_sqrt(jnp.linalg.eigvalsh(a.conj().mT @ a)[..., -1])
+        if self.metric == "euclidean":
+            return spectral_norm(v) <= jnp.pi
+        a, k = _split(x, v)
+        speeds = spectral_norm(jnp.stack([k + x @ a / 2, x @ a / 2]))
+        cos, sinc = cos_sinc(speeds**2)
+        convex = (speeds[0] < jnp.pi) & (jnp.sum(cos / sinc) >= 0)
+        return convex if self._parts == 2 else convex | (self.norm(x, v) <= _INJECTIVITY_RADIUS)
+
+    def dist(self, x: Array, y: Array) -> Array:
+        v = self.log(x, y)
+        return distance(self.inner(x, v, v))
 
 
 class Grassmann(_Tall):
@@ -215,6 +257,13 @@ class Grassmann(_Tall):
     def dist(self, x: Array, y: Array) -> Array:
         v = self.log(x, y)
         return distance(dot(v, v))
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        align = polar_factor(adjoint(y) @ x)
+        end = y @ align
+        one_plus_cosine = eye_like(align) + adjoint(x) @ end
+        moved = v - (x + end) @ jnp.linalg.solve(one_plus_cosine, adjoint(end) @ v)
+        return moved @ adjoint(align)
 
 
 def _angle_over_sine(cosine: Array) -> Array:

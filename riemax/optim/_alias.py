@@ -85,7 +85,8 @@ def adam(
         nesterov: Use Nesterov momentum.
         manifold: One manifold for all leaves; a prefix of the parameter tree, with `None` for
             unconstrained subtrees; or a function `(path, leaf) -> manifold or None` of a leaf's JAX
-            key path and shape. By default no leaf is constrained.
+            key path and shape. By default no leaf is constrained. A manifold that is being trained
+            is given, in that tree or by that function, as a function `params -> manifold`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, riemax as rx

@@ -14,7 +14,10 @@ from riemax._core.checks import check_type
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold
 
-ManifoldSpec: TypeAlias = Manifold | Callable[[KeyPath, Any], Manifold | None] | Tree
+# A manifold that is being trained is given as a function of the parameters.
+Source: TypeAlias = Callable[[Tree], Manifold]
+Entry: TypeAlias = Manifold | Source | None
+ManifoldSpec: TypeAlias = Manifold | Callable[[KeyPath, Any], Entry] | Tree
 
 
 class Leaf(NamedTuple):
@@ -28,7 +31,7 @@ def check_spec(spec: ManifoldSpec) -> None:
             _check_entry(f"manifold{keystr(path)}", entry)
 
 
-def assign(spec: ManifoldSpec, params: Tree) -> list[Manifold | None]:
+def assign(spec: ManifoldSpec, params: Tree) -> list[Entry]:
     """The manifold of each leaf of the parameters."""
     leaves = named_leaves(params)
     if _is_function(spec):
@@ -48,7 +51,7 @@ def assign(spec: ManifoldSpec, params: Tree) -> list[Manifold | None]:
 
     table = {names(path): entry for path, entry in entries}
 
-    def look_up(path: KeyPath) -> Manifold | None:
+    def look_up(path: KeyPath) -> Entry:
         for prefix in _prefixes(path):
             if prefix in table:
                 return table[prefix]
@@ -58,6 +61,13 @@ def assign(spec: ManifoldSpec, params: Tree) -> list[Manifold | None]:
         )
 
     return [look_up(path) for path, _ in leaves]
+
+
+def resolve(entry: Manifold | Source, params: Tree) -> Manifold:
+    """The manifold that an entry stands for at these parameters."""
+    manifold = entry if isinstance(entry, Manifold) else entry(unbox(params))
+    check_type("the result of a function of the parameters", manifold, Manifold, "a manifold")
+    return manifold
 
 
 def named_leaves(tree: Tree, is_leaf: Callable[[Any], bool] = lambda _: False) -> list[Leaf]:
@@ -95,8 +105,8 @@ def _prefixes(path: KeyPath) -> list[tuple[str, ...]]:
     return [full[:length] for length in range(len(full) + 1)]
 
 
-def _check_entry(name: str, entry: Any) -> Manifold | None:
-    if entry is not None:
+def _check_entry(name: str, entry: Any) -> Entry:
+    if entry is not None and not (callable(entry) and not isinstance(entry, type)):
         check_type(name, entry, Manifold, "a manifold such as rx.Stiefel(8, 3), or None")
     return entry
 

@@ -15,9 +15,18 @@ from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import is_traced
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold, Power
-from riemax.manifolds._operations import template
+from riemax.manifolds._calls.shapes import template
 from riemax.manifolds._rounded import undo_rounding
-from riemax.optim._assign import Leaf, ManifoldSpec, assign, describe, named_leaves, names
+from riemax.optim._assign import (
+    Leaf,
+    ManifoldSpec,
+    Source,
+    assign,
+    describe,
+    named_leaves,
+    names,
+    resolve,
+)
 
 Shape = tuple[int, ...]
 
@@ -55,6 +64,13 @@ class Layout(NamedTuple):
     span: slice
     structure: Any
     views: tuple[View, ...]
+    source: Source | None = None  # of the manifold, if that is being trained
+
+    def manifold_at(self, params: Tree) -> Manifold:
+        """What the manifold would be for other parameters."""
+        if self.source is None:
+            return self.manifold
+        return _stacked(resolve(self.source, params), self.views[0].stack)
 
     def read(self, leaves: Sequence[Array]) -> Tree:
         return self.structure.unflatten(map(View.read, self.views, leaves))
@@ -90,12 +106,14 @@ class Layout(NamedTuple):
 
 def layouts(spec: ManifoldSpec, params: Tree) -> list[Layout]:
     """The points among the parameters. Raises if the arguments of `update` do not fit."""
-    leaves, manifolds = named_leaves(params), assign(spec, params)
+    leaves, entries = named_leaves(params), assign(spec, params)
     found: list[Layout] = []
-    for index, manifold in enumerate(manifolds):
-        if manifold is not None and (not found or index >= found[-1].span.stop):
-            found.append(fit(manifold, leaves, index))
-            if any(other != manifold for other in manifolds[found[-1].span][1:]):
+    for index, entry in enumerate(entries):
+        if entry is not None and (not found or index >= found[-1].span.stop):
+            source = None if isinstance(entry, Manifold) else entry
+            manifold = resolve(entry, params)
+            found.append(fit(manifold, leaves, index)._replace(source=source))
+            if any(other != entry for other in entries[found[-1].span][1:]):
                 raise ValueError(
                     f"every array of {found[-1].name} must be given the same manifold, {manifold}"
                 )
@@ -122,9 +140,13 @@ def fit(manifold: Manifold, leaves: Sequence[Leaf], start: int = 0) -> Layout:
         raise ValueError(
             f"the arrays of {describe(root)} must stack equally many points, got stacks {stacks}"
         )
-    for count in reversed(views[0].stack):
+    return Layout(describe(root), _stacked(manifold, views[0].stack), span, structure, views)
+
+
+def _stacked(manifold: Manifold, stack: Shape) -> Manifold:
+    for count in reversed(stack):
         manifold = Power(manifold, count)
-    return Layout(describe(root), manifold, span, structure, views)
+    return manifold
 
 
 def check_start(points: Sequence[Layout], leaves: Sequence[Array]) -> None:
@@ -151,11 +173,12 @@ def check_update(spec: ManifoldSpec, grads: Tree, params: Tree) -> list[Layout]:
     together.
     """
     if params is None:
-        for layout in layouts(spec, grads):
-            raise ValueError(
-                f"{layout.name} lies on a manifold, so update needs params: update(grads, state, "
-                "params)"
-            )
+        for leaf, entry in zip(named_leaves(grads), assign(spec, grads)):
+            if entry is not None:
+                raise ValueError(
+                    f"{describe(leaf.path)} lies on a manifold, so update needs params: "
+                    "update(grads, state, params)"
+                )
         return []
     got, expected = (
         {names(p): (p, jnp.shape(v)) for p, v in named_leaves(t)} for t in (grads, params)

@@ -21,6 +21,7 @@ from riemax.optim._layout import (
     layouts,
     widen,
 )
+from riemax.optim._learned import carry_points, count_the_carry
 
 
 def riemannian(
@@ -74,6 +75,7 @@ def riemannian(
     ) -> tuple[Tree, optax.OptState]:
         grads, params = as_dense(grads), make_readable("params", params)
         points = check_update(manifold, grads, params)
+        grads = count_the_carry(points, params, grads)
         leaves, of_params = jax.tree.flatten(params)
         gradients, of_grads = jax.tree.flatten(grads)
         parts = lambda arrays: [arrays[layout.span] for layout in points]
@@ -94,7 +96,7 @@ def riemannian(
         moves = map_points(_follow, points, parts(leaves), xs, parts(updates))
         for layout, move in zip(points, moves):
             updates[layout.span] = move
-        return jax.tree.unflatten(of_grads, updates), state
+        return carry_points(points, params, jax.tree.unflatten(of_grads, updates))[0], state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

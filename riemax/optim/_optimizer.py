@@ -23,6 +23,7 @@ from riemax.optim._layout import (
     layouts,
     widen,
 )
+from riemax.optim._learned import carry_points, count_the_carry
 from riemax.optim._rules import TANGENT_MOMENTS, Moments, Rule, Site, factor_squares
 
 
@@ -87,6 +88,7 @@ def optimizer(
         del extra  # Meant for other members of a chain.
         grads, params = as_dense(grads), make_readable("params", params)
         points = check_update(spec, grads, params)
+        grads = count_the_carry(points, params, grads)
         leaves, (gradients, structure) = jax.tree.leaves(params), jax.tree.flatten(grads)
         stored = {name: _split(points, getattr(state, name), name) for name in fields}
         stepped = map_points(
@@ -104,6 +106,9 @@ def optimizer(
         )
         slots = cast(Any, structure).flatten_up_to(free)
         updates = jax.tree.unflatten(structure, _replace(slots, points, moves))
+        updates, carries = carry_points(points, params, updates)
+        for name in (name for name in fields if name in TANGENT_MOMENTS):
+            stored[name] = [carry(arrays) for carry, arrays in zip(carries, stored[name])]
         moments = {
             name: jax.tree.unflatten(
                 jax.tree.structure(getattr(state, name)), jax.tree.leaves(stored[name])

@@ -12,7 +12,7 @@ from riemax._core.checks import check_type
 from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold
-from riemax.manifolds._operations import template
+from riemax.manifolds._calls.shapes import template
 from riemax.optim._assign import Leaf, ManifoldSpec, check_spec
 from riemax.optim._layout import cast_like, fit, layouts
 

@@ -23,10 +23,18 @@ def product(x):
     return (x[0] @ x[1] @ x[2].conj().T).ravel()
 
 
+def tucker(x):
+    return jnp.einsum("abc,ia,jb,kc->ijk", x[0], *x[1]).ravel()
+
+
+def train(x):
+    return jnp.einsum("aib,bjc,ckd->ijk", *x).ravel()
+
+
 class Case(NamedTuple):
     manifold: rx.Manifold
     order: int = 2  # of the retraction
-    formulas: str = "exp log"  # `dist` goes with `log`
+    formulas: str = "exp log parallel"  # `dist` and `geodesic` go with `log`
     embed: Callable = entries  # a vector that is the same for arrays that stand for the same point
 
     def cost(self, x, target):
@@ -75,12 +83,12 @@ CASES = {
     "projective-complex": Case(rx.Projective(3, dtype=complex), embed=gram),
     "subspace-sphere": Case(rx.SubspaceSphere(TALL)),
     "complement-sphere": Case(rx.SubspaceSphere(TALL[:, :2], complement=True)),
-    "stiefel": Case(rx.Stiefel(5, 2), 1, "exp"),
-    "stiefel-canonical": Case(rx.Stiefel(5, 2, metric="canonical"), 1, "exp"),
-    "stiefel-complex": Case(rx.Stiefel(5, 2, dtype=complex), 1, "exp"),
+    "stiefel": Case(rx.Stiefel(5, 2), 1, "exp log"),
+    "stiefel-canonical": Case(rx.Stiefel(5, 2, metric="canonical"), 1, "exp log"),
+    "stiefel-complex": Case(rx.Stiefel(5, 2, dtype=complex), 1, "exp log"),
     "grassmann": Case(rx.Grassmann(5, 2), embed=gram),
     "grassmann-complex": Case(rx.Grassmann(5, 2, dtype=complex), embed=gram),
-    "generalized-stiefel": Case(rx.GeneralizedStiefel(5, 2, B), 1, "exp"),
+    "generalized-stiefel": Case(rx.GeneralizedStiefel(5, 2, B), 1, "exp log"),
     "generalized-grassmann": Case(rx.GeneralizedGrassmann(5, 2, B), embed=gram),
     "orthogonal": Case(rx.Orthogonal(3), 1),
     "rotations": Case(rx.SpecialOrthogonal(3), 1),
@@ -90,10 +98,10 @@ CASES = {
     "spd-complex": Case(rx.SPD(3, dtype=complex)),
     "spd-unit-determinant": Case(rx.SPD(3, unit_determinant=True)),
     "spd-log-euclidean": Case(rx.SPD(3, metric="log_euclidean"), 1),
-    "spd-bures-wasserstein": Case(rx.SPD(3, metric="bures_wasserstein"), 1),
+    "spd-bures-wasserstein": Case(rx.SPD(3, metric="bures_wasserstein"), 1, "exp log"),
     "fixed-rank": Case(rx.FixedRank(5, 4, 2), 2, "", product),
     "fixed-rank-complex": Case(rx.FixedRank(5, 4, 2, dtype=complex), 2, "", product),
-    "fixed-rank-psd": Case(rx.FixedRankPSD(5, 2), embed=gram),
+    "fixed-rank-psd": Case(rx.FixedRankPSD(5, 2), 2, "exp log", gram),
     "elliptope": Case(rx.Elliptope(5, 3), 2, "exp", gram),
     "positive": Case(rx.Positive(2, 3)),
     "simplex": Case(rx.Simplex(5), 1),
@@ -103,6 +111,20 @@ CASES = {
     "level-set": Case(rx.LevelSet(torus, 3), 2, ""),
     "product": Case(rx.Product({"shift": rx.Euclidean(4), "parts": (rx.Projective(5), rx.Positive(2))}), embed=mixed),
     "power": Case(rx.Power(rx.Sphere(5), 2)),
+    "curved-ball": Case(rx.PoincareBall(5, -0.3)),
+    "curved-hyperboloid": Case(rx.Hyperboloid(5, -0.3)),
+    "stereographic-flat": Case(rx.Stereographic(3, 0)),
+    "stereographic": Case(rx.Stereographic(3, 2.0)),
+    "affine-complex": Case(rx.AffineSubspace(TALL.T[:2] + 1j * TALL.T[1:], [1, 2j])),
+    "affine": Case(rx.AffineSubspace(TALL.T[:2], [1, 2])),
+    "spectrahedron-complex": Case(rx.Spectrahedron(4, 2, dtype=complex), 2, "exp log", gram),
+    "spectrahedron": Case(rx.Spectrahedron(5, 2), 2, "exp log", gram),
+    "essential": Case(rx.Essential(), 2, "exp"),
+    "symplectic": Case(rx.SymplecticStiefel(6, 4), 1, ""),
+    "tucker-complex": Case(rx.Tucker((4, 3, 3), 2, dtype=complex), 2, "", tucker),
+    "tucker": Case(rx.Tucker((4, 5, 3), (2, 3, 2)), 2, "", tucker),
+    "tensor-train-complex": Case(rx.TensorTrain((3, 3, 3), 2, dtype=complex), 2, "", train),
+    "tensor-train": Case(rx.TensorTrain((3, 4, 3), 2), 2, "", train),
 }
 
 # The other retractions, each with the name of the case that has its geometry.
@@ -127,4 +149,5 @@ RETRACTIONS = {
     "spd-linear": ("spd", rx.SPD(3, retraction="linear"), 1),
     "positive-exp": ("positive", rx.Positive(2, 3, retraction="exp"), 2),
     "hyperboloid-exp": ("hyperboloid", rx.Hyperboloid(5, retraction="exp"), 2),
+    "curved-hyperboloid-exp": ("curved-hyperboloid", rx.Hyperboloid(5, -0.3, retraction="exp"), 2),
 }

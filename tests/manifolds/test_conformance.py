@@ -18,10 +18,10 @@ from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
 QUICK = ("stiefel",)
 SOLVED = ("sphere", "spd", "simplex", "hyperboloid")  # A solve on each of the others is a slow test.
 # Geodesics that meet a boundary, or a cut locus that depends on the point, after a short way.
-BOUNDED = ("simplex", "spd-bures-wasserstein", "fixed-rank-psd")
-FLAT = ("euclidean", "symmetric", "skew-hermitian")
+BOUNDED = ("simplex", "spd-bures-wasserstein", "fixed-rank-psd", "spectrahedron", "spectrahedron-complex")
+FLAT = ("euclidean", "symmetric", "skew-hermitian", "affine", "affine-complex", "stereographic-flat")
 NONCOMPACT = (*FLAT, "positive", *(name for name in CASES if name.startswith("spd")))
-HYPERBOLIC = ("poincare-ball", "hyperboloid")
+HYPERBOLIC = ("poincare-ball", "hyperboloid", "curved-ball", "curved-hyperboloid")
 EPS = np.finfo(float).eps
 ULPS = 200
 
@@ -67,6 +67,7 @@ def test_operations_agree(name):
     assert report.slope > case.order + 0.9
     assert ("exp retraces its path" in report.defects) == ("exp" in case.formulas)
     assert ("log inverts exp" in report.defects) == ("log" in case.formulas)
+    assert ("parallel transport does not turn" in report.defects) == ("parallel" in case.formulas)
 
 
 def test_derivatives_match_taylor_expansions(name):

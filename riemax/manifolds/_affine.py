@@ -1,0 +1,132 @@
+"""The solutions of linear equations."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from riemax._core.arrays import as_inexact
+from riemax._core.checks import is_traced
+from riemax._core.compilation import compiled, with_promotion
+from riemax._core.pytree import static
+from riemax._core.tree import divide, dot, eps, norm
+from riemax._linalg.matrix import adjoint
+from riemax._linalg.orthonormal import q_factor
+from riemax.manifolds._base import Submanifold, membership_tolerance
+from riemax.manifolds._scalars import RealOrComplex, entry_type
+from riemax.manifolds._smooth import distance
+
+
+class AffineSubspace(RealOrComplex, Submanifold):
+    """The arrays x with `A @ x = b`, in the metric of the ambient space.
+
+    Args:
+        A: A dense matrix with one row for each equation. If it has more than two axes, the later
+            ones are the shape of x, and equation i is `sum(A[i] * x) = b[i]`. Equations may repeat
+            each other, unless A is traced.
+        b: A vector with one entry for each equation. It may be traced.
+        dtype: `complex`, or a complex type, for complex entries. By default, that of A and b.
+
+    Examples:
+        >>> import riemax as rx
+        >>> print(rx.AffineSubspace([[1, 1]], [4]).nearest([2, 0]).round(4))
+        [3. 1.]
+    """
+
+    _normals: Array  # type: ignore[misc]  # Orthonormal columns that span the rows of A.
+    _levels: Array  # type: ignore[misc]  # The components of every point along them.
+    _shape: tuple[int, ...] = static()
+
+    @with_promotion
+    def __init__(self, A: ArrayLike, b: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
+        with jax.ensure_compile_time_eval():  # Known equations are examined inside `jit` too.
+            a, b = as_inexact("A", A), as_inexact("b", b)
+            if a.ndim < 2 or not a.size or b.shape != a.shape[:1]:
+                raise ValueError(
+                    f"A and b must have shapes (m, n) and (m,), got {a.shape} and {b.shape}"
+                )
+            rows = a.reshape(len(a), -1).astype(jnp.result_type(a, b))
+        self._set(dtype=entry_type(dtype, "A or b", rows), _shape=a.shape[1:])
+        self.__post_init__()
+
+        kept = np.arange(len(rows)) if is_traced(rows) else _independent_rows(np.asarray(rows))
+        if len(kept) > rows.shape[1]:
+            raise ValueError(f"a traced A must have independent rows, got shape {a.shape}")
+        normals, levels, solvable = _orthonormal_equations(rows, b, kept)
+        if not is_traced(solvable) and not solvable:
+            raise ValueError("A @ x = b must have a solution; b is not finite, or not in A's range")
+        self._set(_normals=normals, _levels=levels)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._normals.shape[-1]} equations, shape={self._shape})"
+
+    def _remove(self, a: Array, levels: Any) -> Array:
+        """a, moved along the normals until it has these components along them."""
+        normals, flat = self._normals.astype(a.dtype), a.ravel()
+        excess = adjoint(normals) @ flat - jnp.asarray(levels, a.dtype)
+        return (flat - normals @ excess).reshape(a.shape)
+
+    @property
+    def dim(self) -> int:
+        return self._parts * (math.prod(self._shape) - self._normals.shape[-1])
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        return self.nearest(self._normal(key, self._shape, dtype))
+
+    def project(self, x: Array, v: Array) -> Array:
+        return self._remove(v, 0)
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self._remove(x + v, self._levels)
+
+    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
+        return lambda u, dg: self.project(x, dg)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return self.retract(x, v)
+
+    def log(self, x: Array, y: Array) -> Array:
+        return y - x
+
+    def dist(self, x: Array, y: Array) -> Array:
+        return distance(dot(y - x, y - x))
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return v
+
+    def nearest(self, a: Array) -> Array:
+        # Twice, since the first may cancel nearly all of a.
+        return self._remove(self._remove(a, self._levels), self._levels)
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return norm(self._remove(x, self._levels) - x) <= tol * norm(x)
+
+
+def _independent_rows(a: np.ndarray) -> np.ndarray:
+    """The indices of rows that span them all, by a QR factorisation with pivoting."""
+    import scipy.linalg
+
+    if not np.isfinite(a).all() or not a.any():
+        raise ValueError("A must be finite and not all 0")
+    largest = abs(a).max(axis=1, keepdims=True)
+    r, order = scipy.linalg.qr((a / np.where(largest > 0, largest, 1)).T, mode="r", pivoting=True)
+    pivots = abs(np.diagonal(r))
+    return order[: np.sum(pivots > max(a.shape) * eps(a) * pivots[0])]
+
+
+@compiled
+def _orthonormal_equations(a: Array, b: Array, kept: Any) -> tuple[Array, Array, Array]:
+    """Q and c such that `Q'x = c` says the same, and whether it does. If not, c is NaN."""
+    weights = divide(1, jnp.max(abs(jax.lax.stop_gradient(a)), axis=1))
+    unit_a, unit_b = weights[:, None] * a, weights * b
+    normals = q_factor(adjoint(unit_a[kept]))
+    levels = jnp.linalg.solve(unit_a[kept] @ normals, unit_b[kept])
+    x = normals @ levels
+    allowed = membership_tolerance(x) * norm(x) * jnp.linalg.norm(a, axis=1)
+    solvable = jnp.all(abs(a @ x - b) <= allowed) & jnp.isfinite(x).all()
+    return normals, levels * jnp.where(solvable, 1, jnp.nan), solvable

@@ -1,0 +1,230 @@
+"""Space of constant curvature, of either sign, in its stereographic chart."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from riemax._core.arrays import as_array
+from riemax._core.checks import check_count, check_range, is_traced
+from riemax._core.pytree import static
+from riemax._core.tree import divide, eps, safe_sqrt
+from riemax.manifolds._base import Manifold
+from riemax.manifolds._calls.operations import operation
+from riemax.manifolds._scalars import real_dtype
+from riemax.manifolds._smooth import asinc, distance, tanc
+
+# In ulps: the least room between a point and the rim that the rounding of a norm cannot close.
+_RIM = 8
+
+
+def as_curvature(value: Any, below: float) -> Any:
+    """One real number. A Python number stays one, so that making a manifold starts no device."""
+    if isinstance(value, int | float):
+        check_range("curvature", value, -jnp.inf, below)
+        return float(value)
+    number = as_array(value, "curvature")
+    if number.shape or number.dtype.kind == "c":
+        raise ValueError(
+            f"curvature must be one real number, got {number.dtype}{list(number.shape)}"
+        )
+    check_range("curvature", number if is_traced(value) else value, -jnp.inf, below)
+    return number if jnp.issubdtype(number.dtype, jnp.floating) else number.astype(float)
+
+
+def _dot(u: Array, v: Array) -> Array:
+    """As a sum, which XLA fuses with its neighbours in a batch. A product it does not."""
+    return jnp.sum(u * v, axis=-1)
+
+
+class Stereographic(Manifold):
+    """Space of constant curvature K, as vectors of length n in the metric `4 u'v / (1 + K x'x)**2`.
+
+    For K < 0 this is the Poincaré ball. For K > 0 it is the sphere without one pole, and for K = 0
+    flat space, with distances doubled. Every operation is smooth in K, also through 0, so the sign
+    of the curvature can be learned (Bachmann, Bécigneul and Ganea, 2020).
+
+    The retraction is the exponential map. The Möbius operations are those of Ganea, Bécigneul and
+    Hofmann, *Hyperbolic neural networks* (2018).
+
+    Args:
+        n: The length of a point.
+        curvature: K. It is a leaf, which may be traced and trained.
+
+    Examples:
+        >>> import riemax as rx
+        >>> for curvature in (-1, 0, 1):
+        ...     print(f"{rx.Stereographic(2, curvature).dist([0, 0], [0.5, 0]):.3f}")
+        1.099
+        1.000
+        0.927
+    """
+
+    n: int = static()
+    curvature: Any
+
+    def __post_init__(self) -> None:
+        check_count("n", self.n)
+        self._set(curvature=as_curvature(self.curvature, below=jnp.inf))
+
+    def _k(self, like: Array) -> Array:
+        return jnp.asarray(self.curvature, like.dtype)
+
+    def _room(self, x: Array) -> Array:
+        """2 over the factor by which the metric stretches lengths at x."""
+        return 1 + self._k(x) * _dot(x, x)
+
+    def _toward(self, x: Array, y: Array) -> Array:
+        """The numerator of the Möbius sum of -x and y. It points along the geodesic to y."""
+        return self._room(x) * (y - x) + self._k(x) * _dot(y - x, y - x) * x
+
+    def _denominator(self, x: Array, y: Array) -> Array:
+        """The denominator of that sum, `1 + 2 K x'y + K^2 x'x y'y`, free of cancellation."""
+        k, xx = self._k(x), _dot(x, x)
+        plain = 1 + 2 * k * _dot(x, y) + k**2 * xx * _dot(y, y)
+        in_ball = self._room(x) * self._room(y) - k * _dot(y - x, y - x)
+        opposite, from_antipode = k * _dot(x, y) < -1 / 2, x + k * xx * y
+        on_sphere = _dot(from_antipode, from_antipode) / jnp.where(opposite, xx, 1)
+        return jnp.where(k < 0, in_ball, jnp.where(opposite, on_sphere, plain))
+
+    def _half_arc(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
+        """For half the distance, t: the square of its chord, t over that chord, and its cosine."""
+        rooms = self._room(x) * self._room(y)
+        square = _dot(y - x, y - x) / rooms
+        cosine = safe_sqrt(self._denominator(x, y) / rooms)
+        return square, asinc(self._k(x) * square, cosine), cosine
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    def random_point(self, key: Array, dtype: DTypeLike | None = None) -> Array:
+        s = jax.random.normal(key, (self.n,), real_dtype(dtype)) / self.n**0.5
+        return s / (1 + jnp.sqrt(1 + abs(self._k(s)) * _dot(s, s)))
+
+    def inner(self, x: Array, u: Array, v: Array) -> Array:
+        return 4 * _dot(u, v) / self._room(x) ** 2
+
+    def project(self, x: Array, v: Array) -> Array:
+        return v
+
+    def retract(self, x: Array, v: Array) -> Array:
+        return self.exp(x, v)
+
+    def transport(self, x: Array, y: Array, v: Array) -> Array:
+        """Parallel transport along the geodesic."""
+        # A scaling, and Ungar's gyration, expanded in x and y - x.
+        k, d, room = self._k(x), y - x, self._room(x)
+        xv, dv = _dot(x, v), _dot(d, v)
+        along_x = room * dv + k * _dot(d, d) * xv
+        along_d = k * _dot(x, x) * dv - (2 * k * _dot(x, d) + room) * xv
+        turn = divide(along_x * x + along_d * d, self._denominator(x, y))
+        return self._room(y) / room * (v - 2 * k * turn)
+
+    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
+        return self.transport(x, y, v)
+
+    def egrad_to_rgrad(self, x: Array, g: Array) -> Array:
+        return g * (self._room(x) ** 2 / 4)
+
+    def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
+        bend = _dot(x, u) * v + _dot(x, v) * u - _dot(u, v) * x
+        return dv - 2 * self._k(x) * bend / self._room(x)
+
+    def exp(self, x: Array, v: Array) -> Array:
+        return self.mobius_add(x, self.exp0(v / self._room(x)))
+
+    def log(self, x: Array, y: Array) -> Array:
+        square, ratio, cosine = self._half_arc(x, y)
+        toward, length = self._toward(x, y), self._room(x) * safe_sqrt(square) * ratio
+        # Past a quarter of a sphere the cosine fades, and at the antipode any direction will do.
+        far = self._k(x) * square > 1 / 2
+        direction = jnp.where(far & jnp.any(toward != 0), toward, 1)
+        by_length = direction * (length / jnp.sqrt(_dot(direction, direction)))
+        by_cosine = toward * (ratio / (self._room(y) * jnp.where(far, 1, cosine)))
+        return jnp.where(far, by_length, by_cosine)
+
+    def dist(self, x: Array, y: Array) -> Array:
+        square, ratio, _ = self._half_arc(x, y)
+        return distance(4 * square * ratio**2)
+
+    def nearest(self, a: Array) -> Array:
+        """a, shrunk if need be to lie just inside the ball."""
+        limit, square = (1 - _RIM * eps(a)) ** 2, _dot(a, a)
+        reach = jnp.maximum(-self._k(a) * square, limit)
+        return a * jnp.sqrt(limit / jnp.where(square < jnp.inf, reach, jnp.nan))
+
+    @operation()
+    def exp0(self, v: Array) -> Array:
+        """`exp` at the origin. It takes features of any size into the space."""
+        return self.nearest(v * tanc(self._k(v) * _dot(v, v)))
+
+    @operation()
+    def log0(self, x: Array) -> Array:
+        """`log` at the origin: the inverse of `exp0`."""
+        scale = lax.rsqrt(self._room(x))
+        return x * (scale * asinc(self._k(x) * _dot(x, x) * scale**2, scale))
+
+    @operation()
+    def mobius_add(self, x: Array, y: Array) -> Array:
+        """y, moved by the translation that takes the origin to x. The inverse of x is -x."""
+        # Arranged so that nothing cancels when y leads back from the rim.
+        step = self._room(x) * ((x + y) - self._room(y) * x) / self._denominator(-x, y)
+        return self.nearest(x + step)
+
+    @operation(factor=0)
+    def mobius_scale(self, factor: ArrayLike, x: Array) -> Array:
+        """The point in x's direction whose distance from the origin is `factor` times that of x."""
+        return self.exp0(jnp.asarray(factor, x.dtype) * self.log0(x))
+
+    @operation(matrix=2)
+    def mobius_matvec(self, matrix: Array, x: Array) -> Array:
+        """`exp0(matrix @ log0(x))`. With m rows, it is a point of the space of dimension m."""
+        if matrix.shape[1] != self.n:
+            raise ValueError(f"matrix must have {self.n} columns, got shape {matrix.shape}")
+        return self._replace(n=len(matrix)).exp0(matrix.astype(x.dtype) @ self.log0(x))
+
+    @operation()
+    def signed_dist_to_hyperplane(self, x: Array, point: Array, normal: Array) -> Array:
+        """The distance from x to the geodesics through `point` that are orthogonal to `normal`.
+
+        It is positive on the side to which the normal points, and 0 if the normal is 0.
+        """
+        across = divide(_dot(self._toward(point, x), normal), safe_sqrt(_dot(normal, normal)))
+        sine = 2 * across / (self._room(point) * self._room(x))
+        square = self._k(x) * sine**2
+        return sine * asinc(square, safe_sqrt(1 - square))
+
+    @operation(points=2, weights=1)
+    def midpoint(self, points: Array, weights: Array | None = None) -> Array:
+        """Einstein's midpoint of the rows of `points`, with weights of at least 0, or equal ones.
+
+        It is the centre of mass on the hyperboloid or the sphere, scaled back onto it. Unlike the
+        Fréchet mean it has a closed form, and for two equal weights they agree.
+        """
+        if points.shape[1] != self.n:
+            raise ValueError(f"points must have rows of length {self.n}, got shape {points.shape}")
+        points = points * 1.0
+        weights = jnp.ones(len(points)) if weights is None else weights
+        if len(weights) != len(points):
+            raise ValueError(f"weights must have length {len(points)}, got {len(weights)}")
+
+        shares = (weights / weights.sum()).astype(points.dtype)
+        k, masses = self._k(points), 2 * shares / self._room(points)
+        moment, mass = masses @ points, masses.sum()
+        offsets = points - moment / mass
+        # The squared norm of the centre of mass, in the form whose terms are all positive.
+        in_ball = 1 - k * mass * (masses @ _dot(offsets, offsets))
+        on_sphere = (mass - 1) ** 2 + k * _dot(moment, moment)
+        return self.nearest(moment / (mass - 1 + jnp.sqrt(jnp.where(k < 0, in_ball, on_sphere))))
+
+    def _carry_from(self, other: Any, x: Array) -> Array:
+        return self.exp0(other.log0(x))
+
+    def _restore(self, x: Array) -> Array:
+        return x
+
+    def _contains(self, x: Array, tol: float) -> Array:
+        return self._room(x) > 0

@@ -1,0 +1,65 @@
+"""Points on a manifold that is itself being trained, such as a ball whose curvature is a parameter.
+
+When the manifold changes, its points are carried onto the new one. That move changes the loss too,
+so it counts in the gradient of the parameters that cause it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import jax
+import optax
+from jax import Array
+
+from riemax._core.tree import Tree
+from riemax.optim._layout import Layout, cast_like
+
+# Takes the arrays of a tangent vector along with its point.
+Carry: TypeAlias = Callable[[Sequence[Array]], list[Array]]
+
+
+def count_the_carry(points: Sequence[Layout], params: Tree, grads: Tree) -> Tree:
+    """The gradient of the loss, if points follow their manifolds and do not keep their arrays."""
+    learned = [layout for layout in points if layout.source is not None]
+    if not learned:
+        return grads
+    leaves, (gradients, structure) = jax.tree.leaves(params), jax.tree.flatten(grads)
+
+    def carry(layout: Layout, params: Tree) -> Tree:
+        x = layout.point(leaves[layout.span])
+        return layout.manifold_at(params)._carry_from(layout.manifold, x)
+
+    xs, pull_back = jax.vjp(lambda params: [carry(layout, params) for layout in learned], params)
+    cotangents = [
+        layout.read(cast_like(gradients[layout.span], jax.tree.leaves(x)))
+        for layout, x in zip(learned, xs)
+    ]
+    extras = jax.tree.leaves(pull_back(cotangents))
+    add = lambda g, extra: g if extra.dtype == jax.dtypes.float0 else g + extra
+    return jax.tree.unflatten(structure, map(add, gradients, extras))
+
+
+def carry_points(points: Sequence[Layout], params: Tree, updates: Tree) -> tuple[Tree, list[Carry]]:
+    """Updates that end on the updated manifolds, and for each point the carry of its vectors."""
+    carries: list[Carry] = [list] * len(points)
+    if all(layout.source is None for layout in points):
+        return updates, carries
+    (leaves, of_params), (moves, of_updates) = jax.tree.flatten(params), jax.tree.flatten(updates)
+    stepped = optax.apply_updates(leaves, moves)
+    for index, layout in enumerate(points):
+        if layout.source is not None:
+            after = jax.tree.unflatten(of_params, stepped)
+            y, carries[index] = _carry(layout, after, layout.point(stepped[layout.span]))
+            moves[layout.span] = layout.updates(leaves[layout.span], y)
+    return jax.tree.unflatten(of_updates, moves), carries
+
+
+def _carry(layout: Layout, params: Tree, x: Tree) -> tuple[Tree, Carry]:
+    manifold = layout.manifold_at(params)
+    y, push = jax.linearize(lambda x: manifold._carry_from(layout.manifold, x), x)
+
+    def carry(arrays: Sequence[Array]) -> list[Array]:
+        v = layout.read(cast_like(arrays, jax.tree.leaves(x)))
+        return cast_like(layout.write(manifold.project(y, push(v))), arrays)
+
+    return y, carry
