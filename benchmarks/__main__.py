@@ -20,6 +20,7 @@ ROWS = {
     "D": minimization.row_d,
     "E": minimization.row_e,
     "F": training.row_f,
+    "embeddings": training.embedding_rows,
     "G": factorizations.row_g,
     "H": factorizations.row_h,
     "I": fits.row_i,

@@ -117,6 +117,10 @@ def tall_manifolds(p):
         *(kind(ROWS) for kind in (rx.Hyperboloid, rx.PoincareBall)),
         rx.SubspaceSphere(np.eye(ROWS, p, dtype="float32"), complement=True),
         two_equations(),
+        rx.Stereographic(ROWS, 0.5),
+        rx.AffineSubspace(np.eye(p, ROWS, dtype="float32"), np.ones(p, "float32")),
+        *(kind(ROWS, p) for kind in (rx.Spectrahedron, rx.SymplecticStiefel)),
+        *(kind((ROWS,) * 3, p) for kind in (rx.Tucker, rx.TensorTrain)),
     ]
 
 
@@ -129,6 +133,7 @@ def square_manifolds(n):
         rx.Unitary(n, retraction="cayley"),
         rx.GeneralizedGrassmann(2 * n, n, np.eye(2 * n, dtype="float32"), retraction="polar"),
         rx.DoublyStochastic(n),
+        rx.Essential(),
     ]
 
 

@@ -1,4 +1,4 @@
-"""Row F."""
+"""Row F, and steps for a few rows of an embedding table."""
 
 import functools
 
@@ -64,3 +64,53 @@ def row_f(quick):
         work = f"{layers} layers of " * (layers > 1) + f"{n} by {p}"
         note = f"optax: {show(times['optax'].seconds / STEPS)}"
         yield Line(work, ours.seconds / STEPS, ours.first, "Geoopt", theirs, limit, note)
+
+
+def rows_by_riemax(table, pairs):
+    ball = rx.PoincareBall(table.shape[1])
+    optimizer, loss = rx.optim.adam(1e-3, manifold=ball), lambda x: jnp.sum(ball.dist(x[0], x[1]) ** 2)
+    carry = [jnp.array(table), optimizer.init(table)]
+    batches = list(jnp.asarray(pairs, "int32"))
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(table, state, rows):
+        return rx.optim.step_rows(optimizer, table, state, rows, jax.grad(loss)(table[rows]))
+
+    def run():
+        for rows in batches:
+            carry[:] = step(*carry, rows)
+        return np.array(carry[0][0])
+
+    return run
+
+
+def rows_by_geoopt(table, pairs):
+    import geoopt
+    import torch
+
+    ball, batches = geoopt.PoincareBall(), list(torch.tensor(pairs))
+    weight = geoopt.ManifoldParameter(torch.tensor(table), ball)
+    optimizer = geoopt.optim.SparseRiemannianAdam([weight], 1e-3)
+
+    def run():
+        for rows in batches:
+            optimizer.zero_grad()
+            x = torch.nn.functional.embedding(rows, weight, sparse=True)
+            (ball.dist(x[0], x[1]) ** 2).sum().backward()
+            optimizer.step()
+        return weight[0].detach().numpy()
+
+    return run
+
+
+def embedding_rows(quick):
+    rng = np.random.default_rng(0)
+    for count in [100] if quick else [10_000, 1_000_000, 10_000_000]:
+        table = rng.standard_normal((count, 16), "float32") / 16
+        pairs = rng.integers(count, size=(STEPS, 2, 8 if quick else 512))
+        calls = {"riemax": rows_by_riemax(table, pairs)}
+        calls |= {"geoopt": rows_by_geoopt(table, pairs)} if installed("geoopt") else {}
+        times = race(calls, 1 if quick else 5)
+        ours, theirs = times["riemax"], times["geoopt"].seconds / STEPS if "geoopt" in times else None
+        assert np.linalg.norm(ours.answer) < 1
+        yield Line(f"{count:,} rows", ours.seconds / STEPS, ours.first, "Geoopt", theirs)

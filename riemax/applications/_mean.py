@@ -50,9 +50,9 @@ def frechet_mean(
     points = _stacked(manifold, points)
     first = jax.tree.leaves(points)[0]
     weights, valid = weights_or_ones(weights, len(first), jnp.finfo(first.dtype).dtype)
-    inside = jax.vmap(manifold.contains)(points).all()
+    inside = manifold.contains(points).all()
     valid &= require(
-        inside, f"points must lie on {manifold}; jax.vmap(manifold.nearest)(points) puts them there"
+        inside, f"points must lie on {manifold}; manifold.nearest(points) puts them there"
     )
     args = manifold, points, weights / weights.sum()
     x0 = _start(*jax.lax.stop_gradient(args))
@@ -61,13 +61,13 @@ def frechet_mean(
 
 
 def _variance(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Array:
-    logs = jax.vmap(manifold.log, (None, 0))(x, points)
-    return weights @ jax.vmap(manifold.inner, (None, 0, 0))(x, logs, logs)
+    logs = manifold.log(x, points)
+    return weights @ manifold.inner(x, logs, logs)
 
 
 def _gradient(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Any:
     """The Euclidean gradient that stands for the Riemannian one, -2 times the mean logarithm."""
-    riemannian = _weighted_sum(jax.vmap(manifold.log, (None, 0))(x, points), -2 * weights)
+    riemannian = _weighted_sum(manifold.log(x, points), -2 * weights)
     slope = lambda v: manifold.inner(x, riemannian, manifold.project(x, v))
     return jax.tree.map(jnp.conj, jax.grad(slope)(x))
 

@@ -5,13 +5,15 @@ so it counts in the gradient of the parameters that cause it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
-from riemax._core.tree import Tree
+from riemax._core.tree import Tree, eps
+from riemax.manifolds import Hyperboloid, PoincareBall
 from riemax.optim._layout import Layout, cast_like
 
 # Takes the arrays of a tangent vector along with its point.
@@ -45,6 +47,10 @@ def carry_points(points: Sequence[Layout], params: Tree, updates: Tree) -> tuple
     if all(layout.source is None for layout in points):
         return updates, carries
     (leaves, of_params), (moves, of_updates) = jax.tree.flatten(params), jax.tree.flatten(updates)
+    negative = {id(curvature) for curvature in _hyperbolic_curvatures(points)}
+    moves = [
+        _stay_negative(a, move) if id(a) in negative else move for a, move in zip(leaves, moves)
+    ]
     stepped = optax.apply_updates(leaves, moves)
     for index, layout in enumerate(points):
         if layout.source is not None:
@@ -52,6 +58,20 @@ def carry_points(points: Sequence[Layout], params: Tree, updates: Tree) -> tuple
             y, carries[index] = _carry(layout, after, layout.point(stepped[layout.span]))
             moves[layout.span] = layout.updates(leaves[layout.span], y)
     return jax.tree.unflatten(of_updates, moves), carries
+
+
+def _hyperbolic_curvatures(points: Sequence[Layout]) -> list[Any]:
+    is_hyperbolic = lambda node: isinstance(node, PoincareBall | Hyperboloid)
+    learned = [layout.manifold for layout in points if layout.source is not None]
+    return [
+        node.curvature for node in jax.tree.leaves(learned, is_hyperbolic) if is_hyperbolic(node)
+    ]
+
+
+def _stay_negative(curvature: Array, move: Array) -> Array:
+    """At most half the way to 0, and not so near it that the gradient would be rounding error."""
+    room = jnp.clip(-curvature - eps(move) ** 0.5, 0, -curvature / 2)
+    return jnp.minimum(move, room).astype(move.dtype)
 
 
 def _carry(layout: Layout, params: Tree, x: Tree) -> tuple[Tree, Carry]:

@@ -255,9 +255,10 @@ def _fault_of_start(problem: Problem, name: str, x: Tree) -> str:
             "the function depends on the representative: it changes between two arrays that stand "
             f"for the same point of this {name}. On a quotient such as Grassmann it must be the "
             "same at x and at x @ q for every orthogonal q, or else use Stiefel. On FixedRank it "
-            "must depend on U @ S @ V.T alone, and S is not diagonal. On FixedRankPSD and "
-            "Elliptope it must depend on x @ x.T alone. On Projective it must ignore the sign of "
-            "x, or else use Sphere"
+            "must depend on U @ S @ V.T alone, and S is not diagonal. On Tucker and "
+            "TensorTrain it must depend on the tensor alone. On FixedRankPSD, Elliptope and "
+            "Spectrahedron it must depend on x @ x.T alone. On Projective it must ignore the sign "
+            "of x, or else use Sphere"
         )
     return (
         f"field(x0) is not tangent to this {name}; "

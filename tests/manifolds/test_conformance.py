@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 
 import riemax as rx
 from riemax._core import tree
@@ -154,6 +155,103 @@ def test_float32_under_vmap_and_grad(name):
         for actual, expected in zip(results, operations(manifold, x, step, y)[0]):
             assert_close(actual, expected, tol)
         assert_close(flat(zeros), 0 * flat(zeros), tol)
+
+
+def some_by_default(*names, among=CASES):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in names)) for name in among]
+
+
+@pytest.mark.parametrize("name", some_by_default("sphere", "product"))
+def test_batch_axes_broadcast(name, dtype):
+    """Each operation on a column and a row of arguments gives the table of its single results."""
+    case, (x, y, v) = CASES[name], sample(name)
+    manifold, convert = case.manifold, single if dtype == "float32" else lambda a: a
+    x, y, v, near, nearer = convert((x, y, v, *(manifold.retract(x, tree.scale(size, v)) for size in (0.2, 0.1))))
+    xs, ys, vs = (x, near), (x, near, nearer), tuple(tree.scale(size, v) for size in (0, 0.1, 0.2))
+    stack = lambda trees: jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    column = jax.tree.map(lambda a: a[:, None], stack(xs))
+    operations = {
+        "project": vs,
+        "norm": vs,
+        "egrad_to_rgrad": vs,
+        "retract": vs,
+        **({"exp": vs} if "exp" in case.formulas else {}),
+        **({"log": ys, "dist": ys} if "log" in case.formulas else {}),
+    }
+    tol = ULPS * np.finfo(dtype).eps
+    for operation, others in operations.items():
+        method = getattr(manifold, operation)
+        assert_close(method(column, stack(others)), stack([stack([method(a, b) for b in others]) for a in xs]), tol)
+    for operation in ("transport", "parallel_transport")[: 1 + ("parallel" in case.formulas)]:
+        method = getattr(manifold, operation)
+        assert_close(method(x, stack(ys), v), stack([method(x, end, v) for end in ys]), tol)
+    assert_close(manifold.nearest(stack(ys)), stack(ys), tol)
+    assert manifold.contains(stack([x, tree.scale(np.nan, x), y])).tolist() == [True, False, True]
+
+
+WITH_LOG = [name for name, case in CASES.items() if "log" in case.formulas]
+WITH_PARALLEL = [name for name, case in CASES.items() if "parallel" in case.formulas]
+
+
+def end_of_a_long_geodesic(name):
+    """Its velocity, and its end: on a quotient, in other arrays than the geodesic arrives with."""
+    manifold, (x, _, v) = CASES[name].manifold, sample(name)
+    step = tree.scale(0.3 if name in BOUNDED else 1, v)
+    y = manifold.exp(x, step)
+    other = manifold._another_representative(y)
+    return step, y if other is None else other
+
+
+@pytest.mark.parametrize("name", some_by_default("grassmann", "hyperboloid", among=WITH_LOG))
+def test_geodesics_divide_the_distance(name, dtype):
+    manifold, x, (step, y) = CASES[name].manifold, sample(name)[0], end_of_a_long_geodesic(name)
+    length, shares = manifold.norm(x, step), np.array([-0.2, 0, 0.3, 1])
+    x, y = single((x, y)) if dtype == "float32" else (x, y)
+    path, tol = manifold.geodesic(x, y, shares), ULPS * np.finfo(dtype).eps
+    assert manifold.contains(path).all() and tree.eps(path) == np.finfo(dtype).eps
+    assert_close(manifold.dist(x, path), abs(shares) * length, tol)
+    assert_close(manifold.dist(path, y), (1 - shares) * length, tol)
+
+
+@pytest.mark.parametrize("name", some_by_default("grassmann", "spd", among=WITH_PARALLEL))
+def test_parallel_transport_solves_its_differential_equation(name):
+    case, x, (step, y) = CASES[name], sample(name)[0], end_of_a_long_geodesic(name)
+    manifold = case.manifold
+    u = manifold.project(x, gaussian(4, x))
+    start, unravel = tree.ravel_real(u)
+
+    @jax.jit
+    def rate(t, entries):
+        """Parallel: no covariant derivative. Tangent: the normal part follows that of a projected vector."""
+        here, velocity = jax.jvp(lambda t: manifold.exp(x, tree.scale(t, step)), (t,), (1.0,))
+        w, dw = jax.jvp(lambda point: manifold.project(point, unravel(entries)), (here,), (velocity,))
+        return tree.ravel_real(tree.sub(dw, manifold.connection(here, velocity, w, dw)))[0]
+
+    path = scipy.integrate.solve_ivp(lambda t, w: rate(float(t), w), (0, 1), start, "DOP853", rtol=1e-12, atol=1e-13)
+    velocity_of = lambda point, v: jax.jvp(case.embed, (point,), (v,))[1]
+    expected = velocity_of(manifold.exp(x, step), unravel(path.y[:, -1]))
+    assert_close(velocity_of(y, manifold.parallel_transport(x, y, u)), expected, 1e-10)
+
+    rough = manifold.parallel_transport(*single((x, y, u)))
+    assert tree.eps(rough) == np.finfo("float32").eps
+    assert_close(rough, manifold.parallel_transport(x, y, u), ULPS * np.finfo("float32").eps)
+
+
+@pytest.mark.parametrize("name", some_by_default("sphere", "rotations", among=WITH_LOG))
+def test_derivatives_where_the_ends_coincide(name):
+    """There a geodesic moves by the share t of its end, and transport does not change a length."""
+    case, (x, y, v) = CASES[name], sample(name)
+    manifold = case.manifold
+
+    @jax.jit
+    def slopes(x, v, y):
+        slope = lambda fn: tree.dot(tree.conj(jax.grad(fn)(x)), v)
+        found = [slope(lambda end: tree.dot(y, manifold.geodesic(x, end, 0.25))) - tree.dot(y, v) / 4]
+        if "parallel" in case.formulas:
+            found.append(slope(lambda end: manifold.norm(end, manifold.parallel_transport(x, end, v))))
+        return jnp.stack(found)
+
+    assert_close(slopes(x, v, y), 0)
 
 
 @pytest.mark.parametrize("variant", RETRACTIONS)

@@ -31,7 +31,24 @@ from tests.manifolds.cases import gaussian, orthonormality
         (lambda: rx.Sphere(3).project(np.ones(3), np.ones(4)), ValueError, r"v must have shape \(3,\)"),
         (lambda: rx.Sphere(3).project(np.ones(3), 1j * np.ones(3)), TypeError, "v must be real"),
         (lambda: rx.FixedRank(3, 3, 1).norm(np.ones((3, 3)), None), ValueError, "x must have the structure"),
-        (lambda: rx.Stiefel(3, 2).log(np.eye(3, 2), np.eye(3, 2)), NotImplementedError, "no formula for `log`"),
+        (lambda: rx.Elliptope(2, 2).log(np.eye(2), np.eye(2)), NotImplementedError, "no formula for `log`"),
+        (lambda: rx.Stiefel(2, 1).parallel_transport(*np.ones((3, 2, 1))), NotImplementedError, "no formula"),
+        (lambda: rx.Sphere(3).dist(np.ones((2, 3)), np.ones((4, 3))), ValueError, r"\(2,\) for x, \(4,\) for y"),
+        (lambda: rx.Sphere(3).nearest(np.ones((3, 2))), ValueError, "after any batch axes"),
+        (lambda: rx.minimize(jnp.sum, rx.Sphere(3), np.eye(3)), ValueError, r"x0 must have shape \(3,\)"),
+        (lambda: rx.PoincareBall(2, 1.0), ValueError, "curvature must lie in"),
+        (lambda: rx.Hyperboloid(2, np.float32(0)), ValueError, "curvature must lie in"),
+        (lambda: rx.Stereographic(2, np.nan), ValueError, "curvature must lie in"),
+        (lambda: rx.Stereographic(2, [1, 2]), ValueError, "curvature must be one real number"),
+        (lambda: rx.PoincareBall(2).mobius_matvec(np.eye(3), np.zeros(2)), ValueError, "2 columns"),
+        (lambda: rx.PoincareBall(2).midpoint(np.zeros((3, 2)), [1, 1]), ValueError, "length 3"),
+        (lambda: rx.Tucker((4, 4, 4), (1, 2, 3)), ValueError, "at index 2 can be at most 2"),
+        (lambda: rx.Tucker(4, 2), TypeError, "shape must be a tuple"),
+        (lambda: rx.TensorTrain((2, 5, 5), 3), ValueError, "at index 0 can be at most 2"),
+        (lambda: rx.TensorTrain((5, 5, 5), (2, 2, 2)), ValueError, "ranks must be 2 numbers"),
+        (lambda: rx.SymplecticStiefel(4, 3), ValueError, "must be even"),
+        (lambda: rx.AffineSubspace([[1, 1], [2, 2]], [1, 3]), ValueError, "must have a solution"),
+        (lambda: rx.AffineSubspace([1, 1], [1]), ValueError, "must have shapes"),
     ],
 )
 def test_bad_input(call, error, message):
@@ -46,11 +63,60 @@ def test_lists_and_integers_are_accepted():
 
 
 def test_manifolds_print_and_compare_as_written():
-    for text in ("Stiefel(5, 2, retraction='polar')", "Euclidean(2, 3)", "Power(Sphere(3), 2)", "SpecialEuclidean(3)"):
+    for text in (
+        *("Stiefel(5, 2, retraction='polar')", "Euclidean(2, 3)", "Power(Sphere(3), 2)", "SpecialEuclidean(3)"),
+        *("PoincareBall(2)", "Hyperboloid(3, curvature=-0.5)", "Stereographic(2, 0.5)", "Essential()"),
+        *("Tucker((4, 5), (2, 2))", "SpecialEuclidean(3, retraction='screw')"),
+    ):
         manifold = eval(text, vars(rx))
         assert repr(manifold) == text
         assert {manifold: 1}[eval(text, vars(rx))] == 1
     assert rx.Stiefel(5, 2) != rx.Grassmann(5, 2)
+
+
+@pytest.mark.quick
+def test_a_table_of_distances():
+    x = gaussian(0, np.zeros((4, 3)))
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    np.testing.assert_allclose(np.cos(rx.Sphere(3).dist(x[:, None], x[None])), x @ x.T, atol=1e-15)
+    assert rx.Sphere(3).dist(x[:0], x[0]).shape == (0,)
+    assert rx.Sphere(3).contains(x[None]).tolist() == [[True] * 4]
+    assert rx.Power(rx.Sphere(3), 2).contains(x.reshape(2, 2, 3)).tolist() == [True, True]
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_a_batch_of_random_draws(make_key):
+    sphere, keys = rx.Sphere(3), jax.random.split(make_key(0), 4)
+    x = sphere.random_point(keys)
+    np.testing.assert_allclose(x[2], sphere.random_point(keys[2]))
+    np.testing.assert_allclose(sphere.random_tangent(keys, x)[2], sphere.random_tangent(keys[2], x[2]))
+    at_one_point = sphere.random_tangent(keys[0], np.stack([x[0], x[0]]))
+    np.testing.assert_allclose(at_one_point @ x[0], 0, atol=1e-15)
+    assert abs(at_one_point[0] @ at_one_point[1]) < 0.999
+
+
+def test_the_arrays_of_a_point_broadcast_too():
+    motions, shifts = rx.SpecialEuclidean(2), np.array([[3.0, 4], [0, 1]])
+    np.testing.assert_allclose(motions.dist((np.eye(2), np.zeros(2)), (np.eye(2), shifts)), [5, 1])
+    u, s, v = rx.FixedRank(3, 3, 1).nearest(np.stack([np.diag([1.0, 5, 2]), np.diag([7.0, 5, 2])]))
+    np.testing.assert_allclose(u @ s @ v.mT, [np.diag([0, 5, 0]), np.diag([7, 0, 0])], atol=1e-14)
+
+
+def test_subclasses_keep_their_own_methods_and_fields():
+    """As they could be written before the interface had geodesics, and the ball a curvature."""
+
+    class Tagged(rx.PoincareBall):
+        tag: str
+
+        def geodesic(self, x, v):
+            return lambda t: self.exp(x, t * v)
+
+        def parallel_transport(self, x, v, along):
+            return self.transport(x, self.exp(x, along), v)
+
+    ball = Tagged(2, "mine")
+    assert ball.tag == "mine" and rx.check_manifold(ball)
+    np.testing.assert_allclose(ball.geodesic(np.zeros(2), np.array([1.0, 0]))(0.5), [np.tanh(0.5), 0])
 
 
 def test_nearest_matches_dense_factorisations():
@@ -137,6 +203,7 @@ class Ellipsoid(rx.Submanifold):
 def test_four_methods_make_a_manifold():
     manifold = Ellipsoid(np.array([1.0, 4, 9]))
     assert rx.check_manifold(manifold)
+    assert manifold.contains(manifold.retract(np.eye(3), np.zeros(3))).tolist() == [True] * 3
     solution = rx.minimize(lambda x: x @ x, manifold, manifold.random_point(jax.random.key(0)))
     assert solution.success
     assert solution.value == pytest.approx(1 / 9, rel=1e-14)
