@@ -1,11 +1,12 @@
 """Low-rank matrix completion."""
 
 import functools
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 import riemax as rx
@@ -19,11 +20,14 @@ from riemax.applications._inputs import (
 )
 from riemax.applications._outcome import Outcome
 
-_POWER_STEPS = 10  # The start need only point the right way.
-# Unless the singular values are alike, the start's weaker components are spikes on a few rows, and
-# a plain fit grows them where no entry is known. A few steps under a fading penalty on the norm of
-# the whole matrix flatten them.
-_PENALTIES, _PENALIZED_STEPS = (0.1, 0.01), 20
+Factors: TypeAlias = tuple[Array, Array, Array]
+
+# The start's threshold falls to a millionth of the matrix's norm, slowly enough that rows with few
+# known entries keep up.
+_SWEEPS, _FADE = 60, 0.8
+# A component below the threshold shrinks by about this factor, too much to fit single entries.
+_DAMPING = 5
+_INNER_STEPS = 3  # Each regression starts from the last sweep's answer, which is close.
 
 
 class Completion(Outcome):
@@ -53,9 +57,10 @@ def complete_matrix(
 ) -> Completion:
     """Fit a matrix of given rank to the entries `M[rows, columns] = values`, never forming it.
 
-    The method is that of Vandereycken, *Low-rank matrix completion by Riemannian optimization*
-    (2013). Recovery takes a few times `rank * (m + n - rank)` entries, spread so that each row and
-    column has more than `rank` of them. Singular values that differ widely need more.
+    The fit is that of Vandereycken, *Low-rank matrix completion by Riemannian optimization*
+    (2013). Its start admits the components one by one, from the strongest down, so the singular
+    values may differ widely. Recovery takes a few times `rank * (m + n - rank)` entries, spread so
+    that each row and column has more than `rank` of them.
 
     Args:
         rows: The row of each known entry, counted from 0.
@@ -64,7 +69,8 @@ def complete_matrix(
         shape: The matrix's `(m, n)`.
         rank: Its rank.
         key: For the random start. By default a fixed key.
-        **options: For `rx.minimize`. The solver is `rx.ConjugateGradient()` by default.
+        **options: For `rx.minimize`, which goes on from that start. The solver is
+            `rx.ConjugateGradient()` by default.
 
     Returns:
         `u`, `s`, `v`, with the matrix `(u * s) @ v.T`; `misfit`, the relative error on the known
@@ -96,51 +102,83 @@ def complete_matrix(
 
     scale = lax.stop_gradient(nonzero(abs(values).max()))
     entries = rows, columns, values / scale
-    x0 = _spectral_start(manifold, key_or_default(key), *lax.stop_gradient(entries))
-    solver, known = rx.ConjugateGradient(), len(values) / (shape[0] * shape[1])
-    for penalty in _PENALTIES:
-        x0 = rx.minimize(
-            _cost,
-            manifold,
-            x0,
-            (*entries, penalty * known),
-            solver=solver,
-            max_steps=_PENALIZED_STEPS,
-        ).x
-    result = rx.minimize(_cost, manifold, x0, (*entries, 0.0), **{"solver": solver, **options})
+    x0 = _start(manifold, key_or_default(key), *lax.stop_gradient(entries))
+    options = {"solver": rx.ConjugateGradient(), **options}
+    result = rx.minimize(_cost, manifold, x0, entries, **options)
     u, s, v = _diagonalize(*result.x)
     misfit = jnp.sqrt(result.value) / nonzero(jnp.linalg.norm(entries[2]))
     return Completion(u, scale * s, v, misfit, result.success & rows_valid & columns_valid, result)
 
 
-def _cost(
-    x: tuple[Array, Array, Array], rows: Array, columns: Array, values: Array, penalty: float
-) -> Array:
+def _cost(x: Factors, rows: Array, columns: Array, values: Array) -> Array:
     u, s, v = x
+    return jnp.sum((_row_products((u @ s)[rows], v[columns]) - values) ** 2)
+
+
+def _row_products(a: Array, b: Array) -> Array:
     # XLA sums short rows more than twice as fast through a product.
-    entries = ((u @ s)[rows] * v[columns]) @ jnp.ones(len(s), s.dtype)
-    return jnp.sum((entries - values) ** 2) + penalty * jnp.sum(s**2)
+    return (a * b) @ jnp.ones(a.shape[1], a.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _spectral_start(
+def _start(
     manifold: rx.FixedRank, key: Array, rows: Array, columns: Array, values: Array
-) -> Any:
-    """Roughly the truncated SVD of the known entries among zeros, scaled up for those missing."""
+) -> Factors:
+    """Alternating ridge regressions, in which the rank grows as a threshold falls.
 
-    def power_step(_: int, x: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        u = jnp.linalg.qr(jax.ops.segment_sum(values[:, None] * x[2][columns], rows, manifold.m))[0]
-        v, r = jnp.linalg.qr(jax.ops.segment_sum(values[:, None] * u[rows], columns, manifold.n))
-        return u, r.T, v
+    Until the strong components are fitted, their error hides the weak ones. A plain fit then turns
+    the weak ones into spikes on a few rows, which grow where no entry is known. So the ridge damps
+    each component below the threshold t, and spares those far above it. Its weights are in
+    proportion to `1 / (s^2 + t^2)`, as in Mohan and Fazel, *Iterative reweighted algorithms for
+    matrix rank minimization* (2012).
+    """
+    share_known = len(values) / (manifold.m * manifold.n)
+    norm = nonzero(jnp.linalg.norm(values)) / share_known**0.5
 
-    u, s, v = _diagonalize(
-        *lax.fori_loop(0, _POWER_STEPS, power_step, manifold.random_point(key, values.dtype))
-    )
-    s = jnp.maximum(s * (manifold.m * manifold.n / len(values)), jnp.finfo(s.dtype).eps)
-    return u, jnp.diag(s), v
+    def refit(x: Factors, threshold: Array, rows: Array, columns: Array) -> Factors:
+        """The transpose of x, after a new fit of its left factor."""
+        u, s, v = x
+        ridge = _DAMPING * share_known / (1 + (s / threshold) ** 2)
+        left = _regress(u * s, v[columns], rows, values, ridge)
+        u, s, turn = jnp.linalg.svd(left, full_matrices=False)
+        return v @ turn.T, s, u
+
+    def sweep(x: Factors, threshold: Array) -> tuple[Factors, None]:
+        transposed = refit(x, threshold, rows, columns)
+        return refit(transposed, threshold, columns, rows), None
+
+    u, _, v = manifold.random_point(key, values.dtype)
+    zero = u, jnp.zeros(manifold.k, values.dtype), v
+    thresholds = norm * _FADE ** jnp.arange(_SWEEPS, dtype=values.dtype)
+    (u, s, v), _ = lax.scan(sweep, zero, thresholds)
+    invertible = jnp.maximum(s, jnp.finfo(s.dtype).eps * norm)
+    return u, jnp.diag(invertible), v
+
+
+def _regress(left: Array, features: Array, rows: Array, values: Array, ridge: Array) -> Array:
+    """Move `left` toward the minimiser of the following, by preconditioned conjugate gradients.
+
+    sum((sum(left[rows] * features, axis=1) - values)^2) + sum(ridge * left^2)
+    """
+
+    def sum_by_row(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, rows, len(left))
+
+    def normal_product(a: Array) -> Array:
+        return sum_by_row(_row_products(a[rows], features)[:, None] * features) + ridge * a
+
+    diagonal = sum_by_row(features**2) + ridge
+    return cg(
+        normal_product,
+        sum_by_row(values[:, None] * features),
+        left,
+        tol=float(jnp.finfo(left.dtype).eps),
+        maxiter=_INNER_STEPS,
+        M=lambda a: a / diagonal,
+    )[0]
 
 
 @jax.jit
-def _diagonalize(u: Array, core: Array, v: Array) -> tuple[Array, Array, Array]:
+def _diagonalize(u: Array, core: Array, v: Array) -> Factors:
     left, s, right = jnp.linalg.svd(core)
     return u @ left, s, v @ right.T
