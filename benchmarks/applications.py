@@ -35,9 +35,10 @@ def peak_bytes():
 
 def completion(quick):
     yield ["Size", "Spread of singular values", "Status", "Relative error on unseen entries", "Peak memory"]
-    for n, condition in [(1000, 1)] if quick else [(500, 1), (500, 10), (500, 100), (20_000, 1)]:
+    cases = [(500, 1), (500, 10), (500, 100), (500, 1000), (20_000, 1), (20_000, 100)]
+    for n, condition in [(1000, 1)] if quick else cases:
         fit, error = recover(n, condition)
-        assert condition > 1 or (fit.success and error <= MOST_ERROR and peak_bytes() <= MOST_BYTES)
+        assert fit.success and error <= MOST_ERROR and peak_bytes() <= MOST_BYTES
         status = rx.Status(int(fit.result.status)).name
         yield [f"{n:,} by {n:,}", condition, f"`{status}`", f"{error:.0e}", f"{peak_bytes() / 1e9:.2f} GB"]
 
@@ -74,12 +75,12 @@ def mixtures(quick):
             yield [name, label, *(int(outcome.sum()) for outcome in outcomes)]
 
 
-def planted_dictionary(seed):
-    """16 unit atoms of length 12, as columns, and 400 samples that each combine two of them."""
+def planted_dictionary(seed, features=12, k=16, samples=400, nonzeros=2):
+    """k unit atoms, as columns, and samples that each combine a few of them."""
     rng = np.random.default_rng(seed)
-    atoms = rng.standard_normal((12, 16))
+    atoms = rng.standard_normal((features, k))
     atoms /= np.linalg.norm(atoms, axis=0)
-    codes = rng.permuted(rng.standard_normal((400, 16)) * (np.arange(16) < 2), axis=1)
+    codes = rng.permuted(rng.standard_normal((samples, k)) * (np.arange(k) < nonzeros), axis=1)
     return atoms, codes @ atoms.T
 
 
@@ -88,7 +89,7 @@ def dictionaries(quick):
         atoms, x = planted_dictionary(seed)
         return int(np.sum(abs(atoms.T @ rx.applications.learn_dictionary(x, 16).atoms).max(axis=1) > 0.99))
 
-    counts = [atoms_found(seed) for seed in range(1 if quick else 10)]
+    counts = [atoms_found(seed) for seed in range(1 if quick else 50)]
     yield ["Problems", "With all 16 atoms found", "Fewest atoms found"]
     yield [len(counts), counts.count(16), min(counts)]
 
