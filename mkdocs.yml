@@ -57,6 +57,7 @@ nav:
       - sparse.md
       - derivatives.md
       - applications.md
+      - gallery.md
   - When something goes wrong:
       - troubleshooting.md
       - diagnostics.md
