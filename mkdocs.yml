@@ -53,6 +53,7 @@ nav:
       - manifolds.md
       - solvers.md
       - training.md
+      - hyperbolic.md
       - subproblems.md
       - sparse.md
       - derivatives.md
@@ -79,6 +80,7 @@ nav:
       - notebooks/4_newton_basins.md
       - notebooks/5_learning.md
       - notebooks/6_your_gpu.md
+      - notebooks/7_hierarchy.md
   - Background:
       - stopping.md
       - certificate.md

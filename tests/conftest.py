@@ -23,6 +23,14 @@ if os.environ.get("RIEMAX_OPTIMIZE"):  # For small problems too.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        case = item.name.partition("[")[2]
+        if any(word in case for mark in item.iter_markers("slow_for") for word in mark.args):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     return jax.numpy.dtype(request.param)

@@ -80,6 +80,7 @@ def test_manifold(name):
             [rx.grad(cost, m)(x), rx.hvp(cost, m)(x, v), [other.retract(x, v) for other in manifolds]],
             m.exp(x, v) if "exp" in case.formulas else None,
             (m.log(x, y), m.dist(x, y)) if "log" in case.formulas else None,
+            m.parallel_transport(x, y, v) if "parallel" in case.formulas else None,
         )
 
     assert not faults(operations, KEY, *[point(manifolds[0])] * 3)

@@ -1,6 +1,7 @@
 """The orthonormal factor of a tall matrix, with derivatives of every order."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,9 @@ _SHIFT = 16
 _MAX_PASSES = 24
 # Three passes fail near a condition number of 1 / (4 sqrt(p) eps). A step stays 16 times below it.
 _STEP_MARGIN = 64
+
+
+_Method = Callable[[Array], tuple[Array, Array]]
 
 
 class _Passes(NamedTuple):
@@ -62,19 +66,32 @@ def _three_passes(a: Array) -> tuple[Array, Array]:
     return q, r_inverse
 
 
+def _passes_after_step(a: Array) -> tuple[Array, Array]:
+    return by_platform(_passes_as_needed, _three_passes, a)
+
+
+def _three_guarded_passes(a: Array) -> tuple[Array, Array]:
+    """Likewise, but a pass that breaks down changes nothing."""
+    q, r_inverse, _ = cholesky_pass(a, _SHIFT * a.shape[1] * eps(a))
+    for _ in range(2):
+        q, step, _ = cholesky_pass(q)
+        r_inverse = r_inverse @ step
+    return q, r_inverse
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
-def _cholesky_qr(a: Array, after_step: bool) -> tuple[Array, Array]:
+def _cholesky_qr(a: Array, passes: _Method) -> tuple[Array, Array]:
     """Q and the inverse of R."""
-    return by_platform(_passes_as_needed, _three_passes, a) if after_step else _passes_as_needed(a)
+    return passes(a)
 
 
 @_cholesky_qr.defjvp
 @precise
 def _cholesky_qr_jvp(
-    after_step: bool, primals: tuple[Array], tangents: tuple[Array]
+    passes: _Method, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    q, r_inverse = _cholesky_qr(*primals, after_step)
+    q, r_inverse = _cholesky_qr(*primals, passes)
     b = tangents[0] @ r_inverse
     c = adjoint(q) @ b
     # c = Q'dQ + dR inv(R): a skew matrix plus an upper triangular one with real diagonal.
@@ -91,7 +108,7 @@ def q_factor(a: Array) -> Array:
     takes further passes, as in Fukaya et al., *Shifted Cholesky QR for computing the QR
     factorization of ill-conditioned matrices* (2020).
     """
-    return _cholesky_qr(a, False)[0]
+    return _cholesky_qr(a, _passes_as_needed)[0]
 
 
 def q_factor_after_step(a: Array) -> Array:
@@ -100,12 +117,15 @@ def q_factor_after_step(a: Array) -> Array:
     No singular value of such a sum is below 1, so its condition number is bounded. An accelerator
     can therefore take a fixed number of passes, and the host need not wait for it.
     """
-    return _cholesky_qr(a, True)[0]
+    return _cholesky_qr(a, _passes_after_step)[0]
 
 
-def q_and_r_inverse(a: Array) -> tuple[Array, Array]:
-    """Q and the inverse of R. An accelerator gives NaN near a condition number of 1 / eps."""
-    return _cholesky_qr(a, True)
+def fixed_pass_qr(a: Array) -> tuple[Array, Array]:
+    """Q and the inverse of R, without a loop, so that a compiler can share them between uses.
+
+    Near a condition number of 1 / eps, the columns of Q that belong to rounding error fall short.
+    """
+    return _cholesky_qr(a, _three_guarded_passes)
 
 
 def range_basis(a: Array) -> Array:

@@ -29,21 +29,6 @@ def hessian(cost: Callable[[Tree], Array], manifold: Manifold, x: Tree) -> Calla
     return lambda u: convert(u, derivative(u))
 
 
-def levi_civita(manifold: Manifold, x: Tree, u: Tree, v: Tree, dv: Tree) -> Tree:
-    """`connection` from the derivatives of `inner`, by Koszul's formula.
-
-    `inner` must be smooth and symmetric for all ambient vectors, and `project` orthogonal in it.
-    """
-
-    def change(along: Tree, a: Tree, b: Tree) -> Array:
-        return jax.jvp(lambda y: manifold.inner(y, a, b), (x,), (along,))[1]
-
-    def christoffel(w: Tree) -> Array:
-        return (change(u, v, w) + change(v, u, w) - change(w, u, v)) / 2
-
-    return tree.add(manifold.project(x, dv), manifold.egrad_to_rgrad(x, egrad(christoffel)(u)))
-
-
 def _of_x_alone(cost: Callable[..., Array], args: tuple[Any, ...]) -> Callable[[Tree], Array]:
     return lambda x: as_scalar(cost(x, *args))
 

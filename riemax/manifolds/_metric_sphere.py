@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
@@ -10,7 +11,6 @@ from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
 from riemax.manifolds._base import Manifold
-from riemax.manifolds._derivatives import levi_civita
 from riemax.manifolds._sphere import Sphere
 
 
@@ -77,7 +77,11 @@ class MetricSphere(Manifold):
         return self.project(x, self._solve(x, Sphere(self.n).project(x, g)))
 
     def connection(self, x: Array, u: Array, v: Array, dv: Array) -> Array:
-        return levi_civita(self, x, u, v, dv)
+        change = lambda along, w: jax.jvp(
+            lambda y: self.multiply(y, w).astype(w.dtype), (x,), (along,)
+        )[1]
+        koszul = change(u, v) + change(v, u) - jax.grad(self.inner)(x, u, v)
+        return self.project(x, dv + self._solve(x, koszul) / 2)
 
     def nearest(self, a: Array) -> Array:
         return Sphere(self.n).nearest(a)

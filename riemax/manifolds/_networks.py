@@ -12,7 +12,7 @@ then change the tensor in orthogonal directions (Uschmajew and Vandereycken, 201
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -25,9 +25,9 @@ from riemax._core.arrays import as_inexact
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
 from riemax._linalg.matrix import adjoint, mixing_matrix
-from riemax._linalg.orthonormal import limit_step, q_and_r_inverse, q_factor
+from riemax._linalg.orthonormal import fixed_pass_qr, limit_step, q_factor, q_factor_after_step
 from riemax.manifolds._calls.batches import map_over_batch
-from riemax.manifolds._derivatives import egrad, levi_civita
+from riemax.manifolds._derivatives import egrad
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._stiefel import is_orthonormal
 
@@ -56,7 +56,17 @@ def _columns(a: Array, axis: int = -1) -> Array:
 
 def _along(matrix: Array, a: Array, axis: int = -1) -> Array:
     """The matrix applied to one axis of an array."""
-    return jnp.moveaxis(jnp.tensordot(matrix, a, (1, axis)), 0, axis)
+    if axis == 0:
+        return jnp.tensordot(matrix, a, 1)
+    return jnp.moveaxis(jnp.tensordot(a, matrix, (axis, 1)), -1, axis)
+
+
+def _gradient(x: Arrays, weights: Sequence[_Weights], g: Arrays) -> Arrays:
+    def of_basis(basis: Array, own: _Weights, pull: Array) -> Array:
+        outside = _columns(pull) - _columns(basis) @ (adjoint(_columns(basis)) @ _columns(pull))
+        return (outside @ own.inverse.conj() @ own.inverse.T).reshape(basis.shape)
+
+    return [*map(of_basis, x, weights, g), g[-1]]
 
 
 class TreeNetwork(RealOrComplex):
@@ -102,7 +112,7 @@ class TreeNetwork(RealOrComplex):
         found: dict[int, _Weights] = {}
         for child, (parent, axis) in reversed(list(enumerate(self._bonds))):
             above = _along(found[parent].matrix, x[parent]) if parent in found else x[parent]
-            rest, inverse = q_and_r_inverse(_columns(above, axis))
+            rest, inverse = fixed_pass_qr(_columns(above, axis))
             found[child] = _Weights(adjoint(rest) @ _columns(above, axis), inverse, rest)
         return [found[child] for child in range(len(found))]
 
@@ -138,16 +148,34 @@ class TreeNetwork(RealOrComplex):
         return self._point(v)
 
     def egrad_to_rgrad(self, x: Tree, g: Tree) -> Tree:
-        x, g = self._arrays(x), self._arrays(g)
-        for child, weights in enumerate(self._weights(x)):
-            basis, pull = _columns(x[child]), _columns(g[child])
-            outside = pull - basis @ (adjoint(basis) @ pull)
-            unweighted = outside @ weights.inverse.conj() @ weights.inverse.T
-            g[child] = unweighted.reshape(x[child].shape)
-        return self._point(g)
+        x = self._arrays(x)
+        return self._point(_gradient(x, self._weights(x), self._arrays(g)))
 
     def connection(self, x: Tree, u: Tree, v: Tree, dv: Tree) -> Tree:
-        return levi_civita(self, x, u, v, dv)
+        """The orthogonal projection of the derivative of the tensor v."""
+
+        def product_with_derivative(y: Tree) -> Array:
+            return jax.jvp(lambda x, v: self._product_with(x, v)(y), (x, v), (u, dv))[1]
+
+        return self.egrad_to_rgrad(x, egrad(product_with_derivative)(x))
+
+    def hessian_at(self, x: Tree, g: Tree) -> Callable[[Tree, Tree], Tree]:
+        """The tensors' product with the gradient at x has that same gradient, and no Hessian.
+
+        So the cost less that product is stationary, and its Hessian needs no connection.
+        """
+        slope, curvature = jax.linearize(egrad(self._product_with(x, self.egrad_to_rgrad(x, g))), x)
+        pairs = zip(self._arrays(x)[:-1], self._arrays(tree.sub(g, slope)))
+        multipliers = [adjoint(_columns(basis)) @ _columns(normal) for basis, normal in pairs]
+        weights = self._weights(self._arrays(x))
+
+        def hessian(u: Tree, dg: Tree) -> Tree:
+            change = self._arrays(tree.sub(dg, curvature(u)))
+            for child, (move, multiplier) in enumerate(zip(self._arrays(u), multipliers)):
+                change[child] = change[child] - move @ multiplier
+            return self._point(_gradient(self._arrays(x), weights, change))
+
+        return hessian
 
     def retract(self, x: Tree, v: Tree) -> Tree:
         """A sweep of projector splitting (Lubich, Oseledets and Vandereycken, 2015).
@@ -159,7 +187,7 @@ class TreeNetwork(RealOrComplex):
         dampings = self._dampings(x, v)
         for child, (parent, axis) in enumerate(self._bonds):
             old, move = _columns(x[child]), _columns(v[child])
-            new, _ = q_and_r_inverse(old + limit_step(move @ dampings[child].T))
+            new = q_factor_after_step(old + limit_step(move @ dampings[child].T))
             overlap, change = adjoint(new) @ old, adjoint(new) @ move
             v[parent] = _along(overlap, v[parent], axis) + _along(change, x[parent], axis)
             x[parent] = _along(overlap, x[parent], axis)
@@ -180,15 +208,18 @@ class TreeNetwork(RealOrComplex):
             changes[child] = adjoint(weights[child].rest) @ _columns(move, axis)
 
         def damping(before: Array, change: Array) -> Array:
-            q, r_inverse = q_and_r_inverse(before + change)
+            q, r_inverse = fixed_pass_qr(before + change)
             return r_inverse @ (adjoint(q) @ before)
 
         return [damping(w.matrix, changes[child]) for child, w in enumerate(weights)]
 
     def transport(self, x: Tree, y: Tree, v: Tree) -> Tree:
         """The orthogonal projection of the tensor v: the gradient of its product with y."""
-        with_v = lambda y: jax.jvp(lambda x: self._overlap(x, y), (x,), (v,))[1]
-        return self.egrad_to_rgrad(y, egrad(with_v)(y))
+        return self.egrad_to_rgrad(y, egrad(self._product_with(x, v))(y))
+
+    def _product_with(self, x: Tree, v: Tree) -> Callable[[Tree], Array]:
+        """The inner product of a point's tensor with that of the tangent vector v at x."""
+        return lambda y: jax.jvp(lambda x: self._overlap(x, y), (x,), (v,))[1]
 
     def _overlap(self, x: Tree, y: Tree) -> Array:
         """The inner product of two tensors."""

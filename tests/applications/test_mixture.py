@@ -10,6 +10,7 @@ from riemax.applications import gaussian_mixture
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("name", ["wine", "overlapping"])
+@pytest.mark.slow_for("wine")
 def test_as_likely_as_em_from_the_same_start(name):
     pytest.importorskip("sklearn")
     from sklearn.datasets import load_wine

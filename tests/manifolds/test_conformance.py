@@ -16,6 +16,11 @@ import riemax as rx
 from riemax._core import tree
 from tests.manifolds.cases import CASES, RETRACTIONS, gaussian
 
+# Each shares its formulas with a case that stays.
+pytestmark = pytest.mark.slow_for(
+    *("affine-complex", "spectrahedron-complex", "tucker-complex", "tensor-train-complex", "fixed-rank-complex"),
+    *("stereographic-flat", "generalized-stiefel", "stiefel-complex"),
+)
 QUICK = ("stiefel",)
 SOLVED = ("sphere", "spd", "simplex", "hyperboloid")  # A solve on each of the others is a slow test.
 # Geodesics that meet a boundary, or a cut locus that depends on the point, after a short way.

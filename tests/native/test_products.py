@@ -36,6 +36,7 @@ def test_products(n, columns, dtype):
 
 
 @pytest.mark.parametrize("shape", [(1, 70, 2), (20, 20, 3), (3, 131, 17), (15, 9, 64), (130, 3, 115)], ids=str)
+@pytest.mark.slow_for("(130, 3, 115)")
 def test_narrow_products_and_their_derivatives(shape, dtype):
     rng, (rows, inner, columns) = np.random.default_rng(0), shape
     a, b = (rng.normal(size=(5, *size)).astype(dtype) for size in [(rows, inner), (inner, columns)])
@@ -93,6 +94,7 @@ def test_decompositions(shape, dtype, path):
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 19, 40])
+@pytest.mark.slow_for("40")
 def test_eigenpairs(n, dtype, path):
     rng, (eps, tiny) = np.random.default_rng(n), (np.finfo(dtype).eps, np.finfo(dtype).tiny)
     bases, spectra = np.linalg.qr(rng.normal(size=(21, n, n)))[0], rng.normal(size=(21, n))
@@ -120,6 +122,7 @@ FRAMES = [(2, 2), (20, 3), (131, 17), (150, 64)]
 
 
 @pytest.mark.parametrize("shape", FRAMES, ids=str)
+@pytest.mark.slow_for("(150, 64)")
 def test_projections_and_their_derivatives(shape, dtype):
     x, v = (np.random.default_rng(0).normal(size=(2, 5, *shape)) / shape[0] ** 0.5).astype(dtype)
 
@@ -138,6 +141,7 @@ def test_projections_and_their_derivatives(shape, dtype):
 
 
 @pytest.mark.parametrize("shape", FRAMES, ids=str)
+@pytest.mark.slow_for("(150, 64)")
 def test_cholesky_passes(shape, dtype):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     a = np.eye(*shape) + rng.normal(size=(6, *shape)) / (4 * shape[0] ** 0.5)

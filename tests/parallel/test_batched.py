@@ -41,6 +41,7 @@ def test_solves_are_right_and_devices_never_communicate(devices):
     assert not COLLECTIVE.search(program.as_text())
 
 
+@pytest.mark.slow
 def test_a_million_subproblems_in_one_call():
     a, b, _ = oracle.planted(np.random.default_rng(0), 1000, 8)
     a, b = a.astype("float32"), b.astype("float32")

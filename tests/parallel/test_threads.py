@@ -40,6 +40,7 @@ def test_each_result_is_in_its_place(splits, size, chunk_size):
     assert len(splits) == 2 and 1 < splits[0].threads <= chunk_size // splits[0].chunk_size
 
 
+@pytest.mark.slow_for("float64")
 def test_solves_are_those_of_a_dense_method(splits, dtype):
     a = np.random.default_rng(0).normal(size=(300, 6, 6)).astype(dtype)
     a += a.swapaxes(1, 2)

@@ -57,6 +57,7 @@ def name(request):
 
 
 @pytest.mark.parametrize("instance", ["plain", "large", "small", "solved"])
+@pytest.mark.slow_for("swarm", "global", "accelerated")
 def test_the_answer_does_not_depend_on_scale_or_neighbours(name, instance):
     result = outcomes(name)[instance]
     shift, basis = result.x["pair"]

@@ -54,6 +54,7 @@ def single(leaf):
 
 
 @pytest.mark.parametrize(("name", "method", "precision"), pairs())
+@pytest.mark.slow_for("rigid-motions", "fixed-rank", "tucker", "tensor-train")
 def test_solver_finds_the_known_point_at_its_order(name, method, precision):
     case, (entry, solver) = CASES[name], SOLVERS[method]
     manifold, target, x0 = case.manifold, *target_and_start(name)

@@ -30,6 +30,7 @@ def minimizers(*fast):
     ("precision", "small", "expected"),
     [("float32", 1e-4, [0.018301, 0.005464]), ("float64", 1e-8, [1.830488e-4, 5.463025e-5])],
 )
+@pytest.mark.slow_for("float64")
 def test_the_mean_of_two_nearly_singular_matrices(precision, small, expected):
     d = np.diag([1, small])
     found = frechet_mean(rx.SPD(2), np.array([TURN @ d @ TURN.T, TURN.T @ d @ TURN], precision))
@@ -58,6 +59,7 @@ def test_a_solver_that_may_climb_returns_its_best_point(solver):
 
 
 @pytest.mark.parametrize("solver", default_or_slow())
+@pytest.mark.slow_for("float64")
 def test_a_symmetric_start_is_no_trap(solver, dtype):
     t = np.linspace(0, 5, 30, dtype=dtype)
     residual = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - (np.exp(-t) + 2 * np.exp(-4 * t))
@@ -132,6 +134,7 @@ A, TARGET = symmetric(0), np.random.default_rng(0).normal(size=(30, 20))
     ],
     ids=["fixed-rank", "grassmann", "projective", "power"],
 )
+@pytest.mark.slow_for("fixed-rank")
 def test_a_cost_that_depends_on_the_representative_is_named(manifold, cost):
     x0 = manifold.random_point(jax.random.key(0))
     with pytest.raises(ValueError, match="depends on the representative"):

@@ -68,6 +68,7 @@ def reading(result):
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.quick) if n == "sphere" else n for n in PROBLEMS])
+@pytest.mark.slow_for("spd", "stiefel")
 def test_both_modes_match_finite_differences(name):
     @jax.jit
     def derivatives(a):
@@ -84,6 +85,7 @@ def test_both_modes_match_finite_differences(name):
 
 
 @pytest.mark.quick
+@pytest.mark.slow_for("float64")
 def test_batches_of_gradients_and_jvps_match_those_of_eigh(dtype):
     batch = np.stack([A, A + DIRECTION / 4, 1e3 * A]).astype(dtype)
     read = lambda x: (x @ WEIGHTS[0].astype(dtype)) ** 2

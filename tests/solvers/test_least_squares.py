@@ -11,6 +11,7 @@ SOLVERS = [rx.GaussNewton(), pytest.param(rx.LevenbergMarquardt(), marks=pytest.
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow_for("float32-solver1", "float64-solver0")
 def test_a_noisy_fit_matches_scipy_at_any_scale(solver, dtype):
     t = np.linspace(0, 3, 30)
     y = 2 * np.exp(-1.3 * t) + 0.5 + np.random.default_rng(0).normal(size=30) / 20

@@ -115,6 +115,7 @@ def test_a_preconditioner_saves_most_of_the_work(kind):
 
 
 @pytest.mark.parametrize("name", ["trust-regions", "global"])
+@pytest.mark.slow_for("global")
 def test_trust_regions_leave_exact_saddles(name):
     a, starts = np.diag(np.arange(N) - 3.0), np.eye(N)
     assert rx.minimize(rayleigh, SPHERE, starts[5], (a,), atol=1e-8).steps == 0

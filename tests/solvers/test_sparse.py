@@ -79,6 +79,7 @@ def test_the_sparse_jacobian_is_that_of_autodiff(name):
 
 
 @pytest.mark.parametrize("solver", [rx.LevenbergMarquardt, pytest.param(rx.GaussNewton, marks=pytest.mark.slow)])
+@pytest.mark.slow_for("float32")
 def test_a_pose_graph_without_an_origin(solver, dtype):
     graph = poses.simulated(40, 2)
     graph = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, graph)

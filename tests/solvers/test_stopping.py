@@ -16,6 +16,7 @@ def rosenbrock(x):
 
 
 @pytest.mark.parametrize("solver", [rx.TrustRegions, rx.CubicRegularization, rx.LBFGS, rx.ConjugateGradient])
+@pytest.mark.slow_for("Conjugate", "Cubic")
 def test_float32_follows_rosenbrocks_valley_to_its_end(solver):
     solve = lambda x0: rx.minimize(rosenbrock, rx.Euclidean(2), x0, solver=solver())
     sols = jax.jit(jax.vmap(solve))(jnp.array([[5, 5], [10, 10], [30, 30], [5, 25]], "float32"))

@@ -26,6 +26,7 @@ def decay(p, units, size):
 
 
 @pytest.mark.parametrize("solver", default_or_slow())
+@pytest.mark.slow_for("float64")
 def test_a_fit_in_any_units(solver, dtype):
     """The first half changes the unit of the cost, and the second that of each variable too."""
     units = np.r_[np.ones((20, 3)), factors(0, 20, 3)].astype(dtype)
@@ -39,6 +40,7 @@ def test_a_fit_in_any_units(solver, dtype):
 
 
 @pytest.mark.parametrize("solver", default_or_slow(rx.LBFGS))
+@pytest.mark.slow_for("float64")
 def test_many_unknowns_in_any_units(solver, dtype):
     n, rng = 150, np.random.default_rng(0)
     a, truth = rng.normal(size=(2 * n, n)).astype(dtype), rng.normal(size=n).astype(dtype)
@@ -62,6 +64,7 @@ def test_a_field_whose_parts_have_any_units(solver, dtype):
 
 @pytest.mark.parametrize("solver", default_or_slow())
 @pytest.mark.parametrize(("precision", "heights"), [("float32", [1e-7, 1, 1e8]), ("float64", [1e-12, 1, 1e12])])
+@pytest.mark.slow_for("float64")
 def test_a_peak_of_any_height(solver, precision, heights):
     t = np.linspace(0, 4, 60, dtype=precision)
     peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
@@ -88,6 +91,7 @@ def test_a_cubic_in_monomials(solver):
 
 
 @pytest.mark.parametrize("solver", default_or_slow(rx.TrustRegions))
+@pytest.mark.slow
 def test_a_tiny_matrix_of_low_rank(solver):
     u, v = orthonormal(0, 12, 5), orthonormal(1, 9, 5)
     values = 1e-6 * np.array([3, 2, 1, 0.3, 0.1])
@@ -100,6 +104,7 @@ def test_a_tiny_matrix_of_low_rank(solver):
 
 
 @pytest.mark.parametrize("solver", default_or_slow(only=(rx.ConjugateGradient, rx.GaussNewton)))
+@pytest.mark.slow_for("Levenberg")
 def test_a_rigid_motion_far_from_the_origin(solver):
     cloud = np.random.default_rng(0).normal(size=(30, 3))
     turn = scipy.linalg.expm(np.cross(np.eye(3), [0.5, -0.7, 0.3]))

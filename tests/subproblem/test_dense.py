@@ -51,6 +51,7 @@ def test_structured_problems(n, dtype):
 
 
 @pytest.mark.parametrize("n", [8, 32, 128])
+@pytest.mark.slow_for("plain-float64-128", "plain-float32-128")
 def test_diagonal_blocks_of_public_matrices(data, n, dtype):
     rng, blocks = np.random.default_rng(0), []
     for name in MATRICES:

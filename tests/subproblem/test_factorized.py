@@ -113,6 +113,7 @@ def test_a_factor_that_does_not_fit(monkeypatch):
 
 
 @pytest.mark.quick
+@pytest.mark.slow_for("float64")
 def test_a_traced_batch_of_matrices_beside_a_nan(dtype):
     a, eigh = stiff(100)
     stored, b = BCOO.from_scipy_sparse(a.astype(dtype)), np.ones(120, dtype)

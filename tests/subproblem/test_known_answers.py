@@ -38,6 +38,7 @@ def test_traps_under_vmap_beside_a_nan(method):
     assert sol.hard_case[:-1].tolist() == hard[:-1].astype(bool).tolist()
 
 
+@pytest.mark.slow_for("float64")
 def test_batch_of_4096_with_one_nan(dtype):
     a, b = (v.astype(dtype) for v in planted(np.random.default_rng(0), 4096, 32)[:2])
     solve = jax.jit(jax.vmap(rx.btrs))
@@ -83,6 +84,7 @@ SLOW_MATRICES = ["plat362", "494_bus", "dwt_992", "1138_bus", "bcspwr10"]
 @pytest.mark.parametrize(
     "name", ["bcsstk03", "gr_30_30", *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW_MATRICES)]
 )
+@pytest.mark.slow_for("gr_30_30")
 def test_public_matrices(data, name):
     matrix = scipy.io.mmread(data / "matrices" / f"{name}.mtx")
     random, x = np.random.default_rng(0).normal(size=(2, matrix.shape[0]))
@@ -118,6 +120,7 @@ def test_products_on_the_papers_problems(gap, most):
 
 @pytest.mark.delicate
 @pytest.mark.parametrize("ball", [False, True])
+@pytest.mark.slow_for("float64")
 def test_without_a_stored_basis_the_first_space_stops_halfway(ball, dtype):
     """Multipliers from far below the spectrum to on it, and for the ball near 0 on either side."""
     rng, n = np.random.default_rng(0), 300
@@ -140,6 +143,7 @@ def test_without_a_stored_basis_the_first_space_stops_halfway(ball, dtype):
 
 @pytest.mark.delicate
 @pytest.mark.parametrize("kind", ["general", "low rank", "zero"])
+@pytest.mark.slow_for("float64")
 def test_both_spaces_share_the_passes_over_a_large_array(kind, dtype):
     rng, n = np.random.default_rng(0), 1030
     factor = rng.normal(size=(n, {"general": n, "low rank": 2, "zero": 0}[kind]))

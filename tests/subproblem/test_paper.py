@@ -83,6 +83,7 @@ def counted(a):
     ],
     ids=["double-start", "cg", "cubic", "lbfgs", "trust-regions", "lanczos"],
 )
+@pytest.mark.slow_for("lbfgs", "trust-regions")
 def test_methods_leave_the_trap_and_count_their_products(method):
     a, b, u = trap()
     product, calls = counted(a)

@@ -53,6 +53,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("solve", "method", "dtype", "n", "count", "solved"), CASES)
+@pytest.mark.slow_for("reflection-trs", "sketched")
 def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, solved):
     a, b, radius = (v.astype(dtype) for v in awkward(np.random.default_rng(n), count, n))
     one = lambda p: solve(*p, method=method(p[0]) if callable(method) else method)
@@ -71,6 +72,7 @@ def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, sol
 
 
 @pytest.mark.parametrize("vectors", [1, 4])
+@pytest.mark.slow_for("float64-1", "float32-4")
 def test_the_second_lanczos_pass_need_not_repeat_the_first(vectors, dtype):
     """A batch of hard cases, with repeated eigenvalues, whose recurrences break down at different steps."""
     rng, n, count = np.random.default_rng(0), 20, 120
