@@ -34,7 +34,7 @@ def small_svd(a: Array, otherwise: Callable[[Array], Factors]) -> Factors:
 
 
 def left_singular_pairs(a: Array, otherwise: Callable[[Array], Factors]) -> tuple[Array, Array]:
-    """The same without V, which takes about half the time."""
+    """The same without V, so that the kernel need not accumulate its rotations."""
     if not _suits_kernel(a):
         return otherwise(a)[:2]
     left, values = _decompose(a, otherwise, results=2)
