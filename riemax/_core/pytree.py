@@ -28,12 +28,12 @@ def static(default: Any = dataclasses.MISSING, *, kw_only: Any = dataclasses.MIS
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-def omissible() -> Any:
-    """Declare a field that is no part of the pytree once `_omit_if_none` has removed it.
+def omissible(default: Any = None, *, kw_only: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is no part of the pytree once `_omit_if_default` has removed it.
 
     So a class can gain a field, and its old checkpoints still fit.
     """
-    return dataclasses.field(default=None, metadata={"omissible": True})
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"omissible": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
@@ -54,9 +54,9 @@ class Pytree:
         """Normalise fields, from `__post_init__` only."""
         vars(self).update(fields)
 
-    def _omit_if_none(self, name: str) -> None:
-        """From `__post_init__` only. The field still reads as `None`."""
-        if getattr(self, name) is None:
+    def _omit_if_default(self, name: str) -> None:
+        """From `__post_init__` only. The field still reads as its default."""
+        if getattr(self, name) is getattr(type(self), name):
             del vars(self)[name]
 
     def _replace(self, **fields: Any) -> Self:

@@ -16,7 +16,7 @@ from riemax._core.tree import Tree
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, flat, length, log_component, mismatch, relative
 from riemax.manifolds._base import Manifold
-from riemax.manifolds._calls.operations import is_of_the_interface
+from riemax.manifolds._calls.operations import has_parallel_transport
 
 Defects: TypeAlias = Iterator[tuple[str, float]]
 
@@ -64,8 +64,8 @@ def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = No
     The report's slope is that of `check_retraction`.
 
     It covers `dim` (for points of up to 5,000 real entries), the projection, metric, gradient,
-    connection, retraction and transport, and those of `exp`, `log`, `dist`, `geodesic`,
-    `parallel_transport` and `nearest` that exist. `check_hessian` covers `hessian_at`.
+    connection, retraction and transport, and those of `exp`, `log`, `dist`, `parallel_transport`
+    and `nearest` that exist. `check_hessian` covers `hessian_at`.
 
     Args:
         manifold: What to test.
@@ -82,7 +82,7 @@ def check_manifold(manifold: Manifold, x: Tree = None, *, key: Array | None = No
     defects = dict(report.defects)
     for check in (_tangent_space, _connection, _transport):
         defects.update(check(walk))
-    for check in (_nearest, _exp, _log, _geodesic, _parallel_transport):
+    for check in (_nearest, _exp, _log, _parallel_transport):
         with contextlib.suppress(NotImplementedError):
             defects.update(check(walk))
     return dataclasses.replace(report, subject="Manifold", defects=defects)
@@ -229,18 +229,9 @@ def _log(walk: Walk) -> Defects:
     )
 
 
-def _geodesic(walk: Walk) -> Defects:
-    manifold, step = walk.manifold, tree.scale(_MODERATE_STEP, walk.v)
-    own = type(manifold).geodesic  # The inherited one is right if `exp` and `log` are.
-    if own is not Manifold.geodesic and is_of_the_interface("geodesic", own):
-        y, part_way = (manifold.exp(walk.x, tree.scale(share, step)) for share in (1, 1 / 4))
-        miss = manifold.log(part_way, manifold.geodesic(walk.x, y, 1 / 4))
-        yield "geodesic follows exp", relative(length(miss), length(walk.x) + length(step))
-
-
 def _parallel_transport(walk: Walk) -> Defects:
     manifold, x, u = walk.manifold, walk.x, walk.tangent()
-    if is_of_the_interface("parallel_transport", type(manifold).parallel_transport):
+    if has_parallel_transport(type(manifold)):
         step = tree.scale(_MODERATE_STEP, walk.v)
         y, moved, turn = jax.device_get(_transport_along(manifold, x, step, u))
         yield "parallel transport is tangent", mismatch(manifold.project(y, moved), moved)

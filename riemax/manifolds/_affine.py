@@ -21,6 +21,8 @@ from riemax.manifolds._base import Submanifold, membership_tolerance
 from riemax.manifolds._scalars import RealOrComplex, entry_type
 from riemax.manifolds._smooth import distance
 
+_ULPS_OF_A_ROW = 10  # The error of an equation that was computed from others.
+
 
 class AffineSubspace(RealOrComplex, Submanifold):
     """The arrays x with `A @ x = b`, in the metric of the ambient space.
@@ -65,11 +67,8 @@ class AffineSubspace(RealOrComplex, Submanifold):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._normals.shape[-1]} equations, shape={self._shape})"
 
-    def _remove(self, a: Array, levels: Any) -> Array:
-        """a, moved along the normals until it has these components along them."""
-        normals, flat = self._normals.astype(a.dtype), a.ravel()
-        excess = adjoint(normals) @ flat - jnp.asarray(levels, a.dtype)
-        return (flat - normals @ excess).reshape(a.shape)
+    def _least_point(self, like: Array) -> Array:
+        return (self._normals @ self._levels).astype(like.dtype).reshape(like.shape)
 
     @property
     def dim(self) -> int:
@@ -79,10 +78,11 @@ class AffineSubspace(RealOrComplex, Submanifold):
         return self.nearest(self._normal(key, self._shape, dtype))
 
     def project(self, x: Array, v: Array) -> Array:
-        return self._remove(v, 0)
+        normals = self._normals.astype(v.dtype)
+        return v - (normals @ (adjoint(normals) @ v.ravel())).reshape(v.shape)
 
     def retract(self, x: Array, v: Array) -> Array:
-        return self._remove(x + v, self._levels)
+        return self.nearest(x + v)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
         return lambda u, dg: self.project(x, dg)
@@ -100,11 +100,14 @@ class AffineSubspace(RealOrComplex, Submanifold):
         return v
 
     def nearest(self, a: Array) -> Array:
-        # Twice, since the first may cancel nearly all of a.
-        return self._remove(self._remove(a, self._levels), self._levels)
+        # The first projection may cancel nearly all of a. If the second does too, nothing is left.
+        once = self.project(a, a)
+        twice = self.project(a, once)
+        rounding = jnp.where(norm(twice) < norm(once) / 2, jax.lax.stop_gradient(twice), 0)
+        return self._least_point(a) + (twice - rounding)
 
     def _contains(self, x: Array, tol: float) -> Array:
-        return norm(self._remove(x, self._levels) - x) <= tol * norm(x)
+        return norm(self._least_point(x) + self.project(x, x) - x) <= tol * norm(x)
 
 
 def _independent_rows(a: np.ndarray) -> np.ndarray:
@@ -113,10 +116,14 @@ def _independent_rows(a: np.ndarray) -> np.ndarray:
 
     if not np.isfinite(a).all() or not a.any():
         raise ValueError("A must be finite and not all 0")
-    largest = abs(a).max(axis=1, keepdims=True)
-    r, order = scipy.linalg.qr((a / np.where(largest > 0, largest, 1)).T, mode="r", pivoting=True)
-    pivots = abs(np.diagonal(r))
-    return order[: np.sum(pivots > max(a.shape) * eps(a) * pivots[0])]
+    wide = a.astype(np.promote_types(a.dtype, np.float64))
+    largest = abs(wide).max(axis=1, keepdims=True)
+    wide /= np.where(largest > 0, largest, 1)
+    wide /= np.maximum(np.linalg.norm(wide, axis=1, keepdims=True), 1)
+    r, order = scipy.linalg.qr(wide.T, mode="r", pivoting=True)
+    # The rows' rounding, which does not grow with their length, and the factorisation's.
+    rounding = _ULPS_OF_A_ROW * len(a) ** 0.5 * eps(a) + max(a.shape) * eps(wide)
+    return order[: np.sum(abs(np.diagonal(r)) > rounding)]
 
 
 @compiled

@@ -14,7 +14,7 @@ from riemax._core import tree
 from riemax._core.checks import check_type
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
-from riemax.manifolds._calls.operations import compile_operations
+from riemax.manifolds._calls.operations import compile_operations, operation
 from riemax.manifolds._calls.shapes import shaped_like_a_point, shaped_like_a_point_or_none
 from riemax.manifolds._repr import as_call, positional_fields
 
@@ -123,6 +123,7 @@ class Manifold(Pytree, abc.ABC):
         """The geodesic distance."""
         raise self._no_formula("dist")
 
+    @operation(t=0)
     def geodesic(self, x: Tree, y: Tree, t: ArrayLike) -> Tree:
         """The point at the share t of the way from x to y, on the geodesic that `log` starts."""
         return self.exp(x, tree.scale(t, self.log(x, y)))

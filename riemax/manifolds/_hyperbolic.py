@@ -1,9 +1,9 @@
 """Hyperbolic space, in two models."""
 
-import dataclasses
+import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,44 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core.checks import check_choice, check_count
-from riemax._core.pytree import static
+from riemax._core.pytree import omissible, static
 from riemax._core.tree import dot, eps, norm
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._calls.operations import operation
 from riemax.manifolds._scalars import real_dtype
 from riemax.manifolds._smooth import asinhc, cosh, distance, tanhc
-from riemax.manifolds._stereographic import Stereographic, as_curvature
+from riemax.manifolds._stereographic import Stereographic, as_curvature, geodesic_weights
+
+_UNIT = -1.0  # The default curvature, which is known by its identity.
 
 
-class PoincareBall(Stereographic):
+class _Hyperbolic(Manifold):
+    """A manifold with a negative curvature, which is a leaf only if it was given.
+
+    In release 1 these had no leaves and no curvature. So a model that holds one keeps its
+    parameters and its checkpoints, and a subclass keeps any `curvature` of its own.
+    """
+
+    n: int = static()
+    curvature: Any = omissible(_UNIT, kw_only=True)
+    _NAME_IS_TAKEN: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "curvature" in vars(cls) or "curvature" in inspect.get_annotations(cls):
+            cls._NAME_IS_TAKEN = True
+            cls.__annotations__ = {"curvature": ClassVar, **inspect.get_annotations(cls)}
+        super().__init_subclass__()
+
+    def _check_curvature(self) -> None:
+        if not self._NAME_IS_TAKEN:
+            self._set(curvature=as_curvature(self.curvature, below=0))
+            self._omit_if_default("curvature")
+
+    def _k(self, like: Array) -> Array:
+        return jnp.asarray(_UNIT if self._NAME_IS_TAKEN else self.curvature, like.dtype)
+
+
+class PoincareBall(_Hyperbolic, Stereographic):
     """Hyperbolic space of curvature K < 0, as vectors of length n and norm below `1 / sqrt(-K)`.
 
     The metric is `4 u'v / (1 + K x'x)**2`. The ball has all the operations of `Stereographic`,
@@ -31,7 +59,7 @@ class PoincareBall(Stereographic):
 
     Args:
         n: The length of a point.
-        curvature: K. It is a leaf, which may be traced and trained.
+        curvature: K. If it is given, it is a leaf, which may be traced and trained.
 
     Examples:
         >>> import riemax as rx
@@ -39,19 +67,16 @@ class PoincareBall(Stereographic):
         5.293
     """
 
-    # Keyword-only as a field, so that the fields of a subclass still come right after n.
-    curvature: Any = dataclasses.field(default=-1.0, kw_only=True)
-
-    def __init__(self, n: int, curvature: ArrayLike = -1.0) -> None:
+    def __init__(self, n: int, curvature: ArrayLike = _UNIT) -> None:
         self._set(n=n, curvature=curvature)
         self.__post_init__()
 
     def __post_init__(self) -> None:
         check_count("n", self.n)
-        self._set(curvature=as_curvature(self.curvature, below=0))
+        self._check_curvature()
 
     def _contains(self, x: Array, tol: float) -> Array:
-        return super()._contains(x, tol) & (self.curvature < 0)
+        return super()._contains(x, tol) & (self._k(x) < 0)
 
 
 # The functions below are for the hyperboloid of curvature -1.
@@ -110,7 +135,7 @@ def _farthest_to_step(x: Array) -> Array:
     return jnp.maximum(1 / (2 * eps(x)), lax.stop_gradient(x[0]))
 
 
-class Hyperboloid(Manifold):
+class Hyperboloid(_Hyperbolic):
     """Hyperbolic space of curvature K < 0, as vectors with `x[0] = sqrt(sum(x[1:]**2) - 1 / K)`.
 
     The metric is Minkowski's.
@@ -125,7 +150,7 @@ class Hyperboloid(Manifold):
 
     Args:
         n: The length of a point, one more than the dimension.
-        curvature: K. It is a leaf, which may be traced and trained.
+        curvature: K. If it is given, it is a leaf, which may be traced and trained.
         retraction: `"asinh"` for `sqrt(1 - K norm(v)**2) x + v`, or `"exp"`.
 
     Examples:
@@ -134,22 +159,20 @@ class Hyperboloid(Manifold):
         2.0000
     """
 
-    n: int = static()
-    curvature: Any = dataclasses.field(default=-1.0, kw_only=True)  # As for `PoincareBall`.
     retraction: str = static(default="asinh", kw_only=True)
 
-    def __init__(self, n: int, curvature: ArrayLike = -1.0, *, retraction: str = "asinh") -> None:
+    def __init__(self, n: int, curvature: ArrayLike = _UNIT, *, retraction: str = "asinh") -> None:
         self._set(n=n, curvature=curvature, retraction=retraction)
         self.__post_init__()
 
     def __post_init__(self) -> None:
         check_count("n", self.n, 2)
         check_choice("retraction", self.retraction, ("asinh", "exp"))
-        self._set(curvature=as_curvature(self.curvature, below=0))
+        self._check_curvature()
 
     def _scale(self, like: Array) -> Array:
         """The factor that takes this hyperboloid to that of curvature -1."""
-        return jnp.sqrt(-jnp.asarray(self.curvature, like.dtype))
+        return jnp.sqrt(-self._k(like))
 
     @property
     def dim(self) -> int:
@@ -209,6 +232,11 @@ class Hyperboloid(Manifold):
         h = _half_chord(scale * x, scale * y)  # Unlike cosh(d), it is accurate for small d.
         return distance(4 * h * (asinhc(h) / scale) ** 2)
 
+    @operation(t=0)
+    def geodesic(self, x: Array, y: Array, t: ArrayLike) -> Array:
+        h = _half_chord(self._scale(x) * x, self._scale(x) * y)
+        return self.nearest(geodesic_weights(4 * h * asinhc(h) ** 2, t) @ jnp.stack([x, y]))
+
     def nearest(self, a: Array) -> Array:
         """a, with its first entry computed from the others."""
         return a.at[0].set(_lift(self._scale(a) * a[1:])[0] / self._scale(a))
@@ -216,7 +244,7 @@ class Hyperboloid(Manifold):
     @operation()
     def to_ball(self, x: Array) -> Array:
         """The same point on `PoincareBall(n - 1, curvature)`. The map keeps distances."""
-        return PoincareBall(self.dim, self.curvature).nearest(x[1:] / (1 + self._scale(x) * x[0]))
+        return Stereographic(self.dim, self._k(x)).nearest(x[1:] / (1 + self._scale(x) * x[0]))
 
     @operation(y=1)
     def from_ball(self, y: Array) -> Array:

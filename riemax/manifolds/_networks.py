@@ -238,7 +238,8 @@ class TreeNetwork(RealOrComplex):
         return self._point(a)
 
     def _as_ambient(self, a: Any) -> Tree:
-        if isinstance(a, tuple | list):
+        is_nested = isinstance(a, list) and len(a) == self.shape[0] and not hasattr(a[0], "shape")
+        if isinstance(a, tuple | list) and not is_nested:
             return super()._as_ambient(a)
         a = as_inexact("a", a)
         if a.shape[-len(self.shape) :] != self.shape:

@@ -30,5 +30,5 @@ def _brief(value: Any) -> str:
 
 
 def _is_default(value: Any, default: Any) -> bool:
-    comparable = default is not None and isinstance(value, str | int | float | np.dtype)
+    comparable = default is not None and isinstance(value, str | int | np.dtype)
     return value is default or (comparable and value == default)

@@ -55,6 +55,11 @@ def cosh(square: Array) -> Array:
     return _even(jnp.cosh, _COSH, 1, square)
 
 
+def sinhc(square: Array) -> Array:
+    """sinh(t) / t, from t^2 >= 0."""
+    return _even(lambda t: jnp.sinh(t) / t, _SINH, 1, square)
+
+
 def tanhc(square: Array) -> Array:
     """tanh(t) / t, from t^2 >= 0."""
     return _even(lambda t: jnp.tanh(t) / t, _TAN, -1, square)

@@ -4,34 +4,42 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core.arrays import as_array
 from riemax._core.checks import check_count, check_range, is_traced
 from riemax._core.pytree import static
-from riemax._core.tree import divide, eps, safe_sqrt
+from riemax._core.tree import divide, eps, largest, safe_sqrt
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._calls.operations import operation
 from riemax.manifolds._scalars import real_dtype
-from riemax.manifolds._smooth import asinc, distance, tanc
+from riemax.manifolds._smooth import asinc, distance, sinhc, tanc
 
 # In ulps: the least room between a point and the rim that the rounding of a norm cannot close.
 _RIM = 8
+_SATURATION = 20  # From here on, tanh is 1 in every precision.
 
 
 def as_curvature(value: Any, below: float) -> Any:
-    """One real number. A Python number stays one, so that making a manifold starts no device."""
-    if isinstance(value, int | float):
-        check_range("curvature", value, -jnp.inf, below)
-        return float(value)
-    number = as_array(value, "curvature")
-    if number.shape or number.dtype.kind == "c":
-        raise ValueError(
-            f"curvature must be one real number, got {number.dtype}{list(number.shape)}"
-        )
-    check_range("curvature", number if is_traced(value) else value, -jnp.inf, below)
-    return number if jnp.issubdtype(number.dtype, jnp.floating) else number.astype(float)
+    """One real number. A floating one stays the object that it is, and starts no device."""
+    number: Any = (
+        value if isinstance(value, int | float | np.generic) else as_array(value, "curvature")
+    )
+    if np.shape(number) or np.iscomplexobj(number):
+        raise ValueError(f"curvature must be one real number, got {value!r}")
+    check_range("curvature", number if is_traced(value) else value, -np.inf, below)
+    return number if jnp.issubdtype(jnp.result_type(number), jnp.floating) else number + 0.0
+
+
+def geodesic_weights(square: Array, t: ArrayLike) -> Array:
+    """The point at the share t of a hyperbolic geodesic is this mix of its ends on the hyperboloid.
+
+    `square` is the squared length, at curvature -1. Going by `exp` would lose `exp(length)` ulps.
+    """
+    shares = jnp.stack([1 - jnp.asarray(t), t]).astype(square.dtype)
+    return shares * sinhc(shares**2 * square) / sinhc(square)
 
 
 def _dot(u: Array, v: Array) -> Array:
@@ -96,6 +104,14 @@ class Stereographic(Manifold):
         cosine = safe_sqrt(self._denominator(x, y) / rooms)
         return square, asinc(self._k(x) * square, cosine), cosine
 
+    def _from_origin(self, v: Array) -> Array:
+        return self.nearest(v * tanc(self._k(v) * _dot(v, v)))
+
+    def _add(self, x: Array, y: Array) -> Array:
+        """The Möbius sum, arranged so that nothing cancels when y leads back from the rim."""
+        step = self._room(x) * ((x + y) - self._room(y) * x) / self._denominator(-x, y)
+        return self.nearest(x + step)
+
     @property
     def dim(self) -> int:
         return self.n
@@ -134,7 +150,7 @@ class Stereographic(Manifold):
         return dv - 2 * self._k(x) * bend / self._room(x)
 
     def exp(self, x: Array, v: Array) -> Array:
-        return self.mobius_add(x, self.exp0(v / self._room(x)))
+        return self._add(x, self._from_origin(v / self._room(x)))
 
     def log(self, x: Array, y: Array) -> Array:
         square, ratio, cosine = self._half_arc(x, y)
@@ -150,6 +166,15 @@ class Stereographic(Manifold):
         square, ratio, _ = self._half_arc(x, y)
         return distance(4 * square * ratio**2)
 
+    @operation(t=0)
+    def geodesic(self, x: Array, y: Array, t: ArrayLike) -> Array:
+        square, ratio, _ = self._half_arc(x, y)
+        k, ends = self._k(x), jnp.stack([x, y])
+        weights = geodesic_weights(-4 * jnp.minimum(k, 0) * square * ratio**2, t)
+        masses = 2 * weights / self._room(ends)
+        in_ball = masses @ ends / jnp.where(k < 0, 1 + jnp.sum(masses - weights), 1)
+        return jnp.where(k < 0, self.nearest(in_ball), super().geodesic(x, y, t))
+
     def nearest(self, a: Array) -> Array:
         """a, shrunk if need be to lie just inside the ball."""
         limit, square = (1 - _RIM * eps(a)) ** 2, _dot(a, a)
@@ -158,8 +183,9 @@ class Stereographic(Manifold):
 
     @operation()
     def exp0(self, v: Array) -> Array:
-        """`exp` at the origin. It takes features of any size into the space."""
-        return self.nearest(v * tanc(self._k(v) * _dot(v, v)))
+        """`exp` at the origin. It takes features of any size into the ball."""
+        reach = lax.stop_gradient(largest(v) * safe_sqrt(-self._k(v)))
+        return self._from_origin(v / jnp.maximum(reach / _SATURATION, 1))
 
     @operation()
     def log0(self, x: Array) -> Array:
@@ -170,9 +196,7 @@ class Stereographic(Manifold):
     @operation()
     def mobius_add(self, x: Array, y: Array) -> Array:
         """y, moved by the translation that takes the origin to x. The inverse of x is -x."""
-        # Arranged so that nothing cancels when y leads back from the rim.
-        step = self._room(x) * ((x + y) - self._room(y) * x) / self._denominator(-x, y)
-        return self.nearest(x + step)
+        return self._add(x, y)
 
     @operation(factor=0)
     def mobius_scale(self, factor: ArrayLike, x: Array) -> Array:
@@ -202,7 +226,8 @@ class Stereographic(Manifold):
         """Einstein's midpoint of the rows of `points`, with weights of at least 0, or equal ones.
 
         It is the centre of mass on the hyperboloid or the sphere, scaled back onto it. Unlike the
-        Fréchet mean it has a closed form, and for two equal weights they agree.
+        Fréchet mean it has a closed form, and for two equal weights they agree. If all weights
+        are 0, as for a masked row of attention, it is the origin.
         """
         if points.shape[1] != self.n:
             raise ValueError(f"points must have rows of length {self.n}, got shape {points.shape}")
@@ -211,14 +236,19 @@ class Stereographic(Manifold):
         if len(weights) != len(points):
             raise ValueError(f"weights must have length {len(points)}, got {len(weights)}")
 
+        masked = weights.sum() == 0
+        points, weights = jnp.where(masked, 0, points), jnp.where(masked, 1, weights)
         shares = (weights / weights.sum()).astype(points.dtype)
+
         k, masses = self._k(points), 2 * shares / self._room(points)
         moment, mass = masses @ points, masses.sum()
-        offsets = points - moment / mass
-        # The squared norm of the centre of mass, in the form whose terms are all positive.
+        height, offsets = mass - 1, points - moment / mass
+        # The norm of the centre of mass, and its chart, each in the form whose terms are positive.
         in_ball = 1 - k * mass * (masses @ _dot(offsets, offsets))
-        on_sphere = (mass - 1) ** 2 + k * _dot(moment, moment)
-        return self.nearest(moment / (mass - 1 + jnp.sqrt(jnp.where(k < 0, in_ball, on_sphere))))
+        across = k * _dot(moment, moment)
+        radius = jnp.sqrt(jnp.where(k < 0, in_ball, height**2 + across))
+        summed = radius + jnp.where(height < 0, -height, height)
+        return self.nearest(moment / jnp.where(height < 0, across / summed, summed))
 
     def _carry_from(self, other: Any, x: Array) -> Array:
         return self.exp0(other.log0(x))

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
-from riemax._core.tree import norm
+from riemax._core.tree import eps, norm
 from riemax._linalg.matrix import eye_like, skew
 from riemax._linalg.matrix_functions import solve_lyapunov
 from riemax._linalg.orthonormal import q_factor
@@ -90,11 +90,17 @@ class SymplecticStiefel(Submanifold):
         return lambda u, dg: project(dg - _times_j(u) @ multipliers)
 
     def nearest(self, a: Array) -> Array:
-        """By the symplectic Gram-Schmidt process. NaN if a pair of columns spans no area."""
+        """By the symplectic Gram-Schmidt process. NaN if that makes a pair's first column 0."""
         half = self.p // 2
 
         def finish_pair(a: Array, i: Array) -> tuple[Array, None]:
             first, second = a[:, i], a[:, half + i]
+            # If they span no area, the second gains a column that does, off the finished pairs.
+            finished = jnp.where(jnp.arange(self.p) % half < i, a, 0)
+            partner = finished @ _inverse_times(finished, _times_j(first)) - _times_j(first)
+            flat = abs(first @ _times_j(second)) <= eps(a) * norm(first) * norm(second)
+            second = jnp.where(flat, second + partner, second)
+
             area = first @ _times_j(second)
             root = jnp.sqrt(jnp.where(area == 0, jnp.nan, abs(area)))
             pair = jnp.stack([first / root, second * root / area], axis=1)
@@ -107,4 +113,4 @@ class SymplecticStiefel(Submanifold):
     def _contains(self, x: Array, tol: float) -> Array:
         lengths = jnp.linalg.norm(x, axis=0)
         defect = x.T @ _times_j(x) - _times_j(jnp.eye(self.p, dtype=x.dtype))
-        return jnp.all(abs(defect) <= tol * jnp.outer(lengths, lengths))
+        return jnp.all(abs(defect) <= jnp.minimum(tol * jnp.outer(lengths, lengths), 1 / 2))

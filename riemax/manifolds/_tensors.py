@@ -1,5 +1,6 @@
 """Tensors of fixed rank, in Tucker's format and as trains."""
 
+import abc
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from riemax._core.arrays import as_array
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
@@ -38,6 +40,19 @@ class _Tensors(TreeNetwork):
             raise ValueError(f"ranks must be {count} numbers for shape {self.shape}, got {ranks}")
         self._set(ranks=ranks)
         self._check_ranks(ranks)
+
+    def entries(self, x: Tree, indices: Any) -> Array:
+        """The tensor at each row of `indices`. An index past the edge gives NaN.
+
+        A tuple is read as NumPy would: it has the indices along each axis, which broadcast.
+        """
+        if isinstance(indices, tuple):
+            along_axes = jnp.broadcast_arrays(*(as_array(part, "indices") for part in indices))
+            indices = jnp.stack(along_axes, axis=-1)
+        return self._entry(x, indices)
+
+    @abc.abstractmethod
+    def _entry(self, x: Tree, indices: Array) -> Array: ...
 
     def _slices(self, arrays: Sequence[Array], indices: Array, axis: int) -> Arrays:
         """Each array at its own index along this axis."""
@@ -101,8 +116,7 @@ class Tucker(_Tensors):
         return tensor, tuple(factors)
 
     @operation(indices=1)
-    def entries(self, x: Tree, indices: Array) -> Array:
-        """The tensor at each row of `indices`. An index past the edge gives NaN."""
+    def _entry(self, x: Tree, indices: Array) -> Array:
         core, factors = x
         for row in self._slices(factors, indices, axis=0):
             core = jnp.tensordot(row, core, 1)
@@ -174,8 +188,7 @@ class TensorTrain(_Tensors):
         return (*cores, tensor[..., None])
 
     @operation(indices=1)
-    def entries(self, x: Tree, indices: Array) -> Array:
-        """The tensor at each row of `indices`. An index past the edge gives NaN."""
+    def _entry(self, x: Tree, indices: Array) -> Array:
         first, *others = self._slices(x, indices, axis=1)
         row = first[0]
         for matrix in others:  # As a sum: in a batch, XLA is slow at many tiny products.

@@ -55,6 +55,8 @@ def step_rows(
     table = jax.tree.map(jnp.asarray, make_readable("table", table))
     count = _count_rows(table)
     rows = _as_rows(rows, count)
+    if not rows.size:
+        return table, state
     distinct, grads = _merge_repeats(rows, _as_gradients(grads, table, rows.shape), count)
 
     # Slots left over by repeats hold a row past the end: they read the last, and are not written.
@@ -83,16 +85,16 @@ def _count_rows(table: Tree) -> int:
 def _as_rows(given: ArrayLike, count: int) -> Array:
     """Indices from 0, with `count` for any that lies outside."""
     rows = as_array(given, "rows")
-    if rows.dtype.kind not in "iu":
+    if rows.size and rows.dtype.kind not in "iu":
         raise TypeError(f"rows must hold integers, got {rows.dtype}")
-    if not is_traced(rows) and not all(-count <= row < count for row in _extremes(rows)):
-        raise ValueError(f"rows must index a table of {count} rows, got {_extremes(rows)}")
+    if not is_traced(given) and not all(-count <= row < count for row in _extremes(given)):
+        raise ValueError(f"rows must index a table of {count} rows, got {_extremes(given)}")
     rows = rows.astype(int)
     rows = jnp.where(rows < 0, rows + count, rows)
     return jnp.where((rows < 0) | (rows >= count), count, rows)
 
 
-def _extremes(rows: Array) -> tuple[int, int]:
+def _extremes(rows: ArrayLike) -> tuple[int, int]:
     return int(np.min(np.asarray(rows), initial=0)), int(np.max(np.asarray(rows), initial=0))
 
 
@@ -120,6 +122,9 @@ def _merge_repeats(rows: Array, grads: Tree, count: int) -> tuple[Array, Tree]:
 
 def _has_rows(optimizer: optax.GradientTransformation, table: Tree, state: Tree) -> Tree:
     """For each array of the state, whether it has a row for each of the table's."""
+    accumulates = lambda node: isinstance(node, optax.MultiStepsState)
+    if any(map(accumulates, jax.tree.leaves(state, accumulates))):
+        raise ValueError("optimizer must step at every call, but MultiSteps would leave rows out")
     count = _count_rows(table)
     longer = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count + 1, *a.shape[1:]), a.dtype), table)
     try:

@@ -87,6 +87,7 @@ def every_operation(k, x, y, v):
     return jnp.hstack(
         [
             *(space.exp(x, v), space.log(x, y), space.dist(x, y) ** 2, space.parallel_transport(x, y, v)),
+            space.geodesic(x, y, 0.3),
             *(space.mobius_add(x, y), space.mobius_scale(k + 2, x), space.mobius_matvec(jnp.outer(v, y), x)),
             *(space.signed_dist_to_hyperplane(x, y, v + 1), space.midpoint(jnp.stack([x, y, v]))),
         ]
@@ -143,9 +144,31 @@ def test_the_midpoint_of_a_far_cluster_in_float32():
     assert ball.dist(centre, ball.midpoint(cluster)) < 3 * np.exp(10) * np.finfo("float32").eps
 
 
+def test_midpoints_near_the_pole_and_of_nothing():
+    far = np.float32([[[1e4, 0]], [[0, 2]]])
+    np.testing.assert_allclose(rx.Stereographic(2, 1.0).midpoint(far), far[:, 0], rtol=1e-6)
+    masked = lambda x: rx.PoincareBall(3).midpoint(x, np.zeros(6))
+    assert not masked(X).any() and not jax.jacrev(masked)(X).any()
+
+
+@pytest.mark.parametrize("model", ["ball", "hyperboloid"])
+def test_geodesics_between_far_points(model, dtype):
+    """Their error is that of storing the ends. Following the exponential would square it."""
+    depth, shares = 7 if dtype == "float32" else 16, np.array([0, 0.25, 0.5, 0.75, 1])
+    sheet = rx.Hyperboloid(3)
+    space, convert = (sheet, np.asarray) if model == "hyperboloid" else (rx.PoincareBall(2), sheet.to_ball)
+    for direction in ([0, 1], [-1, 0]):
+        ends = np.array([[np.cosh(depth), *np.sinh(depth) * np.array(way)] for way in ([1, 0], direction)])
+        total = np.arccosh(ends[0] * ends[1] @ [1, -1, -1])
+        expected = np.sinh(np.stack([1 - shares, shares], axis=1) * total) / np.sinh(total) @ ends
+        path = space.geodesic(*convert(ends).astype(dtype), shares)
+        assert space.dist(convert(expected), path).max() < 3 * np.exp(depth) * np.finfo(dtype).eps
+
+
 def test_features_of_any_size_land_inside_the_ball(dtype):
     ball = rx.PoincareBall(3, -3.0)
     x = ball.exp0((1e6 * V).astype(dtype))
+    np.testing.assert_allclose(ball.exp0((np.finfo(dtype).max / 10 * V).astype(dtype)), x, rtol=1e-6)
     slope = jax.grad(lambda x: ball.log0(ball.mobius_add(x, x[::-1])).sum())(x)
     assert ball.contains(x).all() and ball.contains(ball.mobius_add(x, x)).all() and np.isfinite(slope).all()
 

@@ -1,5 +1,7 @@
 """Bad input, closed forms, and manifolds that users define."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +45,7 @@ from tests.manifolds.cases import gaussian, orthonormality
         (lambda: rx.PoincareBall(2).mobius_matvec(np.eye(3), np.zeros(2)), ValueError, "2 columns"),
         (lambda: rx.PoincareBall(2).midpoint(np.zeros((3, 2)), [1, 1]), ValueError, "length 3"),
         (lambda: rx.Tucker((4, 4, 4), (1, 2, 3)), ValueError, "at index 2 can be at most 2"),
+        (lambda: rx.Sphere(2).geodesic([1, 0], [0, 1], 1j), TypeError, "t must be real"),
         (lambda: rx.Tucker(4, 2), TypeError, "shape must be a tuple"),
         (lambda: rx.TensorTrain((2, 5, 5), 3), ValueError, "at index 0 can be at most 2"),
         (lambda: rx.TensorTrain((5, 5, 5), (2, 2, 2)), ValueError, "ranks must be 2 numbers"),
@@ -108,15 +111,41 @@ def test_subclasses_keep_their_own_methods_and_fields():
     class Tagged(rx.PoincareBall):
         tag: str
 
-        def geodesic(self, x, v):
-            return lambda t: self.exp(x, t * v)
+        def geodesic(self, x, y, t):
+            return [self.exp(x, share * self.log(x, y)) for share in np.linspace(0, 1, t)]
+
+        def exp0(self, v):
+            return self.exp(0 * v, v)
 
         def parallel_transport(self, x, v, along):
             return self.transport(x, self.exp(x, along), v)
 
     ball = Tagged(2, "mine")
     assert ball.tag == "mine" and rx.check_manifold(ball)
-    np.testing.assert_allclose(ball.geodesic(np.zeros(2), np.array([1.0, 0]))(0.5), [np.tanh(0.5), 0])
+    np.testing.assert_allclose(ball.geodesic(np.zeros(2), ball.exp0(np.eye(2)[0]), 3)[1], [np.tanh(0.5), 0])
+
+
+@pytest.mark.parametrize("kind", [rx.PoincareBall, rx.Hyperboloid])
+def test_a_curvature_that_was_not_given_is_no_leaf_and_a_subclass_may_have_its_own(kind):
+    assert jax.tree.leaves(kind(2)) == [] and kind(2).curvature == -1
+    assert jax.tree.leaves(kind(2, -1.0)) == [-1] and dataclasses.replace(kind(2, -3), n=4) == kind(4, -3)
+
+    class Scaled(kind):
+        curvature: float
+
+        def dist(self, x, y):
+            return super().dist(x, y) / self.curvature**0.5
+
+    class Described(kind):
+        curvature = property(lambda self: "constant")
+
+    class Plain(kind):
+        pass
+
+    x, y = kind(2).nearest([[0.1, 0.2], [0.3, -0.4]])
+    assert Scaled(2, 4.0).dist(x, y) == pytest.approx(kind(2).dist(x, y) / 2)
+    assert Described(2).dist(x, y) == kind(2).dist(x, y)
+    assert Plain(2, curvature=-2.0).dist(x, y) == kind(2, -2.0).dist(x, y)
 
 
 def test_nearest_matches_dense_factorisations():

@@ -122,3 +122,24 @@ def test_traced_equations_are_batched_and_differentiated():
     assert_allclose(jax.jacrev(nearest, 1)(a, b[0]), inverse, atol=1e-14)
     twice = lambda b: rx.AffineSubspace(np.ones((2, 2)), b).nearest(np.zeros(2))
     assert_allclose(jax.jit(jax.vmap(twice))(np.array([[2.0, 2], [2, 3]])), [[1, 1], [np.nan, np.nan]])
+
+
+def test_long_equations_that_are_nearly_alike_are_kept_in_float32():
+    alike = np.ones((2, 30_000), "float32")
+    alike[1, 0] = 2
+    for a in (alike, np.vander(np.linspace(0, 1, 2000), 7).T.astype("float32")):
+        assert rx.AffineSubspace(a, a[:, 1]).dim == a.shape[1] - len(a)
+
+
+def test_the_origin_is_a_point_of_a_linear_subspace(dtype):
+    for a in ([[1, 1, 1]], [[1, 2, 3], [3, 4, 1], [0, 1, 1]]):
+        plane = rx.AffineSubspace(np.array(a, dtype), np.zeros(len(a), dtype))
+        x = plane.nearest(np.ones(3, dtype))
+        assert plane.contains(x) and abs(x).max() < np.finfo(dtype).eps
+
+
+def test_columns_that_span_no_area():
+    manifold, j = rx.SymplecticStiefel(8, 4), np.kron([[0, 1], [-1, 0]], np.eye(4))
+    x = manifold.nearest(np.eye(8, 4))
+    assert_allclose(x.T @ j @ x, np.kron([[0, 1], [-1, 0]], np.eye(2)), atol=1e-15)
+    assert manifold.contains(x) and not manifold.contains(np.full((8, 4), 200, "float32"))

@@ -111,10 +111,12 @@ def test_nothing_is_as_large_as_the_tensor(manifold):
     assert largest <= tree.size(jax.eval_shape(manifold.random_point, jax.random.key(0)))
 
 
-def test_bad_indices():
+def test_indices_and_nested_lists():
     manifold = rx.TensorTrain((2, 3), 1)
     x = np.ones((1, 2, 1)) / 2**0.5, np.arange(3.0).reshape(1, 3, 1) * 2**0.5
     np.testing.assert_allclose(manifold.entries(x, [[0, -1], [0, 3], [1, 1]]), [2, np.nan, 1])
+    np.testing.assert_allclose(manifold.entries(x, ([0, 0], [1, 2])), [1, 2])
+    np.testing.assert_allclose(manifold.to_dense(manifold.nearest([[0, 1, 2]] * 2)), [[0, 1, 2]] * 2, atol=1e-14)
     with pytest.raises(ValueError, match="last axis of length 2"):
         manifold.entries(x, [0, 0, 0])
     with pytest.raises(TypeError, match="integers"):

@@ -85,3 +85,11 @@ def test_bad_input(manifold, rows, shape, error, message):
     opt = rx.optim.adam(0.1, manifold=manifold)
     with pytest.raises(error, match=message):
         rx.optim.step_rows(opt, TABLE, opt.init(TABLE), rows, jnp.ones(shape))
+
+
+def test_an_empty_batch_and_accumulated_gradients():
+    opt = rx.optim.adam(0.1, manifold=BALL)
+    np.testing.assert_array_equal(rx.optim.step_rows(opt, TABLE, opt.init(TABLE), [], np.ones((0, 3)))[0], TABLE)
+    opt = optax.MultiSteps(opt, 2)
+    with pytest.raises(ValueError, match="MultiSteps"):
+        rx.optim.step_rows(opt, TABLE, opt.init(TABLE), [0], np.ones((1, 3)))

@@ -34,15 +34,17 @@ _OF_POINTS = (
     *("inner", "norm", "project", "retract", "transport"),
     *("egrad_to_rgrad", "connection", "exp", "log", "dist"),
 )
-# A class written for release 1 may use these names for methods of its own, with other arguments.
-_ADDED_LATER = {"geodesic": ["x", "y", "t"], "parallel_transport": ["x", "y", "v"]}
 
 
 def compile_operations(cls: Any) -> Any:
-    """Wrap the operations of the interface that this class defines."""
+    """Wrap the operations of the interface that this class defines.
+
+    A class written for release 1 may have a `geodesic` that means something else, so that one is
+    wrapped only where it is marked as an `operation`.
+    """
     wrappers: dict[str, Callable[[Method], Method]] = {
-        **dict.fromkeys((*_OF_POINTS, "parallel_transport"), operation()),
-        "geodesic": operation(t=0),
+        **dict.fromkeys(_OF_POINTS, operation()),
+        **({"parallel_transport": operation()} if has_parallel_transport(cls) else {}),
         "random_point": _random_point,
         "random_tangent": _random_tangent,
         "nearest": _nearest,
@@ -50,22 +52,21 @@ def compile_operations(cls: Any) -> Any:
     }
     for name, wrap in wrappers.items():
         method = vars(cls).get(name)
-        if is_of_the_interface(name, method) and not getattr(method, "__isabstractmethod__", False):
-            setattr(cls, name, wrap(cast(Method, method)))
+        if method is not None and not getattr(method, "__isabstractmethod__", False):
+            setattr(cls, name, wrap(method))
     return cls
 
 
-def is_of_the_interface(name: str, method: Any) -> bool:
-    """Whether a class's attribute of this name is the operation that `Manifold` means by it."""
-    if name not in _ADDED_LATER:
-        return method is not None
-    return inspect.isfunction(method) and _parameters(method) == _ADDED_LATER[name]
+def has_parallel_transport(cls: Any) -> bool:
+    """Whether the method of that name takes the interface's arguments. An old class's may not."""
+    method = cls.parallel_transport
+    return inspect.isfunction(method) and _parameters(method) == ["x", "y", "v"]
 
 
 def operation(**axes: int) -> Callable[[M], M]:
     """Make a formula for single points an operation.
 
-    `axes` names the arguments that are not shaped like a point, each with its number of axes
+    `axes` names the real arrays that are not shaped like a point, each with its number of axes
     outside a batch. The others get the dtype of the first of them. Only tracing pays for this.
     """
 
@@ -93,6 +94,8 @@ def operation(**axes: int) -> Callable[[M], M]:
 
 def _with_axes(name: str, value: Any, least: int) -> jax.Array:
     array = as_array(value, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got {array.dtype}")
     if array.ndim < least:
         raise ValueError(f"{name} must have at least {least} axes, got shape {array.shape}")
     return array

@@ -79,7 +79,7 @@ class Result(Pytree):
     recorded: Any = omissible()
 
     def __post_init__(self) -> None:
-        self._omit_if_none("recorded")
+        self._omit_if_default("recorded")
 
     @property
     def success(self) -> Array:
