@@ -75,6 +75,9 @@ class PoincareBall(_Hyperbolic, Stereographic):
         check_count("n", self.n)
         self._check_curvature()
 
+    def _arc_over_sine(self, square: Array, cosine: Array) -> Array:
+        return asinhc(-square)  # Spares the work for a sphere.
+
     def _contains(self, x: Array, tol: float) -> Array:
         return super()._contains(x, tol) & (self._k(x) < 0)
 

@@ -88,29 +88,33 @@ class Stereographic(Manifold):
         """The numerator of the Möbius sum of -x and y. It points along the geodesic to y."""
         return self._room(x) * (y - x) + self._k(x) * _dot(y - x, y - x) * x
 
-    def _denominator(self, x: Array, y: Array) -> Array:
-        """The denominator of that sum, `1 + 2 K x'y + K^2 x'x y'y`, free of cancellation."""
-        k, xx = self._k(x), _dot(x, x)
-        plain = 1 + 2 * k * _dot(x, y) + k**2 * xx * _dot(y, y)
-        in_ball = self._room(x) * self._room(y) - k * _dot(y - x, y - x)
-        opposite, from_antipode = k * _dot(x, y) < -1 / 2, x + k * xx * y
-        on_sphere = _dot(from_antipode, from_antipode) / jnp.where(opposite, xx, 1)
-        return jnp.where(k < 0, in_ball, jnp.where(opposite, on_sphere, plain))
+    def _denominator(self, x: Array, y: Array, gap: Array) -> Array:
+        """The denominator of that sum, `1 + 2 K x'y + K^2 x'x y'y`. `gap` is `|y - x|^2`."""
+        k, rx, ry = self._k(x), self._room(x), self._room(y)
+        in_ball = rx * ry - k * gap
+        # On a sphere those terms cancel, so its value comes from the chord to the antipode of y.
+        across, height = x / rx + y / ry, 1 / rx + 1 / ry - 1
+        on_sphere = rx * ry * (k * _dot(across, across) + height**2)
+        value = lax.stop_gradient(jnp.where(k < 0, in_ball, on_sphere))
+        return value + (in_ball - lax.stop_gradient(in_ball))
 
     def _half_arc(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
-        """For half the distance, t: the square of its chord, t over that chord, and its cosine."""
-        rooms = self._room(x) * self._room(y)
-        square = _dot(y - x, y - x) / rooms
-        cosine = safe_sqrt(self._denominator(x, y) / rooms)
-        return square, asinc(self._k(x) * square, cosine), cosine
+        """For half the distance, t: the square of its sine, t over that sine, and its cosine."""
+        gap, rooms = _dot(y - x, y - x), self._room(x) * self._room(y)
+        square, cosine = gap / rooms, safe_sqrt(self._denominator(x, y, gap) / rooms)
+        return square, self._arc_over_sine(self._k(x) * square, cosine), cosine
+
+    def _arc_over_sine(self, square: Array, cosine: Array) -> Array:
+        return asinc(square, cosine)
 
     def _from_origin(self, v: Array) -> Array:
         return self.nearest(v * tanc(self._k(v) * _dot(v, v)))
 
     def _add(self, x: Array, y: Array) -> Array:
         """The Möbius sum, arranged so that nothing cancels when y leads back from the rim."""
-        step = self._room(x) * ((x + y) - self._room(y) * x) / self._denominator(-x, y)
-        return self.nearest(x + step)
+        total = x + y
+        step = self._room(x) * (total - self._room(y) * x)
+        return self.nearest(x + step / self._denominator(-x, y, _dot(total, total)))
 
     @property
     def dim(self) -> int:
@@ -133,10 +137,10 @@ class Stereographic(Manifold):
         """Parallel transport along the geodesic."""
         # A scaling, and Ungar's gyration, expanded in x and y - x.
         k, d, room = self._k(x), y - x, self._room(x)
-        xv, dv = _dot(x, v), _dot(d, v)
-        along_x = room * dv + k * _dot(d, d) * xv
+        xv, dv, gap = _dot(x, v), _dot(d, v), _dot(d, d)
+        along_x = room * dv + k * gap * xv
         along_d = k * _dot(x, x) * dv - (2 * k * _dot(x, d) + room) * xv
-        turn = divide(along_x * x + along_d * d, self._denominator(x, y))
+        turn = divide(along_x * x + along_d * d, self._denominator(x, y, gap))
         return self._room(y) / room * (v - 2 * k * turn)
 
     def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
@@ -191,7 +195,7 @@ class Stereographic(Manifold):
     def log0(self, x: Array) -> Array:
         """`log` at the origin: the inverse of `exp0`."""
         scale = lax.rsqrt(self._room(x))
-        return x * (scale * asinc(self._k(x) * _dot(x, x) * scale**2, scale))
+        return x * (scale * self._arc_over_sine(self._k(x) * _dot(x, x) * scale**2, scale))
 
     @operation()
     def mobius_add(self, x: Array, y: Array) -> Array:
@@ -219,7 +223,7 @@ class Stereographic(Manifold):
         across = divide(_dot(self._toward(point, x), normal), safe_sqrt(_dot(normal, normal)))
         sine = 2 * across / (self._room(point) * self._room(x))
         square = self._k(x) * sine**2
-        return sine * asinc(square, safe_sqrt(1 - square))
+        return sine * self._arc_over_sine(square, safe_sqrt(1 - square))
 
     @operation(points=2, weights=1)
     def midpoint(self, points: Array, weights: Array | None = None) -> Array:

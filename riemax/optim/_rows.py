@@ -28,7 +28,7 @@ def step_rows(
 ) -> tuple[Tree, optax.OptState]:
     """Take a step for some rows of an embedding table. The others, and their moments, stay.
 
-    Under `jax.jit`, with the table and the state donated, the time does not grow with the table.
+    Under `jax.jit`, with the table and the state donated, the work does not grow with the table.
 
     Args:
         optimizer: Any optimizer that treats rows separately, given the manifold of one row. Its
