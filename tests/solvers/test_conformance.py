@@ -13,6 +13,8 @@ import pytest
 import riemax as rx
 from tests.solvers.problems import MINIMIZERS, orthonormal, rayleigh, with_spectrum
 
+pytestmark = pytest.mark.slow_for("swarm", "global", "accelerated")
+
 MANIFOLD = rx.Product({"pair": (rx.Euclidean(4), rx.Grassmann(4, 2))})
 A = with_spectrum(0, np.array([-2, -1.5, 1, 3]))
 VECTORS = np.linalg.eigh(A)[1]
@@ -57,7 +59,6 @@ def name(request):
 
 
 @pytest.mark.parametrize("instance", ["plain", "large", "small", "solved"])
-@pytest.mark.slow_for("swarm", "global", "accelerated")
 def test_the_answer_does_not_depend_on_scale_or_neighbours(name, instance):
     result = outcomes(name)[instance]
     shift, basis = result.x["pair"]
