@@ -62,6 +62,7 @@ from riemax.manifolds import (
 from riemax.parallel import batched, best_of
 from riemax.solvers import (
     BFGS,
+    CMAES,
     LBFGS,
     AcceleratedLineSearch,
     Armijo,
@@ -77,6 +78,7 @@ from riemax.solvers import (
     LevenbergMarquardt,
     Line,
     Move,
+    NelderMead,
     Newton,
     ParticleSwarm,
     Result,
@@ -96,6 +98,7 @@ from riemax.subproblem._api import btrs, trs
 
 __all__ = [
     "BFGS",
+    "CMAES",
     "LBFGS",
     "SPD",
     "AcceleratedLineSearch",
@@ -127,6 +130,7 @@ __all__ = [
     "Manifold",
     "MetricSphere",
     "Move",
+    "NelderMead",
     "Newton",
     "Oblique",
     "Operator",

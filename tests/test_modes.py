@@ -12,7 +12,7 @@ import scipy.sparse
 import riemax as rx
 from tests.manifolds.cases import CASES
 from tests.optim.support import frame, normal
-from tests.solvers.problems import MINIMIZERS
+from tests.solvers.problems import MINIMIZERS, VALUES_ONLY
 from tests.subproblem import oracle
 
 A = normal(0, (5, 5))
@@ -57,7 +57,7 @@ def test_subproblems_of_mixed_types(mode):
 
 
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("name", ["descent", *(slow(n) for n in MINIMIZERS if n not in ("descent", "swarm"))])
+@pytest.mark.parametrize("name", ["descent", *(slow(n) for n in MINIMIZERS if n not in ("descent", *VALUES_ONLY))])
 def test_minimize_with_a_history(mode, name):
     with MODES[mode]():
         sol = rx.minimize(trace, rx.Grassmann(5, 2), X0, (A,), solver=MINIMIZERS[name], history=True)

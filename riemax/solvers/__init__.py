@@ -17,11 +17,13 @@ from riemax.solvers._interface.with_gradient import with_gradient
 from riemax.solvers._loop.result import Result
 from riemax.solvers._methods.accelerated import AcceleratedLineSearch
 from riemax.solvers._methods.bfgs import BFGS
+from riemax.solvers._methods.cmaes import CMAES
 from riemax.solvers._methods.conjugate_gradient import ConjugateGradient
 from riemax.solvers._methods.cubic import CubicRegularization
 from riemax.solvers._methods.gradient_descent import GradientDescent
 from riemax.solvers._methods.lbfgs import LBFGS
 from riemax.solvers._methods.least_squares import GaussNewton, LevenbergMarquardt
+from riemax.solvers._methods.nelder_mead import NelderMead
 from riemax.solvers._methods.newton import DampedNewton, Newton
 from riemax.solvers._methods.swarm import ParticleSwarm
 from riemax.solvers._methods.trust_regions import TrustRegions
@@ -31,6 +33,7 @@ from riemax.solvers._steps.wolfe import ExactLineSearch, Wolfe
 
 __all__ = [
     "BFGS",
+    "CMAES",
     "LBFGS",
     "AcceleratedLineSearch",
     "Armijo",
@@ -46,6 +49,7 @@ __all__ = [
     "LevenbergMarquardt",
     "Line",
     "Move",
+    "NelderMead",
     "Newton",
     "ParticleSwarm",
     "Result",

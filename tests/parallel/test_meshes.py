@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 import riemax as rx
 from tests.manifolds.cases import CASES
 from tests.optim.support import frame, normal
-from tests.solvers.problems import MINIMIZERS
+from tests.solvers.problems import MINIMIZERS, VALUES_ONLY
 from tests.subproblem import oracle
 
 A = normal(0, (4, 5, 5))
@@ -77,7 +77,7 @@ def test_minimize_from_a_shared_start_with_a_cost_that_closes_over_its_data(mesh
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["vmap", "shard_map"])
-@pytest.mark.parametrize("name", [name for name in MINIMIZERS if name != "swarm"])
+@pytest.mark.parametrize("name", [name for name in MINIMIZERS if name not in VALUES_ONLY])
 def test_every_solver(mesh, how, name):
     def solve(a, x0):
         sol = rx.minimize(lambda x, a: x @ a @ x, SPHERE, x0, (a,), solver=MINIMIZERS[name], history=True)

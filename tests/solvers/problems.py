@@ -21,7 +21,10 @@ MINIMIZERS = {
     "global": rx.TrustRegions(subproblem="global"),
     "swarm": rx.ParticleSwarm(radius=0.3),
     "bfgs": rx.BFGS(),
+    "nelder-mead": rx.NelderMead(),
+    "cmaes": rx.CMAES(),
 }
+VALUES_ONLY = ("swarm", "nelder-mead", "cmaes")
 
 
 def default_or_slow(*fast, only=None):

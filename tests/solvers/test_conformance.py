@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import riemax as rx
-from tests.solvers.problems import MINIMIZERS, orthonormal, rayleigh, with_spectrum
+from tests.solvers.problems import MINIMIZERS, VALUES_ONLY, orthonormal, rayleigh, with_spectrum
 
-pytestmark = pytest.mark.slow_for("swarm", "global", "accelerated")
+pytestmark = pytest.mark.slow_for("swarm", "nelder-mead", "cmaes", "global", "accelerated")
 
 MANIFOLD = rx.Product({"pair": (rx.Euclidean(4), rx.Grassmann(4, 2))})
 A = with_spectrum(0, np.array([-2, -1.5, 1, 3]))
@@ -63,7 +63,7 @@ def test_the_answer_does_not_depend_on_scale_or_neighbours(name, instance):
     result = outcomes(name)[instance]
     shift, basis = result.x["pair"]
     assert result.success, result
-    assert max(abs(shift - 1).max(), abs(VECTORS[:, 2:].T @ basis).max()) < (5e-2 if name == "swarm" else 3e-4)
+    assert max(abs(shift - 1).max(), abs(VECTORS[:, 2:].T @ basis).max()) < (5e-2 if name in VALUES_ONLY else 3e-4)
 
 
 def test_failures_have_their_own_status(name):
@@ -72,7 +72,7 @@ def test_failures_have_their_own_status(name):
     assert results["short"].steps == 2
     assert results["off"].status == rx.Status.INVALID_INPUT
     assert results["infinite"].status == rx.Status.NON_FINITE
-    assert results["nan-gradient"].status == (rx.Status.CONVERGED if name == "swarm" else rx.Status.NON_FINITE)
+    assert results["nan-gradient"].status == (rx.Status.CONVERGED if name in VALUES_ONLY else rx.Status.NON_FINITE)
     assert not results["walled"].success
 
 

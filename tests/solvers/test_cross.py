@@ -15,7 +15,7 @@ import pytest
 
 import riemax as rx
 from tests.manifolds.cases import CASES, gaussian
-from tests.solvers.problems import MINIMIZERS, assert_superlinear
+from tests.solvers.problems import MINIMIZERS, VALUES_ONLY, assert_superlinear
 
 SOLVERS = {
     **{name: (rx.minimize, solver) for name, solver in MINIMIZERS.items()},
@@ -69,7 +69,8 @@ def test_solver_finds_the_known_point_at_its_order(name, method, precision):
     @jax.jit
     def solve(x0, target):
         history = precision == "float64"
-        result = entry(function, manifold, x0, (target,), solver=solver, history=history, max_steps=2000)
+        max_steps = 10_000 if method == "nelder-mead" else 2000  # Its steps take one or two evaluations.
+        result = entry(function, manifold, x0, (target,), solver=solver, history=history, max_steps=max_steps)
         error = lambda x: jnp.linalg.norm(case.embed(x) - case.embed(target))
         return result, error(result.x) / error(x0), manifold.contains(result.x)
 
@@ -79,10 +80,10 @@ def test_solver_finds_the_known_point_at_its_order(name, method, precision):
     assert result.value.dtype == precision
     assert jax.tree.map(lambda a: a.dtype, result.x) == jax.tree.map(lambda a: a.dtype, x0)
     # The default tolerance on the gradient, times a condition number.
-    assert error < 100 * {"float64": (1e-10, 1e-6), "float32": (1e-5, 3e-3)}[precision][method == "swarm"]
+    assert error < 100 * {"float64": (1e-10, 1e-6), "float32": (1e-5, 3e-3)}[precision][method in VALUES_ONLY]
     if method in FIRST_ORDER:
         assert result.steps <= 300
-    elif method != "swarm":
+    elif method not in VALUES_ONLY:
         assert result.steps <= 12
         if precision == "float64":
             assert_superlinear(result, may_be_exact=True)

@@ -9,6 +9,7 @@ import riemax as rx
 from riemax.applications import frechet_mean
 from tests.solvers.problems import (
     MINIMIZERS,
+    VALUES_ONLY,
     brockett,
     default_or_slow,
     orthonormal,
@@ -23,7 +24,11 @@ TURN = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
 
 def minimizers(*fast):
     slow = lambda name: () if name in fast else pytest.mark.slow
-    return [pytest.param(solver, id=name, marks=slow(name)) for name, solver in MINIMIZERS.items() if name != "swarm"]
+    return [
+        pytest.param(solver, id=name, marks=slow(name))
+        for name, solver in MINIMIZERS.items()
+        if name not in VALUES_ONLY
+    ]
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,10 @@ class Problem(Pytree):
         grad_norm = TangentSpace(self.manifold, sample.x).safe_norm(grad)
         return Iterate(sample.x, sample.value, grad, grad_norm, sample.aux)
 
+    def _exact_gradient(self, x: Tree) -> Tree:
+        """What vanishes at a solution, for derivatives through a solve."""
+        return self.evaluate(x).grad
+
     def _along(self, x: Tree, direction: Tree, t: Array) -> tuple[Sample, Array]:
         """The sample at `retract(x, t direction)`, and the derivative of its value in t."""
         curve = lambda t: self.manifold.retract(x, tree.scale(t, direction))

@@ -1,6 +1,8 @@
 """The problem as a solver sees it that never differentiates the cost."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +10,16 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.tree import Tree
+from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.differences import directional_difference, gradient_by_differences
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import MARGIN, Noise, measure_noise
+from riemax.solvers._interface.solver import Solver
 from riemax.solvers._interface.state import Iterate, Rounding, State
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
+from riemax.solvers._interface.user_function import cost_problem
+
+SURVEY_EVALS = 2 * PROBES + 1
 
 
 class ValuesOnlyProblem(Problem):
@@ -20,6 +27,10 @@ class ValuesOnlyProblem(Problem):
 
     def evaluate(self, x: Tree) -> Iterate:
         return survey(self, x)[0]
+
+    def _exact_gradient(self, x: Tree) -> Tree:
+        """Whoever differentiates the solve has a cost with derivatives."""
+        return super().evaluate(x).grad
 
     def _start(self, x: Tree) -> tuple[Iterate, Rounding]:
         here, curvature = survey(self, x)
@@ -41,6 +52,20 @@ class ValuesOnlyProblem(Problem):
         derivative = functools.partial(directional_difference, gradient, here.x)
         hessian = self._riemannian_hessian(here.x, g, derivative)
         return self.manifold.egrad_to_rgrad(here.x, g), hessian
+
+
+class ValuesOnlySolver(Solver):
+    """A solver that keeps the best point it has seen, and claims a minimum after a `survey`."""
+
+    _monotone: ClassVar[bool] = True
+    # Values resolve only half the digits of a gradient.
+    _default_rtols: ClassVar[tuple[float, float]] = (1e-6, 3e-3)
+    _checks_curvature: ClassVar[bool] = True
+
+    def _problem(
+        self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
+    ) -> Problem:
+        return ValuesOnlyProblem(cost_problem(fn, manifold, x, args, has_aux)._function, manifold)
 
 
 def survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:

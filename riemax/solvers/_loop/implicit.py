@@ -50,7 +50,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
 
     def point_and_gradient(varied: Problem) -> tuple[Tree, Tree]:
         y = _on_varied_manifold(varied, tangent, x)
-        return y, varied.evaluate(y).grad
+        return y, varied._exact_gradient(y)
 
     with_manifold, change_of_grad = partial_jvp(point_and_gradient, (problem,), (tangent,))
     return x, tree.sub(with_manifold, solve_with_hessian(problem, x, change_of_grad))

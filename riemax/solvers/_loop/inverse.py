@@ -109,7 +109,7 @@ def _diagonalize(problem: Problem, space: TangentSpace, scales: Tree) -> tuple[_
     squares it therefore loses only as many digits as the Jacobian's condition number, not its
     square. The third takes them at the nearby point.
     """
-    grad = problem.evaluate(space.x).grad
+    grad = problem._exact_gradient(space.x)
 
     def improve(carry: Any, is_last: Array) -> tuple[Any, Any]:
         bases, nearby = carry

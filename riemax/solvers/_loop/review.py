@@ -13,10 +13,11 @@ from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.rounding import MARGIN, ULPS, Noise
+from riemax.solvers._interface.rounding import MARGIN, ULPS, Noise, least_noise
 from riemax.solvers._interface.solver import Move, Solver
 from riemax.solvers._interface.state import State, current
 from riemax.solvers._interface.tangent import THOROUGH_SWEEPS, TangentSpace
+from riemax.solvers._interface.values_only import ValuesOnlyProblem
 from riemax.solvers._steps.curvature import QuadraticModel, model_by_pseudo_inverse, quadratic_model
 
 _MOST_TRIALS = 64  # Along one direction: the step then spans 19 orders of magnitude.
@@ -67,6 +68,8 @@ def review(
 
     # The cost cannot see the last Newton step, which still doubles the digits of x.
     sharper = level & (new.grad_norm < state.grad_norm)
+    if isinstance(problem, ValuesOnlyProblem):  # At a kink, its noise is far above rounding.
+        sharper &= new.value <= state.value + least_noise(state.value)
     to = tree.where(fell | sharper, new, current(state))
     return Move(
         to=to,

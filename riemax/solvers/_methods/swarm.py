@@ -1,6 +1,5 @@
 """Particle swarm optimization, which reads only values of the cost."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,11 +14,10 @@ from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.solver import Move, Solver
+from riemax.solvers._interface.solver import Move
 from riemax.solvers._interface.state import Iterate, State
-from riemax.solvers._interface.tangent import PROBES, TangentSpace
-from riemax.solvers._interface.user_function import cost_problem
-from riemax.solvers._interface.values_only import ValuesOnlyProblem, survey
+from riemax.solvers._interface.tangent import TangentSpace
+from riemax.solvers._interface.values_only import SURVEY_EVALS, ValuesOnlySolver, survey
 
 _LEAST_STEPS = 50  # The swarm explores for this long, even if it starts at a local minimum.
 _WIDEN, _NARROW = 1.5, 0.8  # The scouts' radius, after they find a better point and after not.
@@ -34,7 +32,7 @@ class _Memory(NamedTuple):
     scout_radius: Array
 
 
-class ParticleSwarm(Solver):
+class ParticleSwarm(ValuesOnlySolver):
     """A global search that never differentiates the cost, for small problems.
 
     Each particle x is drawn to its own best point p and to the swarm's best point q, with weights a
@@ -77,10 +75,6 @@ class ParticleSwarm(Solver):
     social: float = 1.5
 
     _max_steps: ClassVar[int] = 2000
-    _monotone: ClassVar[bool] = True
-    # Values resolve only half the digits of a gradient.
-    _default_rtols: ClassVar[tuple[float, float]] = (1e-6, 3e-3)
-    _checks_curvature: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("particles", self.particles, least=2)
@@ -126,7 +120,7 @@ class ParticleSwarm(Solver):
 
         settled = (curvature > 0) & (new.grad_norm <= tol) & (state.steps >= _LEAST_STEPS)
         status = first_status((settled, Status.CONVERGED), otherwise=Status.RUNNING)
-        return Move(new, memory, self.particles + 2 * PROBES + 1, status=status)
+        return Move(new, memory, self.particles + SURVEY_EVALS, status=status)
 
     def _fly(
         self,
@@ -160,11 +154,6 @@ class ParticleSwarm(Solver):
     def _keys(self, step: Any) -> Array:
         key = jax.random.key(0) if self.key is None else self.key
         return jax.random.split(jax.random.fold_in(key, step), self.particles)
-
-    def _problem(
-        self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
-    ) -> Problem:
-        return ValuesOnlyProblem(cost_problem(fn, manifold, x, args, has_aux)._function, manifold)
 
 
 def _next_radius(space: TangentSpace, radius: Array, found: Array) -> Array:
