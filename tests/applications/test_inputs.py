@@ -29,7 +29,7 @@ BAD_CALLS = {
     "points must stack": lambda: apps.frechet_mean(rx.Sphere(3), EYE[0]),
     "points must lie on": lambda: apps.frechet_mean(rx.Sphere(3), 2 * EYE),
     "weights must be at least 0": lambda: apps.frechet_mean(rx.Sphere(3), EYE, [1, -1, 1]),
-    "no formula for `log`": lambda: apps.frechet_mean(rx.Stiefel(3, 1), EYE[:, :, None]),
+    "no formula for `log`": lambda: apps.frechet_mean(rx.Elliptope(3, 3), EYE[None]),
     "W must be finite and symmetric": lambda: apps.max_cut(np.tri(3)),
     "edges must lie between 0 and 1": lambda: apps.synchronize_rotations([[1, 2]], ROTATIONS, 2),
     r"edges must have shape \(1, 2\)": lambda: apps.synchronize_rotations([0, 1], ROTATIONS, 2),

@@ -121,6 +121,7 @@ def test_each_wrong_operation_is_named():
         "exp retraces its path",
         "log inverts exp",
         "dist is the length of log",
+        "parallel transport does not turn",
     }
     oblique = faulty(project=lambda self, x, v: v - (x @ v) / x.sum())
     assert "projection is orthogonal" in rx.check_manifold(oblique, X).failures

@@ -88,6 +88,8 @@ class Solver(Pytree, abc.ABC):
     # Whether a small gradient counts only once a move has found no negative curvature, and says so
     # with the status `CONVERGED`.
     _checks_curvature: ClassVar[bool] = False
+    # Whether `state.grad` is the solver's own estimate, which evaluating x anew would not repeat.
+    _estimates_gradient: ClassVar[bool] = False
     _pool_width: ClassVar[int] = MIDDLE  # The instances of a batch that step together on a CPU.
 
     def init_memory(self, problem: Problem, here: Iterate) -> Any:

@@ -144,6 +144,7 @@ def _resume(solver: Solver, problem: Problem, old: State) -> State:
     same_value = abs(new.value - old.value) <= least_noise(old.value) + new.rounding.value
     change_of_grad = problem.manifold.norm(old.x, tree.sub(new.grad, old.grad))
     same_grad = change_of_grad <= new.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
+    same_grad |= solver._estimates_gradient
 
     # This keeps the old value and gradient too. Evaluated anew they may differ in the last bit, and
     # so would every later step.

@@ -72,6 +72,7 @@ class DirectSearch(ValuesOnlySolver):
     _: KW_ONLY
     radius: float | None = None
 
+    _estimates_gradient: ClassVar[bool] = True
     _share_of_extent: ClassVar[float]  # The default radius.
 
     def __post_init__(self) -> None:
