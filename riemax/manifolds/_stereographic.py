@@ -24,9 +24,8 @@ _SATURATION = 20  # From here on, tanh is 1 in every precision.
 
 def as_curvature(value: Any, below: float) -> Any:
     """One real number. A floating one stays the object that it is, and starts no device."""
-    number: Any = (
-        value if isinstance(value, int | float | np.generic) else as_array(value, "curvature")
-    )
+    is_scalar = isinstance(value, int | float | np.generic)
+    number: Any = value if is_scalar else as_array(value, "curvature")
     if np.shape(number) or np.iscomplexobj(number):
         raise ValueError(f"curvature must be one real number, got {value!r}")
     check_range("curvature", number if is_traced(value) else value, -np.inf, below)
@@ -99,7 +98,7 @@ class Stereographic(Manifold):
         return value + (in_ball - lax.stop_gradient(in_ball))
 
     def _half_arc(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
-        """For half the distance, t: the square of its sine, t over that sine, and its cosine."""
+        """With t half the angle from x to y: `sin(t)^2 / K`, `t / sin(t)` and `cos(t)`."""
         gap, rooms = _dot(y - x, y - x), self._room(x) * self._room(y)
         square, cosine = gap / rooms, safe_sqrt(self._denominator(x, y, gap) / rooms)
         return square, self._arc_over_sine(self._k(x) * square, cosine), cosine

@@ -119,8 +119,8 @@ class Stiefel(_Tall):
     The geometry follows Edelman, Arias and Smith, *The geometry of algorithms with orthogonality
     constraints* (1998).
 
-    `log` and `dist` have no closed form, and are found by Newton's method. They reach about a half
-    turn of each column, and are NaN beyond.
+    `log` and `dist` have no closed form, and are found by Newton's method. They are NaN beyond its
+    reach, which ends between a quarter and a half turn of the frame.
 
     Args:
         n: The number of rows.
@@ -181,6 +181,7 @@ class Stiefel(_Tall):
 
     def log(self, x: Array, y: Array) -> Array:
         """By shooting. NaN unless that finds a geodesic, and it is provably the shortest."""
+        x, y = q_factor(x), q_factor(y)  # No shot would hit a frame that was rounded in float32.
 
         def end(w: Array) -> Array:
             # The normal part of w stretches the frame, which makes this map locally invertible.

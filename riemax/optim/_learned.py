@@ -47,6 +47,7 @@ def carry_points(points: Sequence[Layout], params: Tree, updates: Tree) -> tuple
     if all(layout.source is None for layout in points):
         return updates, carries
     (leaves, of_params), (moves, of_updates) = jax.tree.flatten(params), jax.tree.flatten(updates)
+    # A parameter that is a curvature as it stands is the very object that the manifold holds.
     negative = {id(curvature) for curvature in _hyperbolic_curvatures(points)}
     moves = [
         _stay_negative(a, move) if id(a) in negative else move for a, move in zip(leaves, moves)

@@ -35,6 +35,12 @@ def test_against_zimmermann(dtype):
         np.testing.assert_allclose(log, zimmermann(x, y), atol=1e-12 if dtype == "float64" else 2e-6)
 
 
+def test_frames_that_were_rounded():
+    stiefel, x = rx.Stiefel(12, 3, metric="canonical"), frame(0, (12, 3))
+    y = scipy.linalg.polar(x + 0.3 * normal(1, (12, 3)))[0]
+    np.testing.assert_allclose(stiefel.log(x.round(6), y.round(6)), zimmermann(x, y), atol=1e-5)
+
+
 @pytest.mark.parametrize("metric", METRICS)
 def test_one_column_is_right_or_nan(metric):
     angles = np.append(np.linspace(0, 3.1, 32), np.pi)

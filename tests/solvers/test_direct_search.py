@@ -68,7 +68,7 @@ def test_a_simplex_that_collapses_on_a_slope_starts_again():
 
 @pytest.mark.slow
 def test_the_covariance_learns_a_rotated_ellipsoid():
-    """Hansen and Ostermeier need about 6,000 evaluations for it, in ten dimensions."""
+    """Without that, the evaluations would grow in proportion to the condition number."""
     a = with_spectrum(0, np.logspace(0, 6, 10))
     solve = lambda key: rx.minimize(
         rayleigh, rx.Euclidean(10), np.ones(10), (a,), solver=rx.CMAES(key=key), stop=lambda state: state.value < 1e-8
