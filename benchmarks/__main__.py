@@ -9,7 +9,18 @@ import json
 
 import jax
 
-from benchmarks import batches, factorizations, fits, fresh, minimization, pages, report, subproblems, training
+from benchmarks import (
+    batches,
+    constraints,
+    factorizations,
+    fits,
+    fresh,
+    minimization,
+    pages,
+    report,
+    subproblems,
+    training,
+)
 from benchmarks.timing import Line
 
 ROWS = {
@@ -24,6 +35,7 @@ ROWS = {
     "G": factorizations.row_g,
     "H": factorizations.row_h,
     "I": fits.row_i,
+    "J": constraints.row_j,
     "poses": factorizations.larger_graphs,
     "sparse": subproblems.sparse_products,
     "first": fresh.first_calls,
@@ -39,6 +51,7 @@ CHARTED = {
     "G": "Ill-conditioned sparse matrices",
     "H": "A pose graph",
     "I": "A batch of least_squares",
+    "J": "A batch with constraints",
     "sparse": "Sparse products",
     "first": "First calls",
 }

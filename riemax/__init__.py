@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from riemax import optim, subproblem
+from riemax import optim, penalties, subproblem
 from riemax._core.arrays import as_array
 from riemax._core.pytree import static
 from riemax._core.status import Status
@@ -66,6 +66,7 @@ from riemax.solvers import (
     LBFGS,
     AcceleratedLineSearch,
     Armijo,
+    AugmentedLagrangian,
     Backtracking,
     BarzilaiBorwein,
     ConjugateGradient,
@@ -81,6 +82,8 @@ from riemax.solvers import (
     NelderMead,
     Newton,
     ParticleSwarm,
+    ProximalBundle,
+    ProximalGradient,
     Result,
     Search,
     Solver,
@@ -104,6 +107,7 @@ __all__ = [
     "AcceleratedLineSearch",
     "AffineSubspace",
     "Armijo",
+    "AugmentedLagrangian",
     "Backtracking",
     "BarzilaiBorwein",
     "ComplexCircle",
@@ -141,6 +145,8 @@ __all__ = [
     "Power",
     "Product",
     "Projective",
+    "ProximalBundle",
+    "ProximalGradient",
     "Result",
     "Search",
     "Simplex",
@@ -181,6 +187,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "optim",
+    "penalties",
     "plot_convergence",
     "static",
     "subproblem",

@@ -22,6 +22,7 @@ LAYERS = [
     "_native",
     "_linalg",
     "manifolds",
+    "penalties",
     "solvers",
     "subproblem",
     "optim",
@@ -62,7 +63,7 @@ def describe(name, item):
 
 
 def public_api():
-    for module in (rx, rx.subproblem, rx.optim, rx.applications):
+    for module in (rx, rx.subproblem, rx.optim, rx.applications, rx.penalties):
         for name in sorted(module.__all__):
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
     for base in (rx.Manifold, rx.Operator, rx.TrustRegions, rx.Solver, rx.StepRule, rx.Line):
@@ -142,7 +143,7 @@ def test_every_public_name_is_in_the_reference_with_an_example():
     pages = "".join(page.read_text() for page in (PINNED.parent.parent / "docs" / "api").glob("*.md"))
     sections = re.findall(r"::: (\S+)\s+options:\s+members: \[(.*)\]", pages)
     listed = [getattr(pkgutil.resolve_name(module), name) for module, names in sections for name in names.split(", ")]
-    for module in (rx, rx.subproblem, rx.optim, rx.applications):
+    for module in (rx, rx.subproblem, rx.optim, rx.applications, rx.penalties):
         for name in module.__all__:
             if not inspect.ismodule(item := getattr(module, name)):
                 assert item in listed and doctest.DocTestParser().get_examples(item.__doc__), name

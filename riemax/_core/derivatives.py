@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -27,6 +28,23 @@ def partial_jvp(
         return fn(*jax.tree.unflatten(structure, arguments))
 
     return jax.jvp(call, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def known_if(condition: Array, values: Tree) -> Tree:
+    """The same values. Unless the condition holds, every derivative in them is NaN."""
+    varies = lambda a: isinstance(a, jax.core.Tracer) and jnp.issubdtype(a.dtype, jnp.inexact)
+    return jax.tree.map(lambda a: _known_if(condition, a) if varies(a) else a, values)
+
+
+@jax.custom_jvp
+def _known_if(condition: Array, a: Array) -> Array:
+    return a
+
+
+@_known_if.defjvp
+def _known_if_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    condition, a = primals
+    return _known_if(*primals), tangents[1] * jnp.where(condition, 1, jnp.nan).astype(a.dtype)
 
 
 def sealed(fn: Callable[..., Tree]) -> Callable[..., Tree]:

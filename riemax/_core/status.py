@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
         UNBOUNDED: The cost falls without bound.
         STOPPED: The function given as `stop` ended the solve.
         TIME_LIMIT: The time given as `max_seconds` ran out.
+        INFEASIBLE: The violation of the constraints has a local minimum that is not 0.
 
     Examples:
         >>> import riemax as rx
@@ -44,6 +45,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 8
     STOPPED = 9
     TIME_LIMIT = 10
+    INFEASIBLE = 11
 
 
 def first_status(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:

@@ -8,6 +8,7 @@ the solve behind it. Keywords that a function does not name go to that solve: `s
 """
 
 from riemax.applications._completion import complete_matrix
+from riemax.applications._denoise import denoise
 from riemax.applications._dictionary import learn_dictionary
 from riemax.applications._eigen import eigenpairs, truncated_svd
 from riemax.applications._least_squares import constrained_least_squares
@@ -21,6 +22,7 @@ from riemax.applications._synchronization import synchronize_rotations
 __all__ = [
     "complete_matrix",
     "constrained_least_squares",
+    "denoise",
     "eigenpairs",
     "frechet_mean",
     "gaussian_mixture",

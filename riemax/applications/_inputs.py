@@ -112,6 +112,29 @@ def weights_or_ones(weights: Any, count: int, dtype: Any) -> tuple[Array, Any]:
     )
 
 
+def stacked_points(
+    name: str, manifold: rx.Manifold, points: Any, axes: int | None = None
+) -> tuple[Any, tuple[int, ...], Any]:
+    """Points as floating arrays, the shape of their stack, and whether they lie on the manifold."""
+    if not isinstance(manifold, rx.Manifold):
+        raise TypeError(f"manifold must be a manifold such as rx.Sphere(3), got {manifold!r}")
+    like = jax.eval_shape(manifold.random_point, jax.random.key(0))
+    if type(like) is tuple and type(points) is list:
+        points = tuple(points)
+    points = jax.tree.map(lambda _, a: rx.as_array(a, name) * 1.0, like, points)
+    first = jax.tree.leaves(points)[0]
+    stack = first.shape[: axes or max(first.ndim - jax.tree.leaves(like)[0].ndim, 0)]
+    shapes = jax.tree.map(jnp.shape, points)
+    if not stack or 0 in stack or shapes != jax.tree.map(lambda a: stack + a.shape, like):
+        one = jax.tree.map(lambda a: a.shape, like)
+        along = "a leading axis" if axes == 1 else "leading axes"
+        raise ValueError(
+            f"{name} must stack one or more points of shape {one} along {along}, got {shapes}"
+        )
+    advice = f"{name} must lie on {manifold}; manifold.nearest({name}) puts them there"
+    return points, stack, require(manifold.contains(points).all(), advice)
+
+
 def real_operator(
     name: str, matrix: Any, n: int | None = None
 ) -> tuple[rx.Operator, tuple[int, ...], Any]:

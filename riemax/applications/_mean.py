@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax.applications._inputs import application, require, weights_or_ones
+from riemax.applications._inputs import application, stacked_points, weights_or_ones
 from riemax.applications._outcome import Outcome
 
 
@@ -45,19 +45,13 @@ def frechet_mean(
         >>> print(f"{mean[0, 0]:.3f}")  # The geometric mean of 1 and 9.
         3.000
     """
-    if not isinstance(manifold, rx.Manifold):
-        raise TypeError(f"manifold must be a manifold such as rx.Sphere(3), got {manifold!r}")
-    points = _stacked(manifold, points)
+    points, _, inside = stacked_points("points", manifold, points, axes=1)
     first = jax.tree.leaves(points)[0]
     weights, valid = weights_or_ones(weights, len(first), jnp.finfo(first.dtype).dtype)
-    inside = manifold.contains(points).all()
-    valid &= require(
-        inside, f"points must lie on {manifold}; manifold.nearest(points) puts them there"
-    )
     args = manifold, points, weights / weights.sum()
     x0 = _start(*jax.lax.stop_gradient(args))
     result = rx.minimize(_COST, manifold, x0, args, **{"solver": rx.LBFGS(), **options})
-    return Mean(result.x, result.value, result.success & valid, result)
+    return Mean(result.x, result.value, result.success & valid & inside, result)
 
 
 def _variance(x: Any, manifold: rx.Manifold, points: Any, weights: Array) -> Array:
@@ -92,20 +86,3 @@ def _start(manifold: rx.Manifold, points: Any, weights: Array) -> Any:
         manifold.contains(central) & jnp.isfinite(variances[1]) & ~(variances[0] <= variances[1])
     )
     return jax.tree.map(lambda pair: jnp.where(better, pair[1], pair[0]), both)
-
-
-def _stacked(manifold: rx.Manifold, points: Any) -> Any:
-    """The points as floating arrays, or an error if they are not shaped like a stack."""
-    like = jax.eval_shape(manifold.random_point, jax.random.key(0))
-    if type(like) is tuple and type(points) is list:
-        points = tuple(points)
-    points = jax.tree.map(lambda _, a: rx.as_array(a, "points") * 1.0, like, points)
-    count = jax.tree.leaves(points)[0].shape[:1]
-    shapes = jax.tree.map(jnp.shape, points)
-    if count in ((), (0,)) or shapes != jax.tree.map(lambda a: count + a.shape, like):
-        one = jax.tree.map(lambda a: a.shape, like)
-        raise ValueError(
-            f"points must stack one or more points of shape {one} along a leading axis, "
-            f"got {shapes}"
-        )
-    return points

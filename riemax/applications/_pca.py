@@ -68,21 +68,31 @@ def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Co
 
 @application
 def sparse_pca(
-    X: ArrayLike, k: int, penalty: float = 0.2, *, key: Array | None = None, **options: Any
+    X: ArrayLike,
+    k: int,
+    penalty: float | rx.penalties.Penalty = 0.2,
+    *,
+    key: Array | None = None,
+    **options: Any,
 ) -> Components:
     """Directions of large variance that each use few features.
 
-    They have exact zeros, and are not orthogonal.
+    They have exact zeros. The maximum is a local one, reached from the principal components.
 
-    Over orthonormal scores, it maximises the squared covariances with the features after soft
-    thresholding: the block formulation of Journée, Nesterov, Richtárik and Sepulchre, *Generalized
-    power method for sparse principal component analysis* (2010). The maximum is a local one,
-    reached from the principal components.
+    If `penalty` is a number, the components are not orthogonal. Over orthonormal scores, it then
+    maximises the squared covariances with the features after soft thresholding: the block
+    formulation of Journée, Nesterov, Richtárik and Sepulchre, *Generalized power method for sparse
+    principal component analysis* (2010).
+
+    If it is from `rx.penalties`, they are orthonormal, and maximise the sum of their variances less
+    that penalty.
 
     Args:
         X: One sample in each row.
         k: The number of components.
         penalty: The threshold, as a share in (0, 1) of the largest standard deviation of a feature.
+            Or a penalty on the components, such as `rx.penalties.L1(weight)`. With `GroupL1`, all
+            components use the same features.
         key: For the random start. By default a fixed key.
         **options: For `rx.minimize`.
 
@@ -98,9 +108,15 @@ def sparse_pca(
         [0 1]
     """
     x = _samples(X, k)
-    valid = require((penalty > 0) & (penalty < 1), f"penalty must lie in (0, 1), got {penalty}")
     center = x.mean(axis=0)
     x = x - center
+    if isinstance(penalty, rx.penalties.Penalty):
+        frames, start = rx.Stiefel(x.shape[1], k), truncated_svd(x, k, key=key).v
+        result = rx.minimize(_lost_variance, frames, start, (x,), penalty=penalty, **options)
+        components, variances = _by_variance(result.x, jnp.var(x @ result.x, axis=0, ddof=1))
+        return Components(components, variances, center, result.success, result)
+
+    valid = require((penalty > 0) & (penalty < 1), f"penalty must lie in (0, 1), got {penalty}")
     threshold = (penalty * jnp.linalg.norm(x, axis=0).max()).astype(x.dtype)
     start = truncated_svd(x, k, key=key).u
     cost = lambda scores, x, threshold: -jnp.sum(_loadings(scores, x, threshold) ** 2)
@@ -109,6 +125,10 @@ def sparse_pca(
     return Components(
         components, variances, center, result.success & valid & (variances[-1] > 0), result
     )
+
+
+def _lost_variance(axes: Array, x: Array) -> Array:
+    return -jnp.sum((x @ axes) ** 2) / (len(x) - 1)
 
 
 def _loadings(scores: Array, x: Array, threshold: Array) -> Array:

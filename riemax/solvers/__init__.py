@@ -16,6 +16,7 @@ from riemax.solvers._interface.state import State
 from riemax.solvers._interface.with_gradient import with_gradient
 from riemax.solvers._loop.result import Result
 from riemax.solvers._methods.accelerated import AcceleratedLineSearch
+from riemax.solvers._methods.augmented_lagrangian import AugmentedLagrangian
 from riemax.solvers._methods.bfgs import BFGS
 from riemax.solvers._methods.cmaes import CMAES
 from riemax.solvers._methods.conjugate_gradient import ConjugateGradient
@@ -25,6 +26,8 @@ from riemax.solvers._methods.lbfgs import LBFGS
 from riemax.solvers._methods.least_squares import GaussNewton, LevenbergMarquardt
 from riemax.solvers._methods.nelder_mead import NelderMead
 from riemax.solvers._methods.newton import DampedNewton, Newton
+from riemax.solvers._methods.proximal_bundle import ProximalBundle
+from riemax.solvers._methods.proximal_gradient import ProximalGradient
 from riemax.solvers._methods.swarm import ParticleSwarm
 from riemax.solvers._methods.trust_regions import TrustRegions
 from riemax.solvers._steps.backtracking import Armijo, Backtracking, BarzilaiBorwein, FixedStep
@@ -37,6 +40,7 @@ __all__ = [
     "LBFGS",
     "AcceleratedLineSearch",
     "Armijo",
+    "AugmentedLagrangian",
     "Backtracking",
     "BarzilaiBorwein",
     "ConjugateGradient",
@@ -52,6 +56,8 @@ __all__ = [
     "NelderMead",
     "Newton",
     "ParticleSwarm",
+    "ProximalBundle",
+    "ProximalGradient",
     "Result",
     "Search",
     "Solver",

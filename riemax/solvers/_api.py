@@ -14,16 +14,21 @@ from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
 from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
+from riemax.solvers._interface.self_testing import SelfTestingSolver
 from riemax.solvers._interface.solver import Solver
 from riemax.solvers._interface.state import State
+from riemax.solvers._interface.user_function import Additions
 from riemax.solvers._loop.result import Result
 from riemax.solvers._loop.run import Hooks, solve
 from riemax.solvers._loop.stopping import Stopping
+from riemax.solvers._methods.augmented_lagrangian import AugmentedLagrangian
 from riemax.solvers._methods.least_squares import LevenbergMarquardt
 from riemax.solvers._methods.newton import DampedNewton
+from riemax.solvers._methods.proximal_gradient import ProximalGradient
 from riemax.solvers._methods.trust_regions import TrustRegions
 
 _DEFAULT_SEED = 0x57A27  # Unlike the small seeds that may have drawn the data.
+_NOTHING = Additions()
 
 
 def minimize(
@@ -32,6 +37,9 @@ def minimize(
     x0: Tree = None,
     args: tuple[Any, ...] = (),
     *,
+    equalities: Callable[..., Tree] | None = None,
+    inequalities: Callable[..., Tree] | None = None,
+    penalty: Any = None,
     solver: Solver | None = None,
     atol: float | None = None,
     rtol: float | None = None,
@@ -59,7 +67,13 @@ def minimize(
             continue it. By default a random point.
         args: More arguments of the cost. New arrays or floats of the same shapes do not compile
             again.
-        solver: `TrustRegions()` by default.
+        equalities: `h(x, *args)`, an array or a pytree of arrays that must be 0.
+        inequalities: `g(x, *args)`, likewise, that must be at most 0. The start need meet neither.
+        penalty: A term from `rx.penalties` that is added to the cost. For a point with parts it may
+            be a tree like it, of penalties and `None`.
+        solver: `TrustRegions()` by default, `AugmentedLagrangian()` with constraints, and
+            `ProximalGradient()` with only a penalty. With either, a solver of smooth costs stands
+            for `AugmentedLagrangian(solver)`.
         atol: A gradient norm that is small enough.
         rtol: The same, as a share of the gradient norm at the start.
         max_steps: The most steps that this call takes. By default 1,000 for second-order solvers,
@@ -88,11 +102,12 @@ def minimize(
         >>> print(f"{result.success} {result.value:.4f}")
         True 1.0000
     """
-    solver = _choose(solver, default=TrustRegions())
+    additions = Additions(equalities, inequalities, penalty)
+    solver = _choose_minimizer(solver, additions)
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
     stopping = Stopping(atol, rtol, max_steps)
     x0 = _given_or_random(manifold, x0, key)
-    return _solve(cost, manifold, x0, args, has_aux, solver, stopping, hooks)
+    return _solve(cost, manifold, x0, args, has_aux, solver, stopping, hooks, additions)
 
 
 def find_zero(
@@ -116,9 +131,10 @@ def find_zero(
 ) -> Result:
     """Find a point where the tangent vector `field(x, *args)` vanishes. It need not be a gradient.
 
-    The arguments are those of `minimize`. The solver is `DampedNewton()` by default, or `Newton()`.
-    In the result, `grad_norm` is the norm of the field and `value` half its square. A stationary
-    point of that norm where the field does not vanish has the status `NOT_A_ZERO`.
+    The arguments are those of `minimize`, without constraints or a penalty. The solver is
+    `DampedNewton()` by default, or `Newton()`. In the result, `grad_norm` is the norm of the field
+    and `value` half its square. A stationary point of that norm where the field does not vanish has
+    the status `NOT_A_ZERO`.
 
     Raises:
         ValueError: If x0 is off the manifold, or the field is not tangent there. Under `jit` or
@@ -160,7 +176,8 @@ def least_squares(
     """Find a local minimum of `|residual(x, *args)|^2 / 2`.
 
     The residual is an array or a pytree of arrays, real or complex. The other arguments are those
-    of `minimize`. The solver is `LevenbergMarquardt()` by default, or `GaussNewton()`.
+    of `minimize`, without constraints or a penalty. The solver is `LevenbergMarquardt()` by
+    default, or `GaussNewton()`.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -186,6 +203,16 @@ def _given_or_random(manifold: Manifold, x0: Tree, key: Array | None) -> Tree:
     return manifold.random_point(jax.random.key(_DEFAULT_SEED) if key is None else key)
 
 
+def _choose_minimizer(solver: Solver | None, additions: Additions) -> Solver:
+    if additions.has_constraints:
+        solver = _choose(solver, default=AugmentedLagrangian())
+    elif additions.penalty is not None:
+        solver = _choose(solver, default=ProximalGradient())
+    else:
+        return _choose(solver, default=TrustRegions())
+    return solver if isinstance(solver, SelfTestingSolver) else AugmentedLagrangian(solver)
+
+
 def _choose(solver: Solver | None, default: Solver) -> Solver:
     if solver is None:
         return default
@@ -209,6 +236,7 @@ def _solve(
     solver: Solver,
     stopping: Stopping,
     hooks: Hooks,
+    additions: Additions = _NOTHING,
 ) -> Result:
     if stopping.max_steps is None:
         stopping = stopping._replace(max_steps=solver._max_steps)
@@ -217,7 +245,7 @@ def _solve(
     resumes = isinstance(x0, State)
     x = as_point(manifold, x0.x if resumes else x0, "x0")
     x = on_mesh_of(x, manifold, solver, stopping)
-    problem = solver._problem(fn, manifold, x, args, has_aux)
+    problem = solver._problem_with(additions, fn, manifold, x, args, has_aux)
     solver = solver._bind(on_mesh_of(x, problem))
 
     result = solve(solver, problem, x0 if resumes else x, stopping, hooks)
@@ -258,7 +286,7 @@ def _fault_of_start(problem: Problem, name: str, x: Tree) -> str:
             "must depend on U @ S @ V.T alone, and S is not diagonal. On Tucker and "
             "TensorTrain it must depend on the tensor alone. On FixedRankPSD, Elliptope and "
             "Spectrahedron it must depend on x @ x.T alone. On Projective it must ignore the sign "
-            "of x, or else use Sphere"
+            "of x, or else use Sphere. The same holds for constraints and a penalty"
         )
     return (
         f"field(x0) is not tangent to this {name}; "

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
+import riemax as rx
 from riemax.applications import pca, robust_pca, sparse_pca
 
 
@@ -45,3 +46,18 @@ def test_robust_pca_ignores_the_outliers_that_sway_pca():
     assert subspace_angles(found.components, planted).max() < 1e-3 < 0.5 < subspace_angles(plain, planted).max()
     assert_allclose((found.center - 7) @ (np.eye(10) - planted @ planted.T), 0, atol=2e-3)
     assert_allclose(np.sqrt(found.variances), [3, 1], rtol=0.3)
+
+
+@pytest.mark.slow
+def test_sparse_pca_with_a_penalty_is_orthonormal_and_stationary():
+    rng = np.random.default_rng(0)
+    planted = np.kron(np.diag([3.0, 2]), np.ones(3))
+    X = rng.normal(size=(200, 2)) @ np.pad(planted, ((0, 0), (0, 6))) + rng.normal(size=(200, 12))
+    found = sparse_pca(X, 2, rx.penalties.L1(3.0))
+    assert found.success
+    np.testing.assert_array_equal(found.components != 0, np.pad(planted, ((0, 0), (0, 6))).T != 0)
+    np.testing.assert_allclose(found.components.T @ found.components, np.eye(2), atol=1e-14)
+    np.testing.assert_allclose(found.result.value, 3 * abs(found.components).sum() - found.variances.sum())
+    for axis in found.components.T:
+        gradient = (3 * np.sign(axis) - 2 * np.cov(X.T) @ axis)[axis != 0]
+        np.testing.assert_allclose(gradient, gradient @ axis[axis != 0] * axis[axis != 0], atol=1e-10)

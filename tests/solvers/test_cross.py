@@ -28,12 +28,12 @@ SOLVERS = {
 FIRST_ORDER = ("descent", "conjugate-gradient", "bfgs", "lbfgs", "accelerated", "barzilai-borwein")
 
 
-def pairs():
+def pairs(solvers):
     choice, precisions = os.environ.get("RIEMAX_CROSS", "0"), ("float64", "float32")
     if choice == "all":
-        return list(itertools.product(CASES, SOLVERS, precisions))
+        return list(itertools.product(CASES, solvers, precisions))
     cases, shift = list(CASES), int(choice)
-    return [(cases[(3 * k + shift) % len(cases)], name, precisions[(k + shift) % 2]) for k, name in enumerate(SOLVERS)]
+    return [(cases[(3 * k + shift) % len(cases)], name, precisions[(k + shift) % 2]) for k, name in enumerate(solvers)]
 
 
 @functools.cache
@@ -53,7 +53,7 @@ def single(leaf):
     return np.asarray(leaf, "complex64" if np.iscomplexobj(leaf) else "float32")
 
 
-@pytest.mark.parametrize(("name", "method", "precision"), pairs())
+@pytest.mark.parametrize(("name", "method", "precision"), pairs(SOLVERS))
 @pytest.mark.slow_for("rigid-motions", "fixed-rank", "tucker", "tensor-train")
 def test_solver_finds_the_known_point_at_its_order(name, method, precision):
     case, (entry, solver) = CASES[name], SOLVERS[method]
@@ -87,3 +87,43 @@ def test_solver_finds_the_known_point_at_its_order(name, method, precision):
         assert result.steps <= 12
         if precision == "float64":
             assert_superlinear(result, may_be_exact=True)
+
+
+class DistanceInL1(rx.penalties.Penalty):
+    center: object
+
+    def value(self, x):
+        return rx.penalties.L1(1.0).value(jax.tree.map(jnp.subtract, x, self.center))
+
+    def prox(self, x, step):
+        shrunk = rx.penalties.L1(1.0).prox(jax.tree.map(jnp.subtract, x, self.center), step)
+        return jax.tree.map(jnp.add, shrunk, self.center)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "kind", "precision"), pairs(("constraint", "penalty", "kink")))
+def test_a_constraint_or_a_kink_holds_the_known_point_against_a_slope(name, kind, precision):
+    case = CASES[name]
+    manifold, target, x0 = case.manifold, *target_and_start(name)
+    if precision == "float32":
+        manifold, target, x0 = jax.tree.map(single, (manifold, target, x0))
+    toward_start = case.embed(x0) - case.embed(target)
+    slope = lambda x: jnp.vdot(toward_start, case.embed(x) - case.embed(target)).real / 100
+    cost, options = lambda x: case.cost(x, target) - slope(x), {}
+    if kind == "constraint":
+        options = {"inequalities": slope}
+    elif kind == "kink":
+        cost, options = lambda x: case.cost(x, target) - slope(x) + 2 * abs(slope(x)), {"solver": rx.ProximalBundle()}
+    else:
+        options = {"penalty": DistanceInL1(target)}
+    result = jax.jit(lambda x0: rx.minimize(cost, manifold, x0, **options))(x0)
+
+    if kind == "penalty" and manifold._another_representative(x0) is not None:
+        assert result.status == rx.Status.INVALID_INPUT
+        return
+    assert result.success, result
+    assert manifold.contains(result.x)
+    error = jnp.linalg.norm(case.embed(result.x) - case.embed(target)) / jnp.linalg.norm(toward_start)
+    assert error < 100 * {"float64": (1e-10, 1e-6), "float32": (1e-5, 3e-3)}[precision][kind == "kink"]
+    if kind == "constraint":
+        np.testing.assert_allclose(result.multipliers.inequalities, 1, atol=np.finfo(precision).eps ** 0.25)

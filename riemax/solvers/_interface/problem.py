@@ -50,6 +50,7 @@ class Problem(Pytree):
     manifold: Manifold
 
     _self_adjoint: ClassVar[bool] = True  # Whether `hessian` is.
+    _definite: ClassVar[bool] = True  # Whether it has no negative curvature at a solution.
     _may_be_unbounded: ClassVar[bool] = True
 
     def cost(self, x: Tree) -> Array:

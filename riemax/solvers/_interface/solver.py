@@ -20,7 +20,7 @@ from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.state import Iterate, State, current, moved_to
 from riemax.solvers._interface.tangent import Linear, TangentSpace
-from riemax.solvers._interface.user_function import PROBLEM_OF
+from riemax.solvers._interface.user_function import PROBLEM_OF, Additions
 
 
 class Move(Pytree):
@@ -122,10 +122,15 @@ class Solver(Pytree, abc.ABC):
         args: tuple[Any, ...] = (),
         *,
         has_aux: bool = False,
+        equalities: Callable[..., Tree] | None = None,
+        inequalities: Callable[..., Tree] | None = None,
+        penalty: Any = None,
     ) -> State:
         """The state at x0. `cost` is the field or the residual for the solvers that take one."""
         x0 = undo_rounding(manifold, as_point(manifold, x0, "x0"))
-        return start(self._bind(x0), self._problem(cost, manifold, x0, args, has_aux), x0)
+        additions = Additions(equalities, inequalities, penalty)
+        problem = self._problem_with(additions, cost, manifold, x0, args, has_aux)
+        return start(self._bind(x0), problem, x0)
 
     def step(
         self,
@@ -135,9 +140,13 @@ class Solver(Pytree, abc.ABC):
         args: tuple[Any, ...] = (),
         *,
         has_aux: bool = False,
+        equalities: Callable[..., Tree] | None = None,
+        inequalities: Callable[..., Tree] | None = None,
+        penalty: Any = None,
     ) -> State:
         """The state one step later. Stopping is up to the caller."""
-        problem = self._problem(cost, manifold, state.x, args, has_aux)
+        additions = Additions(equalities, inequalities, penalty)
+        problem = self._problem_with(additions, cost, manifold, state.x, args, has_aux)
         return _checked_advance(self._bind(state.x), problem, state)
 
     @property
@@ -148,7 +157,20 @@ class Solver(Pytree, abc.ABC):
         self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
     ) -> Problem:
         check_choice("solves", self.solves, PROBLEM_OF)
-        return PROBLEM_OF[self.solves](fn, manifold._for_solvers(), x, args, has_aux)
+        return self._view(PROBLEM_OF[self.solves](fn, manifold._for_solvers(), x, args, has_aux))
+
+    def _problem_with(self, additions: Additions, *given: Any) -> Problem:
+        """`_problem(*given)`, with constraints or a penalty if this solver takes them."""
+        for name, addition in additions._asdict().items():
+            if addition is not None:
+                raise TypeError(
+                    f"{type(self).__name__} takes no {name}: use rx.AugmentedLagrangian()"
+                )
+        return self._problem(*given)
+
+    def _view(self, problem: Problem) -> Problem:
+        """The problem as this solver sees it."""
+        return problem
 
     def _bind(self, x: Tree) -> "Solver":
         """This solver for points like x, with the arrays that its functions read as leaves."""

@@ -1,7 +1,7 @@
 """From a user's cost, field or residual to a problem, or to an error that says what is wrong."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from riemax._core.tree import Tree
 from riemax._linalg.as_operator import as_operator, is_sparse
 from riemax._linalg.forms.run import with_fast_products
 from riemax.manifolds._base import Manifold
+from riemax.penalties._base import as_penalty
+from riemax.solvers._interface.composite import CompositeProblem
 from riemax.solvers._interface.field import FieldProblem
 from riemax.solvers._interface.from_numpy import NumPyCost
 from riemax.solvers._interface.problem import Problem
@@ -80,6 +82,43 @@ def cost_problem(
         raise TypeError(f"cost must return a real floating scalar, got {out}{hint}")
     function = function._replace(closure=with_fast_products(function.closure))
     return Problem(_Scalar(function) if out.ndim else function, manifold)
+
+
+class Additions(NamedTuple):
+    """What a user adds to a smooth cost. See `minimize`."""
+
+    equalities: Any = None
+    inequalities: Any = None
+    penalty: Any = None
+
+    @property
+    def has_constraints(self) -> bool:
+        return self.equalities is not None or self.inequalities is not None
+
+
+def composite_problem(
+    additions: Additions, cost: Any, manifold: Manifold, x: Tree, args: Any, has_aux: bool
+) -> CompositeProblem:
+    return CompositeProblem(
+        cost_problem(cost, manifold, x, args, has_aux)._function,
+        manifold,
+        _constraint("equalities", additions.equalities, x, args, jnp.inexact),
+        _constraint("inequalities", additions.inequalities, x, args, jnp.floating),
+        as_penalty(additions.penalty, x),
+    )
+
+
+def _constraint(name: str, fn: Any, x: Tree, args: Any, kind: Any) -> Closure | None:
+    if fn is None:
+        return None
+    closure = _trace(name, fn, x, args, has_aux=False).closure
+    leaves = jax.tree.leaves(closure.out_shape)
+    if not leaves or not all(jnp.issubdtype(leaf.dtype, kind) for leaf in leaves):
+        kinds, sign = ("real floating", "<=") if kind is jnp.floating else ("floating", "=")
+        raise TypeError(
+            f"{name} must return {kinds} arrays, which are to be {sign} 0, got {closure.out_shape}"
+        )
+    return closure
 
 
 def field_problem(

@@ -65,7 +65,10 @@ class ValuesOnlySolver(Solver):
     def _problem(
         self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
     ) -> Problem:
-        return ValuesOnlyProblem(cost_problem(fn, manifold, x, args, has_aux)._function, manifold)
+        return self._view(cost_problem(fn, manifold, x, args, has_aux))
+
+    def _view(self, problem: Problem) -> Problem:
+        return ValuesOnlyProblem(problem._function, problem.manifold)
 
 
 def survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:

@@ -144,15 +144,21 @@ class Driver(Pytree):
     def _arrive(self, loop: Loop, state: State) -> Loop:
         """Take note of a new state."""
         progress = loop.progress.after(state, self.problem._least_noise(state))
-        best = tree.where(progress.is_lowest(state.value), current(state), loop.best)
+        best = tree.where(self._is_best(progress, state), current(state), loop.best)
         idle = progress.idle_steps > self.solver._max_idle_steps
         status = first_status(
-            (is_unbounded(self.problem, self.first, state), Status.UNBOUNDED),
+            (self._is_unbounded(state), Status.UNBOUNDED),
             ((state.status == Status.RUNNING) & idle, Status.STALLED),
             otherwise=state.status,
         )
         state = state._replace(status=status)
         return self._pause_if_needed(loop._replace(state=state, best=best, progress=progress))
+
+    def _is_best(self, progress: Progress, state: State) -> Array:
+        return progress.is_lowest(state.value)
+
+    def _is_unbounded(self, state: State) -> Array:
+        return is_unbounded(self.problem, self.first, state)
 
     def _pause_if_needed(self, loop: Loop) -> Loop:
         loop = loop._replace(paused=self._should_test(loop.state) | ~self._is_running(loop))

@@ -29,8 +29,19 @@ def with_derivatives(result: Result, problem: Problem) -> Result:
 
 @jit
 def _attach(x: Tree, value: Array, aux: Any, problem: Problem) -> tuple[Tree, Array, Any]:
+    x, value = stationary_point(x, value, problem)
+    return x, value, aux_at(x, aux, problem)
+
+
+def stationary_point(x: Tree, value: Array, problem: Problem) -> tuple[Tree, Array]:
+    """x and the value there, as functions of the problem's arrays."""
     x = _solution(x, problem)
-    return x, _value(value, problem, x), None if aux is None else _aux(aux, problem, x)
+    return x, _value(value, problem, x)
+
+
+def aux_at(x: Tree, aux: Any, problem: Problem) -> Any:
+    """The cost's second output, as a function of x and the problem's arrays."""
+    return None if aux is None else _aux(aux, problem, x)
 
 
 def _on_varied_manifold(problem: Problem, tangent: Problem, x: Tree) -> Tree:

@@ -25,6 +25,7 @@ from riemax.solvers._steps.linear_solvers import (
     SMALL_SIZE,
     PreconditionedSpace,
     cgls,
+    minres,
     solve_directly,
     solve_self_adjoint,
 )
@@ -51,7 +52,7 @@ def solve_with_hessian(problem: Problem, x: Tree, b: Tree) -> Tree:
 
     def solve_tangent(b: Tree, transposed: bool) -> Tree:
         maps = (adjoint, hessian) if transposed else (hessian, adjoint)
-        iteratively = functools.partial(_solve_and_check, space, *maps, scales)
+        iteratively = functools.partial(_solve_and_check, space, *maps, problem._definite, scales)
         if bases is None:
             if (inverse := problem._pseudo_inverse_at(space)) is None:
                 return iteratively(b)
@@ -161,7 +162,7 @@ class _Attempts(NamedTuple):
 
 
 def _solve_and_check(
-    space: TangentSpace, apply: Linear, adjoint: Linear, scales: Tree, b: Tree
+    space: TangentSpace, apply: Linear, adjoint: Linear, definite: bool, scales: Tree, b: Tree
 ) -> Tree:
     """The solution if its residual is small, and otherwise NaN.
 
@@ -173,7 +174,8 @@ def _solve_and_check(
     weighted_norm = lambda v: space.safe_norm(tree.rescale(scales, v))
 
     def attempt(old: _Attempts) -> _Attempts:
-        v = _solve_scaled(space, apply, adjoint, tree.where(old.attempts == 0, uniform, scales), b)
+        chosen = tree.where(old.attempts == 0, uniform, scales)
+        v = _solve_scaled(space, apply, adjoint, definite, chosen, b)
         residual = weighted_norm(tree.sub(apply(v), b))
         solved = residual <= tree.eps(b) ** _FAILURE_POWER * weighted_norm(b)
         return _Attempts(v, solved, old.attempts + 1)
@@ -184,7 +186,7 @@ def _solve_and_check(
 
 
 def _solve_scaled(
-    space: TangentSpace, apply: Linear, adjoint: Linear, scales: Tree, b: Tree
+    space: TangentSpace, apply: Linear, adjoint: Linear, definite: bool, scales: Tree, b: Tree
 ) -> Tree:
     """Solve `S apply(S u) = S b`, and return `S u`."""
 
@@ -195,7 +197,9 @@ def _solve_scaled(
     unit = tree.scale(tree.divide(1, size), tree.rescale(scales, b))
     target = jnp.asarray(tree.eps(b) ** _TARGET_POWER, size.dtype)
     budget = space.budget(2 * THOROUGH_SWEEPS)
-    if apply is adjoint:
+    if not definite:
+        u, _ = minres(space, scaled(apply), unit, tree.eps(b) ** _TARGET_POWER, budget)
+    elif apply is adjoint:
         u = solve_self_adjoint(space, scaled(apply), unit, target, budget)
     elif tree.real_size(b) <= SMALL_SIZE:
         u = solve_directly(space, scaled(apply), unit)

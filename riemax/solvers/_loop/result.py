@@ -20,15 +20,20 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "no step makes progress. Use float64, rescale the variables, loosen atol or rtol, or run "
-        "rx.check_gradient."
+        "rx.check_gradient. If a cost for minimize has a kink, as abs, max and norm do, pass that "
+        "term as penalty= for rx.ProximalGradient, or use solver=rx.ProximalBundle()."
     ),
     Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
     Status.INVALID_INPUT: (
         "x0 is off the manifold (see its `nearest`), the cost depends on which representative of a "
-        "point it is given, a field is not tangent, a tolerance is < 0, or a solver of your own "
-        "has left the manifold."
+        "point it is given, a field is not tangent, a tolerance or a weight is < 0, or a solver of "
+        "your own has left the manifold."
     ),
     Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
+    Status.INFEASIBLE: (
+        "no point near x meets the constraints, and x violates them least. Check their signs, "
+        "which are equalities = 0 and inequalities <= 0, or try another start."
+    ),
     Status.STOPPED: "the solve was told to stop. Pass result.state as x0 to continue.",
     Status.TIME_LIMIT: "max_seconds ran out. Pass result.state as x0 to continue.",
 }
@@ -58,6 +63,10 @@ class Result(Pytree):
             `max_steps + 1` entries, NaN past the end (infinity under `jax_debug_nans`).
         state: The solver's last state. Pass it as `x0` to continue.
         recorded: What `record` returned, stacked like the history. Past the end, integers are 0.
+        violation: With constraints, the most by which one of them fails at x, in its own units.
+        multipliers: With constraints, the pair `(equalities, inequalities)`, each shaped like what
+            that function returns. The gradient of the cost plus their products with the
+            constraints is zero at a solution, and `grad_norm` is its norm.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -77,9 +86,12 @@ class Result(Pytree):
     history: History | None
     state: State
     recorded: Any = omissible()
+    violation: Any = omissible()
+    multipliers: Any = omissible()
 
     def __post_init__(self) -> None:
-        self._omit_if_default("recorded")
+        for name in ("recorded", "violation", "multipliers"):
+            self._omit_if_default(name)
 
     @property
     def success(self) -> Array:
@@ -88,4 +100,6 @@ class Result(Pytree):
 
     def __repr__(self) -> str:
         figures = {"value": self.value, "grad_norm": self.grad_norm, "steps": self.steps}
+        if self.violation is not None:
+            figures["violation"] = self.violation
         return summarize("Result", self.status, figures, _ADVICE)

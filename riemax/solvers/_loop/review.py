@@ -22,7 +22,7 @@ from riemax.solvers._steps.curvature import QuadraticModel, model_by_pseudo_inve
 
 _MOST_TRIALS = 64  # Along one direction: the step then spans 19 orders of magnitude.
 _SUFFICIENT = 1e-4  # The least share of the decrease that the slope promises: Armijo's condition.
-_LEAST_PRODUCTS = 200  # For Newton's step, which may take as many as the solve has so far.
+LEAST_PRODUCTS = 200  # For Newton's step, which may take as many as the solve has so far.
 
 
 def review(
@@ -34,7 +34,7 @@ def review(
     negligible = noise.typical + tree.eps(state.x) ** 2 * noise.bound
 
     grad, hessian = problem._second_order(current(state))
-    budget = jnp.maximum(state.steps + state.hess_evals, _LEAST_PRODUCTS)
+    budget = jnp.maximum(state.steps + state.hess_evals, LEAST_PRODUCTS)
     budget = jnp.minimum(budget, space.budget(THOROUGH_SWEEPS))
     if (pseudo_inverse := problem._pseudo_inverse_at(space)) is not None:
         model = model_by_pseudo_inverse(space, grad, hessian, negligible, budget, pseudo_inverse)

@@ -18,13 +18,15 @@ from riemax._core.tree import Tree
 from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import least_noise
+from riemax.solvers._interface.self_testing import SelfTestingSolver
 from riemax.solvers._interface.solver import Solver, check_state, start
 from riemax.solvers._interface.state import State
-from riemax.solvers._loop.driver import Driver, Loop
+from riemax.solvers._loop.driver import Loop
 from riemax.solvers._loop.implicit import with_derivatives
 from riemax.solvers._loop.log import Log, Recorder
 from riemax.solvers._loop.one_program import run_whole
 from riemax.solvers._loop.result import Result
+from riemax.solvers._loop.self_testing import driver_for
 from riemax.solvers._loop.slices import Slices
 from riemax.solvers._loop.stopping import Stopping
 
@@ -43,10 +45,12 @@ class Hooks(NamedTuple):
 def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks: Hooks) -> Result:
     """Solve from a point or a `State`. The loop itself is never differentiated."""
     inputs = solver, problem, x0, stopping
-    if not is_traced(inputs):
-        return _solve(hooks, *inputs)
-    result = _solve(hooks, *_constant(inputs))
-    return with_derivatives(result, problem)  # By the implicit function theorem.
+    traced = is_traced(inputs)
+    result = _solve(hooks, *(_constant(inputs) if traced else inputs))
+    if isinstance(solver, SelfTestingSolver):
+        return solver._complete(problem, result)
+    # By the implicit function theorem.
+    return with_derivatives(result, problem) if traced else result
 
 
 def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:
@@ -55,7 +59,7 @@ def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: S
     stop, recorder = _trace_hooks(hooks, solver, problem, x0, stopping)
     small = is_small(solver, problem, x, stopping, stop, recorder)
     loop, log = _begin[small](solver, problem, x0, stopping, stop, recorder)
-    driver = Driver(solver, problem, stopping, loop.state, stop)
+    driver = driver_for(solver, problem, stopping, loop.state, stop)
 
     max_seconds = _constant(hooks.max_seconds)
     if is_traced(driver, recorder, max_seconds):
@@ -68,7 +72,10 @@ def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: S
         slices.run(hooks.callback, max_seconds, hooks.progress)
     except KeyboardInterrupt as interrupt:
         stopped = jnp.asarray(np.int32(Status.STOPPED))
-        vars(interrupt)["result"] = _result(slices.loop, slices.log, stopped)
+        so_far = _result(slices.loop, slices.log, stopped)
+        if isinstance(solver, SelfTestingSolver):
+            so_far = solver._complete(problem, so_far)
+        vars(interrupt)["result"] = so_far
         interrupt.add_note("riemax: the solve so far is this exception's `result`.")
         raise
     return _result(slices.loop, slices.log, slices.status)
@@ -123,7 +130,7 @@ def _begin(
     recorder: Recorder | None,
 ) -> tuple[Loop, Log | None]:
     first = _first_state(solver, problem, x0, stopping)
-    loop = Driver(solver, problem, stopping, first, stop).begin()
+    loop = driver_for(solver, problem, stopping, first, stop).begin()
     return loop, None if recorder is None else Log.empty(recorder, first)
 
 
@@ -145,6 +152,8 @@ def _resume(solver: Solver, problem: Problem, old: State) -> State:
     change_of_grad = problem.manifold.norm(old.x, tree.sub(new.grad, old.grad))
     same_grad = change_of_grad <= new.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
     same_grad |= solver._estimates_gradient
+    if isinstance(solver, SelfTestingSolver):
+        same_grad = solver._still_fits(problem, old, new)
 
     # This keeps the old value and gradient too. Evaluated anew they may differ in the last bit, and
     # so would every later step.

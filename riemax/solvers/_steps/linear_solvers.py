@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
+from riemax._core.control import while_packed
 from riemax._core.tree import Tree
 from riemax.solvers._interface.tangent import Linear, TangentSpace
 
@@ -56,7 +57,17 @@ class PreconditionedSpace(NamedTuple):
         return Pair(*map(self.space.project, v))
 
 
-Space = TangentSpace | PreconditionedSpace
+class AmbientSpace:
+    """All arrays of some shapes, with the plain inner product."""
+
+    inner = staticmethod(tree.dot)
+    norm = staticmethod(tree.norm)
+
+    def project(self, v: Tree) -> Tree:
+        return v
+
+
+Space = TangentSpace | PreconditionedSpace | AmbientSpace
 
 
 class _Iteration(NamedTuple):
@@ -69,7 +80,7 @@ class _Iteration(NamedTuple):
     iterations: Array
 
 
-def solve_self_adjoint(space: Space, apply: Linear, b: Tree, target: Array, budget: int) -> Tree:
+def solve_self_adjoint(space: Space, apply: Linear, b: Tree, target: Array, budget: Any) -> Tree:
     """Conjugate gradients down to the residual `target`; failing that, the closest iterate."""
 
     def iterate(old: _Iteration) -> _Iteration:
@@ -160,3 +171,75 @@ def cgls(
     zero = tree.zeros_like(descent)
     first = Fit(zero, b, descent, square, square, jnp.zeros_like(square), jnp.int32(0))
     return lax.while_loop(unfinished, iterate, first)
+
+
+class _Minres(NamedTuple):
+    """Each pair holds the latest of its kind, and the one before."""
+
+    solution: Tree
+    vectors: tuple[Tree, Tree]  # Lanczos'.
+    directions: tuple[Tree, Tree]
+    cosines: tuple[Array, Array]  # Of the rotations that make Lanczos' matrix triangular.
+    sines: tuple[Array, Array]
+    beta: Array  # The entry of that matrix between the two vectors.
+    largest: Array  # Of its entries.
+    residual: Array  # Its norm, up to a sign, as a share of that of b.
+    iterations: Array
+
+
+def minres(
+    space: TangentSpace, apply: Linear, b: Tree, reduction: float, budget: Any
+) -> tuple[Tree, Array]:
+    """Least squares for a self-adjoint map, which may be indefinite or singular; and the products.
+
+    Paige and Saunders, Solution of sparse indefinite systems of linear equations (1975).
+    """
+
+    def iterate(old: _Minres) -> _Minres:
+        (v, v_old), (d, d_old) = old.vectors, old.directions
+        (c, c_old), (s, s_old) = old.cosines, old.sines
+        image = tree.axpy(-old.beta, v_old, apply(v))
+        alpha = space.inner(v, image)
+        image = space.project(tree.axpy(-alpha, v, image))
+        beta = space.norm(image)
+        largest = jnp.maximum(old.largest, jnp.maximum(abs(alpha), beta))
+
+        # The new column of the triangular factor, from the top.
+        far = s_old * old.beta
+        near = s * alpha + c_old * c * old.beta
+        unrotated = c * alpha - c_old * s * old.beta
+        diagonal = jnp.hypot(unrotated, beta)
+        direction = tree.scale(1 / diagonal, tree.axpy(-far, d_old, tree.axpy(-near, d, v)))
+        cosine, sine = unrotated / diagonal, beta / diagonal
+
+        # If the map nearly annihilates the residual, a step would only run along its null space.
+        gains = jnp.hypot(unrotated, c * beta) > tree.eps(b) ** 0.75 * largest
+        solution = tree.axpy(cosine * old.residual, direction, old.solution)
+        return _Minres(
+            solution=tree.where(gains, solution, old.solution),
+            vectors=(tree.scale(tree.divide(1, beta), image), v),
+            directions=(direction, d),
+            cosines=(cosine, c),
+            sines=(sine, s),
+            beta=beta,
+            largest=largest,
+            residual=jnp.where(gains, -sine * old.residual, 0),
+            iterations=old.iterations + 1,
+        )
+
+    size = space.safe_norm(b)
+    none, zero = tree.zeros_like(b), jnp.zeros_like(size)
+    first = _Minres(
+        solution=none,
+        vectors=(tree.scale(tree.divide(1, size), b), none),
+        directions=(none, none),
+        cosines=(zero + 1, zero + 1),
+        sines=(zero, zero),
+        beta=zero,
+        largest=zero,
+        residual=jnp.sign(size),
+        iterations=jnp.int32(0),
+    )
+    unfinished = lambda i: (abs(i.residual) > reduction) & (i.iterations < budget)
+    last = while_packed(unfinished, iterate, first)
+    return tree.scale(size, last.solution), last.iterations

@@ -1,0 +1,65 @@
+"""What the solvers of composite problems share: their problem, and their result."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._core.checks import is_traced
+from riemax._core.compilation import jit
+from riemax._core.tree import Tree
+from riemax.penalties._norms import L1
+from riemax.solvers._interface.composite import CompositeProblem
+from riemax.solvers._interface.self_testing import SelfTestingSolver
+from riemax.solvers._interface.state import State
+from riemax.solvers._interface.user_function import Additions, composite_problem
+from riemax.solvers._loop.implicit import aux_at, stationary_point
+from riemax.solvers._loop.result import Result
+from riemax.solvers._steps.kkt import SaddleProblem, measure_units
+
+
+class CompositeSolver(SelfTestingSolver):
+    """Its memory has a field `multipliers`."""
+
+    def _problem_with(self, additions: Additions, *given: Any) -> CompositeProblem:
+        fn, manifold, *others = given
+        problem = composite_problem(additions, fn, manifold._for_solvers(), *others)
+        if problem.penalty is None and not problem.constraint_count:
+            return problem._replace(penalty=L1(0.0))  # Checkpoints cannot hold empty arrays.
+        return problem
+
+    def _still_fits(self, problem: CompositeProblem, old: State, fresh: State) -> Array:
+        grad = problem.evaluate_with(old.x, old.memory.multipliers).grad
+        change = problem.manifold.norm(old.x, tree.sub(grad, old.grad))
+        terms = fresh.grad_norm + old.grad_norm
+        return change <= fresh.rounding.grad + tree.eps(old.x) ** 0.5 * terms
+
+    def _complete(self, problem: CompositeProblem, result: Result) -> Result:
+        x, multipliers = result.x, result.state.memory.multipliers
+        if is_traced(problem):
+            x, multipliers, value, aux = _attach(problem, x, multipliers, result.value, result.aux)
+            result = result._replace(x=x, value=value, aux=aux)
+        if not problem.is_constrained:
+            return result
+        violation, shaped = _of_constraints(problem, x, multipliers)
+        return result._replace(violation=violation, multipliers=shaped)
+
+
+@jit
+def _of_constraints(problem: CompositeProblem, x: Tree, multipliers: Array) -> tuple[Array, Any]:
+    violations = lax.stop_gradient(problem).violations(lax.stop_gradient(x))
+    return tree.largest(problem.shaped(violations)), problem.shaped(multipliers)
+
+
+@jit
+def _attach(
+    problem: CompositeProblem, x: Tree, multipliers: Array, value: Array, aux: Any
+) -> tuple[Tree, Array, Array, Any]:
+    """The same outputs, with the derivatives of a stationary point of the Lagrangian."""
+    units = measure_units(lax.stop_gradient(problem), x)
+    saddle, shifts = SaddleProblem.of(problem, units), multipliers / units.multipliers
+    (x, moving), change = stationary_point((x, shifts), jnp.zeros_like(value), saddle)
+    multipliers += units.multipliers * (moving - lax.stop_gradient(moving))
+    value += units.curvature.astype(value.dtype) * change
+    return x, multipliers, value, aux_at(x, aux, problem)
