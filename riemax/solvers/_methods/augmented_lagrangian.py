@@ -23,7 +23,15 @@ from riemax.solvers._loop.driver import Driver
 from riemax.solvers._loop.review import LEAST_PRODUCTS, review
 from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._methods.trust_regions import TrustRegions
-from riemax.solvers._steps.kkt import Units, constraint_noise, measure_units, refine, size_of, snap
+from riemax.solvers._steps.kkt import (
+    Units,
+    constraint_noise,
+    measure_units,
+    refine,
+    size_of,
+    snap,
+    with_true_subgradient,
+)
 
 _GROWTH = 10  # The first stiffness, and its factor after a step without progress.
 _PROGRESS = 1 / 4  # The factor by which a step should cut the residuals.
@@ -279,14 +287,15 @@ def _relaxed(problem: CompositeProblem, memory: _Memory) -> _Memory:
 
 def _settle(problem: CompositeProblem, x: Tree, memory: _Memory) -> tuple[Tree, _Memory]:
     """Note whether the residuals are 0 to rounding. If so, give x the penalty's exact zeros."""
-    y = memory.multipliers
-    x, exact = snap(problem, x, y, memory.units.weights)
+    x, exact = snap(problem, x, memory.multipliers, memory.units.weights)
+    mended, fits = with_true_subgradient(problem, x, memory.multipliers)
+    y = jnp.where(exact, mended, memory.multipliers)
     noise = constraint_noise(problem, x, memory.reach)
     feasible = jnp.all(abs(problem.violations(x)) <= noise)
     complementary = jnp.all((problem.split(y)[0] == 0) | (abs(problem.constraints(x)) <= noise))
-    settled = feasible & complementary & exact
+    settled = feasible & complementary & exact & fits
     noise = jnp.pad(noise, (0, len(y) - len(noise)))
-    return x, memory._replace(noise=noise, feasible=feasible, awaits_test=settled)
+    return x, memory._replace(multipliers=y, noise=noise, feasible=feasible, awaits_test=settled)
 
 
 def _plan(old: _Memory, new: _Memory, judge: Array) -> _Memory:

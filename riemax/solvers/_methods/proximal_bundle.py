@@ -1,6 +1,6 @@
 """The proximal bundle method."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ _SERIOUS = 0.1  # The share of the predicted decrease that moves x.
 _FACTOR = 10  # The most by which t changes in one step.
 _REACH = 0.1  # As a share of the size of x: of the first step, and of probes for curvature.
 _MOST_CUTS = 64
+_PATIENCE = 4  # Steps for each cut, to confirm a minimum that the model cannot prove.
 
 
 class _Memory(NamedTuple):
@@ -38,6 +39,8 @@ class _Memory(NamedTuple):
     negligible: Array  # A decrease that rounding hid at the last test.
     steepest: Array  # The mean norm of the slopes that it combines.
     farthest: Array  # The longest step so far, up to 1. Entries near 0 round like that.
+    countdown: Array  # The steps left to confirm a minimum, or -1.
+    level: Array  # The cost when that began.
     is_smooth: Array  # Whether the last test found a minimum without a kink.
 
     @property
@@ -94,6 +97,8 @@ class ProximalBundle(SelfTestingSolver):
 
     bundle_size: int | None = static(default=None)
 
+    _max_idle_steps: ClassVar[int] = 2 * _PATIENCE * _MOST_CUTS
+
     def __post_init__(self) -> None:
         if self.bundle_size is not None:
             check_count("bundle_size", self.bundle_size, least=2)
@@ -109,6 +114,8 @@ class ProximalBundle(SelfTestingSolver):
             negligible=tree.eps(slope) ** 0.75 * reach * slope,
             steepest=slope,
             farthest=jnp.zeros_like(slope),
+            countdown=jnp.int32(-1),
+            level=here.value,
             is_smooth=jnp.array(False),
         )
 
@@ -144,7 +151,9 @@ class ProximalBundle(SelfTestingSolver):
 
         # A cut that taught the model nothing would be found again. A shorter step finds another.
         futile = ~serious & ~(new.dual < (1 - tree.eps(t) ** 0.25) * old.dual)
-        new = new._replace(t=jnp.where(futile, t / 2, t))
+        confirming = (old.countdown > 0) & (to.value >= old.level - old.negligible)
+        countdown = jnp.where(confirming, old.countdown - 1, -1)
+        new = new._replace(t=jnp.where(futile, t / 2, t), countdown=countdown)
         return Move(to, new, decrease=new.predicted)
 
     def _test(self, problem: Problem, state: State) -> Move:
@@ -153,46 +162,46 @@ class ProximalBundle(SelfTestingSolver):
         # The second term ends the approach to a minimum of 0 at x = 0.
         rounding = problem._noise(state).bound.astype(old.t.dtype)
         negligible = MARGIN * (rounding + tree.eps(old.t) * old.farthest * old.steepest)
-
-        # Newton's decrement for each part of x, with its curvature from a secant.
         reach, closer = _REACH * space.extent(), tree.eps(old.t) ** 0.25
         far, near = tree.unstack(_changes(problem, state, jnp.stack([reach, closer * reach])))
-        in_use = lambda cut, weight: space.sizes(tree.scale(weight > 0, tree.sub(cut, state.grad)))
-        spread = jax.vmap(in_use)(old.bundle.cuts.slope, old.bundle.weights)
 
-        def promises_little(slope: Array, change: Array, spread: Array) -> Array:
-            change = jnp.maximum(change, spread.max(0))
-            return jnp.all((slope == 0) | (slope / change * slope * reach <= negligible))
-
-        parts = jax.tree.map(promises_little, space.sizes(state.grad), far, spread)
-        stationary = jnp.stack(jax.tree.leaves(parts)).all() & (old.error <= negligible)
+        # In a direction where the cost is smooth, cuts may never show that it cannot fall. So a
+        # small slope is enough, once many longer steps have gained nothing.
+        small_slope = _cancels(space, state, far, negligible / reach)
+        looks_stationary = small_slope & (old.error <= negligible)
+        proven = looks_stationary & (old.norm * reach <= negligible)
+        stationary = proven | (old.countdown == 0)
+        cuts = min(len(old.bundle.weights), _MOST_CUTS)
+        begins = looks_stationary & (old.countdown < 0)
+        new = old._replace(
+            t=jnp.where(~stationary & (old.predicted <= negligible), _FACTOR * old.t, old.t),
+            negligible=negligible,
+            countdown=jnp.where(begins, _PATIENCE * cuts, old.countdown),
+            level=jnp.where(begins, state.value, old.level),
+        )
 
         # The model knows no curvature, and would take a smooth saddle for a minimum.
-        noise = tree.cast_like(Noise(negligible, negligible), Noise(state.value, state.value))
-        reviewed = review(
-            self, problem, moved_to(state, problem.evaluate(state.x)), noise, stationary
-        )
+        noise = Noise(*[negligible.astype(state.value.dtype)] * 2)
+        at_x = moved_to(state, problem.evaluate(state.x))
+        reviewed = review(self, problem, at_x, noise, looks_stationary)
         fell = reviewed.status == Status.RUNNING
         no_jump = tree.largest(near) <= MARGIN * closer * tree.largest(far)
         is_smooth = (reviewed.status == Status.CONVERGED) & no_jump
 
-        bolder = old._replace(t=_FACTOR * old.t, negligible=negligible, is_smooth=is_smooth)
-        too_timid = ~stationary & (old.predicted <= negligible)
-        stay = _planned(
-            space, current(state), bolder._replace(t=jnp.where(too_timid, bolder.t, old.t))
-        )
-        restarted = reviewed.memory._replace(farthest=old.farthest, is_smooth=is_smooth)
-        to, memory = tree.where(fell | is_smooth, (reviewed.to, restarted), stay)
+        restarted = reviewed.to, reviewed.memory._replace(farthest=old.farthest)
+        to, new = tree.where(fell | is_smooth, restarted, _planned(space, current(state), new))
         status = first_status(
             (fell, Status.RUNNING),
             (stationary | is_smooth, Status.CONVERGED),
             otherwise=state.status,
         )
-        return Move(to, memory, reviewed.cost_evals + 2 * PROBES, reviewed.hess_evals, status)
+        evals = reviewed.cost_evals + 2 * PROBES
+        return Move(to, new._replace(is_smooth=is_smooth), evals, reviewed.hess_evals, status)
 
     def _awaits_test(self, state: State) -> Array:
         memory = state.memory
-        return memory.predicted <= jnp.maximum(memory.negligible, least_noise(state.value))
+        negligible = jnp.maximum(memory.negligible, least_noise(state.value))
+        return (memory.predicted <= negligible) | (memory.countdown == 0)
 
     def _gradient_suffices(self, state: State) -> Array:
         return jnp.array(True)
@@ -228,6 +237,22 @@ def _planned(space: TangentSpace, here: Iterate, memory: _Memory) -> tuple[Itera
     steepest = tree.dot(bundle.weights, norms)
     here = here._replace(grad=slope, grad_norm=norm + error / space.extent())
     return here, memory._replace(bundle=bundle, norm=norm, error=error, steepest=steepest)
+
+
+def _cancels(space: TangentSpace, state: State, changes: Tree, negligible: Array) -> Array:
+    """Whether each part of the combined slope is a small share of how much that part varies.
+
+    The square of the share, times the largest change, is about Newton's decrement per length.
+    """
+    bundle = state.memory.bundle
+    in_use = lambda slope, weight: space.sizes(tree.scale(weight > 0, tree.sub(slope, state.grad)))
+    spreads = jax.vmap(in_use)(bundle.cuts.slope, bundle.weights)
+    changes = jax.tree.map(
+        lambda change, spread: jnp.maximum(change, spread.max(0)), changes, spreads
+    )
+    share = lambda slope, change: jnp.where(slope == 0, 0, slope / change)
+    shares = jax.tree.map(share, space.sizes(state.grad), changes)
+    return tree.dot(shares, shares) * tree.largest(changes) <= negligible
 
 
 def _changes(problem: Problem, state: State, distances: Array) -> Tree:

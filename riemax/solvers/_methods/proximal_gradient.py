@@ -35,7 +35,7 @@ class _Memory(NamedTuple):
     exact: Array  # Whether x is an output of the proximal map, and so has its zeros.
     largest: Array  # Of the gradient norms since the last phase was tried.
     countdown: Array  # The steps until it is tried again.
-    stuck: Array  # Whether rounding hides the decrease of a step.
+    stuck: Array  # Whether the last step was lost in rounding.
 
 
 class ProximalGradient(CompositeSolver):
@@ -88,8 +88,9 @@ class ProximalGradient(CompositeSolver):
         new = problem._iterate(sample._replace(egrad=tree.add(sample.egrad, step.subgradient)))
         new = new._replace(value=problem._with_penalty(new.value, new.x))
 
-        promised = tree.dot(v, v) / old.t
-        accept = (new.value <= state.value - _SUFFICIENT * promised) & jnp.isfinite(new.grad_norm)
+        promised, noise = tree.dot(v, v) / old.t, least_noise(state.value)
+        least_fall = jnp.where(promised > noise, _SUFFICIENT * promised, -noise / MARGIN)
+        accept = (new.value <= state.value - least_fall) & jnp.isfinite(new.grad_norm)
         # The change of the Lagrangian's gradient, which allows for the manifold's curvature.
         secant = tree.dot(v, v) / tree.dot(v, _change_of_gradient(problem, x, old, sample, step))
         t = jnp.where(secant > 0, jnp.minimum(secant, _FACTOR * old.t), _FACTOR * old.t)
@@ -101,7 +102,7 @@ class ProximalGradient(CompositeSolver):
             largest=jnp.maximum(old.largest, new.grad_norm),
         )
         memory = tree.where(accept, moved, old._replace(t=old.t / _FACTOR))
-        stuck = ~(promised > least_noise(state.value))
+        stuck = ~(tree.norm(v) > rounding)
         memory = memory._replace(countdown=old.countdown - 1, stuck=stuck)
         return Move(tree.where(accept, new, current(state)), memory)
 
@@ -142,7 +143,9 @@ class ProximalGradient(CompositeSolver):
         return is_close | (memory.countdown <= 0) | memory.stuck
 
     def _gradient_suffices(self, state: State) -> Array:
-        return state.memory.exact
+        memory = state.memory
+        resolution = tree.eps(state.x) * tree.norm(state.x) / memory.t  # Of the subgradient.
+        return memory.exact & ((state.grad_norm >= resolution) | (state.status == Status.CONVERGED))
 
     def _still_fits(self, problem: CompositeProblem, old: State, fresh: State) -> Array:
         y = old.memory.multipliers

@@ -96,6 +96,29 @@ def snap(
     return tree.where(exact, p, x), exact
 
 
+def with_true_subgradient(
+    problem: CompositeProblem, x: Tree, multipliers: Array
+) -> tuple[Array, Array]:
+    """The multipliers, with the penalty's mended, and whether that is its subgradient at x.
+
+    Beside a large entry of x, a short proximal step is lost in rounding, and so any multiplier
+    seems to fit. A step as long as x is not.
+    """
+    if problem.penalty is None:
+        return multipliers, jnp.array(True)
+    of_constraints, y = problem.split(multipliers)
+    value, size = problem.penalty.value(x).astype(y.dtype), tree.norm(x)
+    weight = tree.divide(tree.norm(y) + tree.divide(abs(value), size), size)
+    weight = jnp.where(weight > 0, weight, 1)  # At x = 0, any step shows.
+    p = problem.proximal_point(x, multipliers, weight[None])
+    r = tree.ravel_real(tree.sub(x, p))[0]
+    y += weight * r
+    # How far the penalty at x lies above its tangent at p.
+    gap = value - problem.penalty.value(p) - tree.dot(y, r)
+    terms = abs(value) + tree.norm(y) * size
+    return jnp.concatenate([of_constraints, y]), gap <= MARGIN * ULPS * tree.eps(x) * terms
+
+
 def constraint_noise(problem: CompositeProblem, x: Tree, floor: Array) -> Array:
     """A bound on the rounding error of each constraint. Entries of x count as at least `floor`."""
     constraints = problem.constraints(x)
