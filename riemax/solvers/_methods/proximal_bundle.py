@@ -169,7 +169,7 @@ class ProximalBundle(SelfTestingSolver):
         # small slope is enough, once many longer steps have gained nothing.
         small_slope = _cancels(space, state, far, negligible / reach)
         looks_stationary = small_slope & (old.error <= negligible)
-        proven = looks_stationary & (old.norm * reach <= negligible)
+        proven = looks_stationary & (old.norm * space.extent() <= negligible)
         stationary = proven | (old.countdown == 0)
         cuts = min(len(old.bundle.weights), _MOST_CUTS)
         begins = looks_stationary & (old.countdown < 0)

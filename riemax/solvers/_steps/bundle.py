@@ -12,8 +12,9 @@ from riemax._core.tree import Tree
 from riemax.solvers._interface.tangent import TangentSpace
 from riemax.solvers._steps.simplex import minimize_on_simplex
 
-# A cut is distrusted as if its slope changed by this share over the size of x.
-_CURVATURE = 0.1
+# A cut is distrusted as if, over the size of x, its slope changed by this power of the machine
+# epsilon. More would shorten the steps along a narrow valley.
+_CURVATURE_POWER = 0.2
 
 
 class Cut(NamedTuple):
@@ -45,7 +46,8 @@ class Bundle(NamedTuple):
         Kiwiel, Methods of Descent for Nondifferentiable Optimization (1985), chapter 3.
         """
         cuts = self.cuts
-        curvatures = _CURVATURE * jax.vmap(space.safe_norm)(cuts.slope) / space.extent()
+        share = tree.eps(space.x) ** _CURVATURE_POWER
+        curvatures = share * jax.vmap(space.safe_norm)(cuts.slope) / space.extent()
         return jnp.maximum(abs(cuts.error), curvatures * cuts.distance**2)
 
     def moved(self, space: TangentSpace, v: Tree, y: Tree, change: Array) -> "Bundle":
