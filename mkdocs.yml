@@ -52,6 +52,7 @@ nav:
   - Guides:
       - manifolds.md
       - solvers.md
+      - constraints.md
       - training.md
       - hyperbolic.md
       - subproblems.md
@@ -92,6 +93,7 @@ nav:
   - Reference:
       - api/manifolds.md
       - api/solvers.md
+      - api/penalties.md
       - api/subproblem.md
       - api/optim.md
       - api/tools.md

@@ -30,6 +30,11 @@ LAYERS = [
     "diagnostics",
     "applications",
 ]
+RUNS_ANOTHER = {
+    ("augmented", "Lanczos"),
+    ("augmented_lagrangian", "TrustRegions"),
+    ("proximal_gradient", "AugmentedLagrangian"),
+}
 PARTS = {
     "solvers": ["_interface", "_steps", "_loop", "_methods", "_api", "_pickles", "__init__"],
     "subproblem": [
@@ -114,7 +119,7 @@ def test_no_method_reads_the_insides_of_another(package):
     for path in (SOURCE / package / "_methods").glob("*.py"):
         for name in imports(path):
             if name.startswith(f"riemax.{package}._methods.") and ".base." not in name:
-                assert (path.stem, name.split(".")[-1]) == ("augmented", "Lanczos"), "only as its default"
+                assert (path.stem, name.split(".")[-1]) in RUNS_ANOTHER, "only to run it whole"
 
 
 def test_bfgs_needs_only_the_public_interface():

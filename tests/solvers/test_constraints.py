@@ -82,10 +82,9 @@ def test_against_scipy_in_ambient_coordinates(method):
     flat = lambda f: jax.jit(lambda z: jnp.ravel(f(z.reshape(5, 2))))
     bound = lambda f, low: scipy.optimize.NonlinearConstraint(flat(f), low, 0, jax.jit(jax.jacobian(flat(f))))
     value_and_grad = jax.jit(jax.value_and_grad(lambda z: cost(z.reshape(5, 2))))
+    nearby = np.ravel(result.x + 0.05 * orthonormal(1, 5, 2))  # There are other local minima.
     constraints = bound(all_h, 0), bound(g, -np.inf)
-    peer = scipy.optimize.minimize(
-        value_and_grad, x0.ravel(), jac=True, method=method, constraints=constraints, tol=1e-12
-    )
+    peer = scipy.optimize.minimize(value_and_grad, nearby, jac=True, method=method, constraints=constraints, tol=1e-12)
     assert result.success and (result.multipliers.inequalities > 0).any()
     np.testing.assert_allclose(result.x.ravel(), peer.x, atol=1e-5)
 

@@ -145,3 +145,10 @@ def test_value_needs_no_linear_solve_and_no_derivative_stores_the_steps():
     loops = jax.jit(solve).lower(np.eye(N)).as_text().count("stablehlo.while")
     assert of_value.count("stablehlo.while") == loops < of_x.count("stablehlo.while")
     assert "12345x" not in of_x
+
+
+@pytest.mark.slow
+def test_data_that_touch_only_one_factor_of_a_product():
+    pair = rx.Product((rx.Euclidean(), rx.Euclidean()))
+    solve = lambda a: rx.minimize(lambda x: (x[0] - a) ** 2 + (x[1] - 2 * x[0]) ** 2, pair).x[1]
+    np.testing.assert_allclose(jax.grad(solve)(1.0), 2)

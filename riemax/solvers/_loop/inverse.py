@@ -80,8 +80,16 @@ def solve_with_hessian(problem: Problem, x: Tree, b: Tree) -> Tree:
         return tree.axpy(stiffness, tree.sub(v, tangent), varying_hessian(tangent))
 
     solves = _at_any_size(solve), _at_any_size(solve_transposed)
-    v = lax.custom_linear_solve(extended_hessian, varying_space.project(b), *solves)
+    v = lax.custom_linear_solve(extended_hessian, _tied(varying_space.project(b)), *solves)
     return varying_space.project(v)
+
+
+def _tied(b: Tree) -> Tree:
+    """b, with each array depending on all. JAX cannot transpose a solve if one is a constant."""
+    if len(jax.tree.leaves(b)) == 1:
+        return b
+    zero = tree.total(jax.tree.map(lambda a: (0 * a.real).sum(), b))
+    return jax.tree.map(lambda a: a + zero.astype(a.dtype), b)
 
 
 def _at_any_size(solve: Linear) -> Callable[[Linear, Tree], Tree]:

@@ -14,7 +14,7 @@ from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._interface.composite import CompositeProblem
 from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.rounding import MARGIN, Noise
+from riemax.solvers._interface.rounding import MARGIN, ULPS, Noise
 from riemax.solvers._interface.self_testing import SelfTestingSolver
 from riemax.solvers._interface.solver import Move, Solver, start
 from riemax.solvers._interface.state import Iterate, State, current
@@ -54,7 +54,7 @@ class _Memory(NamedTuple):
     noise: Array  # Of each term at x, with 0 for the penalty's.
     reach: Array  # The largest entry of x so far, up to 1. Entries near 0 round like that.
     goal: Array
-    feasible: Array
+    feasible: Array  # Whether the violations are near rounding.
     awaits_test: Array
     warm: Array  # Whether another solver has found x and the multipliers, for Newton's method.
 
@@ -142,6 +142,12 @@ class AugmentedLagrangian(CompositeSolver):
             warm=no,
         )
 
+    def _taking_over(self, problem: CompositeProblem, other: State, multipliers: Array) -> State:
+        """A start from another solver's state. The first step tries Newton's method alone."""
+        first = start(self, problem, other.x)
+        memory = first.memory._replace(multipliers=multipliers, warm=jnp.array(True))
+        return first._replace(rounding=other.rounding, cost_evals=other.cost_evals, memory=memory)
+
     def move(self, problem: Any, state: State, tol: Array) -> Move:
         old, skip = _with_bounded_multipliers(state.memory, state.x), jnp.isinf(tol)
         smooth = Problem(_Merit(problem, old), problem.manifold)
@@ -216,9 +222,7 @@ class AugmentedLagrangian(CompositeSolver):
         fell = reviewed.status == Status.RUNNING
         is_minimum = old.awaits_test & (reviewed.status == Status.CONVERGED)
         x = tree.where(fell, reviewed.to.x, state.x)
-        clearly_violated = jnp.any(
-            abs(problem.violations(x)) * eps**0.25 > problem.split(old.noise)[0]
-        )
+        clearly_violated = first.value * eps**0.25 > noise.bound
         gives_up = (old.goal == _Goal.DISTANCE) & is_minimum & clearly_violated
         status = first_status(
             (fell | gives_up, Status.RUNNING),
@@ -278,11 +282,11 @@ def _with_bounded_multipliers(memory: _Memory, x: Tree) -> _Memory:
 
 
 def _relaxed(problem: CompositeProblem, memory: _Memory) -> _Memory:
-    """An inequality that binds only to rounding must not hide the curvature of the cost."""
+    """For the test. A constraint that binds only to rounding must not hide a way down."""
     (y, of_penalty), w = problem.split(memory.multipliers), problem.split(memory.weights)[0]
     least = w * problem.split(memory.noise)[0]
     y = jnp.where(problem.is_inequality & (y <= least), -least, y)
-    return memory._replace(multipliers=jnp.concatenate([y, of_penalty]))
+    return memory._replace(multipliers=jnp.concatenate([y, of_penalty]), noise=ULPS * memory.noise)
 
 
 def _settle(problem: CompositeProblem, x: Tree, memory: _Memory) -> tuple[Tree, _Memory]:
@@ -291,9 +295,10 @@ def _settle(problem: CompositeProblem, x: Tree, memory: _Memory) -> tuple[Tree, 
     mended, fits = with_true_subgradient(problem, x, memory.multipliers)
     y = jnp.where(exact, mended, memory.multipliers)
     noise = constraint_noise(problem, x, memory.reach)
-    feasible = jnp.all(abs(problem.violations(x)) <= noise)
+    violations = abs(problem.violations(x))
+    feasible = jnp.all(violations <= MARGIN * noise)
     complementary = jnp.all((problem.split(y)[0] == 0) | (abs(problem.constraints(x)) <= noise))
-    settled = feasible & complementary & exact & fits
+    settled = jnp.all(violations <= noise) & complementary & exact & fits
     noise = jnp.pad(noise, (0, len(y) - len(noise)))
     return x, memory._replace(multipliers=y, noise=noise, feasible=feasible, awaits_test=settled)
 

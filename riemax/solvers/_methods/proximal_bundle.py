@@ -61,7 +61,8 @@ class _KinkedProblem(Problem):
         on_kink = jnp.isfinite(here.value) & ~jnp.isfinite(here.grad_norm)
 
         def beside(x: Tree) -> tuple[Tree, Array]:
-            there = Problem.evaluate(self, nudged(x, MARGIN * ULPS, floor=tree.eps(x)))
+            floor = jnp.full_like(here.grad_norm, tree.eps(x))  # So that zeros move too.
+            there = Problem.evaluate(self, nudged(x, MARGIN * ULPS, floor=floor))
             return there.grad, there.grad_norm
 
         grad, grad_norm = compute_if(on_kink, beside, x, (here.grad, here.grad_norm))

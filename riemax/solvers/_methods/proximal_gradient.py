@@ -10,7 +10,7 @@ from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._interface.composite import CompositeProblem
 from riemax.solvers._interface.rounding import MARGIN, ULPS, least_noise
-from riemax.solvers._interface.solver import Move, start
+from riemax.solvers._interface.solver import Move
 from riemax.solvers._interface.state import Iterate, State, current
 from riemax.solvers._interface.tangent import TangentSpace
 from riemax.solvers._interface.user_function import Additions
@@ -109,14 +109,12 @@ class ProximalGradient(CompositeSolver):
     def _test(self, problem: CompositeProblem, state: State) -> Move:
         """The last phase. Its point counts unless it is higher."""
         solver, old = AugmentedLagrangian(), state.memory
-        first = start(solver, problem, state.x)
-        warm = first.memory._replace(multipliers=old.multipliers, warm=jnp.array(True))
-        first = first._replace(rounding=state.rounding, cost_evals=state.cost_evals, memory=warm)
+        first = solver._taking_over(problem, state, old.multipliers)
 
         # Unless this solver is stuck or slow, it goes on itself where Newton's method fails.
         stuck = (state.status == Status.STALLED) | old.stuck
         in_no_hurry = ~stuck & (old.countdown > 0)
-        gives_way = lambda last: in_no_hurry & (last.steps > 0) & ~last.memory.awaits_test
+        gives_way = lambda last: in_no_hurry & (last.steps > 0) & ~solver._awaits_test(last)
         stopping = Stopping(None, None, _LAST_PHASE_STEPS)
         driver = SelfTestingDriver(solver, problem, stopping, first, gives_way)
         last = driver.run(driver.begin(), pooled=True).state
