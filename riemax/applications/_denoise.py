@@ -32,7 +32,7 @@ def denoise(manifold: rx.Manifold, signal: Any, weight: ArrayLike, **options: An
     Weinmann, Demaret and Storath, *Total variation regularization for manifold-valued data* (2014).
     As in Dykstra's method, each pair first undoes its last step, so the steps need not shrink.
 
-    Without positive curvature the minimum is unique. Elsewhere it is a local one.
+    On a manifold without positive curvature the minimum is unique. Elsewhere it is a local one.
 
     Args:
         manifold: Where the values live.
@@ -112,7 +112,7 @@ def _step_size(manifold: rx.Manifold, signal: Any, weight: Array, length: int) -
     A step must also be short beside the spread of the signal, to stay where `log` undoes `exp`.
     """
     spread = manifold.norm(signal, manifold.log(signal, _at(signal, 0))).max()
-    short = jnp.fmax(spread / (4 * weight), 1 / length)
+    short = jnp.fmax(spread / (16 * weight), 1 / length)
     return jnp.minimum(jnp.minimum(_STRETCHES * jnp.pi / length, short), 1 / 4).astype(weight.dtype)
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,9 +31,11 @@ class Penalty(Pytree, abc.ABC):
         [-1.   0.   1.5]
     """
 
+    _is_finite_everywhere: ClassVar[bool] = False
+
     @abc.abstractmethod
     def value(self, x: Tree) -> Array:
-        """h(x), a real number."""
+        """h(x): a real number, or infinity outside a convex set that x must stay in."""
 
     @abc.abstractmethod
     def prox(self, x: Tree, step: Array) -> Tree:

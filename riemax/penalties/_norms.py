@@ -4,7 +4,7 @@ Parikh and Boyd, Proximal algorithms (2014), sections 6.5 and 6.7.
 """
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ class _Norm(Penalty):
     """A weighted sum of the sizes of the pieces of each array of a point."""
 
     weight: Any
+
+    _is_finite_everywhere: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.weight, int | float):

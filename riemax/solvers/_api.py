@@ -60,6 +60,9 @@ def minimize(
     Riemannian gradient is at most `atol + rtol * initial_norm`. The result's `x`, `value` and `aux`
     can be differentiated in `args` and in the arrays that the cost and the manifold hold.
 
+    With constraints or a penalty, the Lagrangian takes the place of the cost in all of this, and
+    success also means that the KKT conditions hold to rounding.
+
     Args:
         cost: A JAX function that returns a real scalar. It may close over arrays, traced ones too.
         manifold: Where x lives.
@@ -77,7 +80,7 @@ def minimize(
         atol: A gradient norm that is small enough.
         rtol: The same, as a share of the gradient norm at the start.
         max_steps: The most steps that this call takes. By default 1,000 for second-order solvers,
-            else 10,000.
+            200 for `AugmentedLagrangian`, else 10,000.
         has_aux: Whether the cost returns `(value, aux)`.
         history: Whether to keep the value and gradient norm of every step.
         progress: Whether to show a progress bar. Needs tqdm.

@@ -118,6 +118,7 @@ SOLVABLE = {
     "linear": ({"q": np.diag(E2), "c": [1, 1, 0], "g": [-E0 - 2 * E1, -2 * E0 - E1], "d": [-3, -3]}, [1, 1, 0]),
     "maximum-at-a-bound": ({"q": np.diag([-1, 1, 1]), "g": [-E0, E0], "d": [0, 2]}, [2, 0, 0]),
     "concave-across": ({"q": np.diag([-50, 1, 1]), "a": [E0, 0 * E0], "b": [1, 0]}, [1, 0, 0]),
+    "corner": ({"q": [[1, 2, 0], [2, 1, 0], E2], "c": -E2, "g": [-E0, -E1], "d": [0, 0], "x0": [1, 2, 0]}, E2),
     "nearly-parallel": ({"a": [E0, E0 + E1 / 128], "b": [1, 1 + 1 / 128]}, [1, 1, 0]),
 }
 
@@ -137,6 +138,9 @@ def test_constraints_that_cannot_be_met(cost, unit, dtype):
     assert bounds.status == rx.Status.INFEASIBLE and "try another start" in repr(bounds)
     np.testing.assert_allclose([bounds.x[0], bounds.violation / unit], [2, 1], rtol=1e-5)
 
+    centred = polyhedral(dtype)(g=unit * np.array([-E0, 1000 * E0]), d=unit * np.array([-1, -1000]), **cost)
+    assert centred.status == rx.Status.INFEASIBLE
+
     # The least sum of squares, in the units given.
     planes = polyhedral(dtype)(a=unit * np.array([E0, 2 * E0]), b=unit * np.array([0, 10]), **cost)
     assert planes.status == rx.Status.INFEASIBLE
@@ -149,6 +153,37 @@ def test_other_endings(dtype):
     assert solve(b=[np.nan, 0]).status == rx.Status.NON_FINITE
     assert solve(b=[1, 0]).status == rx.Status.INFEASIBLE  # 0 = 1.
     np.testing.assert_allclose(solve(d=[np.inf, -1], g=[E0, E1]).x, -E1, atol=1e-6)  # An infinite bound is none.
+
+
+@pytest.mark.slow
+def test_a_feasible_start_is_not_lost_to_a_trap_where_the_constraint_is_flat():
+    below = lambda x, volume: volume - x.prod()
+    solve = jax.jit(lambda x0, v: rx.minimize(lambda x, v: x @ x, rx.Euclidean(3), x0, (v,), inequalities=below))
+    for size, volume in [(2, 1.0), (10, 1.0), (100, 1.0), (1, 1e-3), (1, 1e-6)]:
+        result = solve(size * np.array([1, 1.1, 1.2]), volume)
+        assert result.success and result.value == pytest.approx(3 * volume ** (2 / 3), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_the_can_of_least_area_is_unbounded_only_outside_its_constraints():
+    area, g = lambda x, v: 2 * np.pi * x[0] * x.sum(), lambda x, v: (v - np.pi * x[0] ** 2 * x[1], -x)
+    solve = jax.jit(lambda x0, v: rx.minimize(area, rx.Euclidean(2), x0, (v,), inequalities=g))
+    for size, volume in [(1, 1.0), (2, 1.0), (5, 1.0), (1, 3.3e-4), (0.1, 3.3e-4), (10, 330.0), (20, 330.0)]:
+        result = solve(np.full(2, size, float), volume)
+        assert result.success and result.value == pytest.approx(3 * (2 * np.pi * volume**2) ** (1 / 3), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_derivatives_where_more_constraints_meet_than_are_needed():
+    def corner(target, bounds, twice):
+        g = lambda x: (jnp.append(x, x.sum()) - bounds, x[1] - twice, 2 * x[1] - 2 * twice)
+        return rx.minimize(lambda x: jnp.sum((x - target) ** 2), rx.Euclidean(2), np.zeros(2), inequalities=g).x[1]
+
+    derivatives = jax.jit(jax.grad(corner, argnums=(0, 1, 2)))
+    in_target, in_bounds, _ = derivatives(np.array([2.0, 3]), np.array([1.0, 1, 2]), 5.0)
+    np.testing.assert_allclose(in_target, 0, atol=1e-10)
+    assert np.isnan(in_bounds).all() or np.allclose(in_bounds, [0, 1, 0])
+    np.testing.assert_allclose(derivatives(np.array([2.0, 3]), np.full(3, 9.0), 1.0)[2], 1)
 
 
 def cap(c, height, **options):

@@ -131,6 +131,24 @@ def test_a_start_on_a_saddle_and_a_state_with_a_new_weight():
     np.testing.assert_allclose(lasso(at_zero.state, 1.0).x, 0.5)
 
 
+class Nonnegative(rx.penalties.Penalty):
+    def value(self, x):
+        return jnp.where((x >= 0).all(), 0, jnp.inf).astype(x.dtype)
+
+    def prox(self, x, step):
+        return jnp.maximum(x, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, rx.AugmentedLagrangian()], ids=["default", "multipliers"])
+def test_a_set_as_a_penalty_from_a_start_outside_it(solver):
+    a, b = normal(0, 12, 8), normal(1, 12)
+    options = {"penalty": Nonnegative(), "solver": solver}
+    result = rx.minimize(lambda x: jnp.sum((a @ x - b) ** 2), rx.Euclidean(8), -np.ones(8), **options)
+    assert result.success and result.x.min() == 0
+    np.testing.assert_allclose(result.x, scipy.optimize.nnls(a, b)[0], atol=1e-13)
+
+
 def test_bad_input():
     pair = rx.Product((rx.Sphere(3), rx.Euclidean(2)))
     with pytest.raises(TypeError, match=r"penalty must be a penalty such as rx.penalties.L1\(0.1\), got 0.1"):

@@ -14,6 +14,7 @@ is stationary in x and in y. Rockafellar, Augmented Lagrange multiplier function
 nonconvex programming (1974).
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -53,7 +54,7 @@ class CompositeProblem(Problem):
         return here._replace(value=self._with_penalty(here.value, x))
 
     def evaluate_with(self, x: Tree, multipliers: Array) -> Iterate:
-        """With the gradient of the Lagrangian."""
+        """With the gradient of the Lagrangian, and a finite value just outside a penalty's set."""
 
         def lagrangian(x: Tree) -> tuple[Array, Any]:
             value, aux = self._function(x)
@@ -61,7 +62,15 @@ class CompositeProblem(Problem):
 
         here = Problem(lagrangian, self.manifold).evaluate(x)
         value, aux = here.aux
-        return here._replace(value=self._with_penalty(value, x), aux=aux)
+        return here._replace(value=self._with_penalty(value, self._in_domain(x)), aux=aux)
+
+    def _in_domain(self, x: Tree) -> Tree:
+        """x, or where the penalty is infinite, the nearest arrays at which it is not."""
+        penalty = self.penalty
+        if penalty is None or penalty._is_finite_everywhere:
+            return x
+        nearest = tree.cast_like(penalty.prox(x, tree.eps(x) * jnp.ones_like(tree.norm(x))), x)
+        return tree.where(penalty.value(x) == jnp.inf, nearest, x)
 
     def _with_penalty(self, value: Array, x: Tree) -> Array:
         return value if self.penalty is None else value + self.penalty.value(x).astype(value.dtype)
@@ -86,8 +95,8 @@ class CompositeProblem(Problem):
         return jnp.arange(self.constraint_count) >= tree.real_size(self._shapes.equalities)
 
     def constraints(self, x: Tree) -> Array:
-        values = [f(x) for f in (self.equalities, self.inequalities) if f is not None]
-        return tree.ravel_real(values)[0].astype(tree.ravel_real(x)[0].dtype)
+        values = stacked_values((self.equalities, self.inequalities), x)
+        return jnp.where(self.is_inequality & (values == -jnp.inf), -1, values)  # No bound at all.
 
     def terms(self, x: Tree) -> Array:
         constraints = self.constraints(x)
@@ -153,6 +162,11 @@ class CompositeProblem(Problem):
     # The start.
 
     def _start(self, x: Tree) -> tuple[Iterate, Rounding]:
+        if (inside := self._in_domain(x)) is not x:
+            with contextlib.suppress(NotImplementedError):
+                inside = self.manifold.nearest(inside)
+            enters = ~jnp.isfinite(self.cost(x)) & self.manifold.contains(inside)
+            x = tree.where(enters & self.manifold.contains(x), inside, x)
         here, rounding = super()._start(x)
         finite = tree.all_finite(self.constraints(x))
         return here._replace(grad_norm=jnp.where(finite, here.grad_norm, jnp.nan)), rounding
@@ -168,6 +182,12 @@ class CompositeProblem(Problem):
         mix = tree.scramble((self.constraint_count,), here.grad_norm.dtype)
         mixed = Problem(lambda x: (tree.dot(mix, self.constraints(x)), None), self.manifold)
         return of_cost | mixed._depends_on_representative(*mixed._start(here.x))
+
+
+def stacked_values(functions: tuple[Any, Any], x: Tree) -> Array:
+    """What the functions that are not `None` return, as one real vector in the precision of x."""
+    values = [function(x) for function in functions if function is not None]
+    return tree.ravel_real(values)[0].astype(tree.ravel_real(x)[0].dtype)
 
 
 def _proximal_point(penalty: Penalty, x: Tree, y: Tree, weight: Array) -> Tree:

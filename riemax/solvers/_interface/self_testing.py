@@ -32,5 +32,6 @@ class SelfTestingSolver(Solver):
     def _still_fits(self, problem: Any, old: State, fresh: State) -> Array:
         """Whether a state that is resumed belongs to this problem. `fresh` starts anew at its x."""
 
-    def _is_feasible(self, state: State) -> Any:
+    def _cost_is_attainable(self, state: State) -> Any:
+        """Whether a feasible point has about this cost. Only then can it show there is no bound."""
         return True

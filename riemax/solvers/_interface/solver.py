@@ -164,7 +164,8 @@ class Solver(Pytree, abc.ABC):
         for name, addition in additions._asdict().items():
             if addition is not None:
                 raise TypeError(
-                    f"{type(self).__name__} takes no {name}: use rx.AugmentedLagrangian()"
+                    f"{type(self).__name__} takes no {name}. Use rx.AugmentedLagrangian(), with "
+                    "any kink of the cost written as a penalty or as constraints"
                 )
         return self._problem(*given)
 

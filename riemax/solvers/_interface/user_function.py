@@ -111,7 +111,11 @@ def composite_problem(
 def _constraint(name: str, fn: Any, x: Tree, args: Any, kind: Any) -> Closure | None:
     if fn is None:
         return None
-    closure = _trace(name, fn, x, args, has_aux=False).closure
+    try:
+        closure = _trace(name, fn, x, args, has_aux=False).closure
+    except TypeError as error:
+        error.add_note(f"riemax: `{name}` is called like the cost, as {name}(x, *args).")
+        raise
     leaves = jax.tree.leaves(closure.out_shape)
     if not leaves or not all(jnp.issubdtype(leaf.dtype, kind) for leaf in leaves):
         kinds, sign = ("real floating", "<=") if kind is jnp.floating else ("floating", "=")

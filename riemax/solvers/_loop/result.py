@@ -23,7 +23,9 @@ _ADVICE = {
         "rx.check_gradient. If a cost for minimize has a kink, as abs, max and norm do, pass that "
         "term as penalty= for rx.ProximalGradient, or use solver=rx.ProximalBundle()."
     ),
-    Status.NON_FINITE: "the function or its derivative is NaN or infinite at x or next to it.",
+    Status.NON_FINITE: (
+        "the function, a constraint or a derivative is NaN or infinite at x or next to it."
+    ),
     Status.INVALID_INPUT: (
         "x0 is off the manifold (see its `nearest`), the cost depends on which representative of a "
         "point it is given, a field is not tangent, a tolerance or a weight is < 0, or a solver of "
@@ -31,8 +33,8 @@ _ADVICE = {
     ),
     Status.NOT_A_ZERO: "the field's norm is stationary at x, but not zero. Try another start.",
     Status.INFEASIBLE: (
-        "no point near x meets the constraints, and x violates them least. Check their signs, "
-        "which are equalities = 0 and inequalities <= 0, or try another start."
+        "no point near x meets the constraints, or has a lower sum of squared violations. Check "
+        "their signs, which are equalities = 0 and inequalities <= 0, or try another start."
     ),
     Status.STOPPED: "the solve was told to stop. Pass result.state as x0 to continue.",
     Status.TIME_LIMIT: "max_seconds ran out. Pass result.state as x0 to continue.",

@@ -22,7 +22,7 @@ class SelfTestingDriver(Driver):
         return jnp.array(True)
 
     def _is_unbounded(self, state: State) -> Array:
-        return super()._is_unbounded(state) & self.solver._is_feasible(state)
+        return super()._is_unbounded(state) & self.solver._cost_is_attainable(state)
 
     def _should_test(self, state: State) -> Array:
         return self.solver._awaits_test(state) | self._meets_given_tolerance(state)
@@ -39,7 +39,7 @@ class SelfTestingDriver(Driver):
         test_now = undecided & ~met & (self.solver._awaits_test(state) | stalled)
 
         status = first_status((met, Status.CONVERGED), otherwise=state.status)
-        loop = loop._replace(state=state._replace(status=status), paused=loop.paused & False)
+        loop = loop._replace(state=state._replace(status=status), paused=jnp.zeros_like(stalled))
         return when(test_now & self._has_steps(loop), self._take_test, loop)
 
     def _take_test(self, loop: Loop) -> Loop:

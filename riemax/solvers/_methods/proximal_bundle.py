@@ -38,7 +38,7 @@ class _Memory(NamedTuple):
     error: Array  # Of that cut.
     negligible: Array  # A decrease that rounding hid at the last test.
     steepest: Array  # The mean norm of the slopes that it combines.
-    farthest: Array  # The longest step so far, up to 1. Entries near 0 round like that.
+    farthest: Array  # The longest step so far, up to 1: the size that rounding gives a zero.
     countdown: Array  # The steps left to confirm a minimum, or -1.
     level: Array  # The cost when that began.
     is_smooth: Array  # Whether the last test found a minimum without a kink.

@@ -120,7 +120,7 @@ class ProximalGradient(CompositeSolver):
         last = driver.run(driver.begin(), pooled=True).state
 
         noise = problem._noise(state)
-        fell = last.value < state.value - noise.bound
+        fell = problem.cost(last.x) < state.value - noise.bound
         solved = (last.status == Status.CONVERGED) & (
             last.value <= state.value + MARGIN * noise.bound
         )
@@ -132,7 +132,9 @@ class ProximalGradient(CompositeSolver):
         moved = old._replace(multipliers=last.memory.multipliers, gradient=gradient, exact=solved)
         to, memory = tree.where(solved | fell, (current(last), moved), (current(state), old))
         countdown = jnp.int32(_PATIENCE)
-        memory = memory._replace(largest=to.grad_norm, countdown=countdown, stuck=stuck & False)
+        memory = memory._replace(
+            largest=to.grad_norm, countdown=countdown, stuck=jnp.zeros_like(stuck)
+        )
         return Move(to, memory, last.cost_evals - first.cost_evals, last.hess_evals, status)
 
     def _awaits_test(self, state: State) -> Array:

@@ -18,7 +18,7 @@ from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import MARGIN, ULPS, nudged
 from riemax.solvers._interface.tangent import PROBES, THOROUGH_SWEEPS, TangentSpace
 from riemax.solvers._steps.coordinates import balance_operator
-from riemax.solvers._steps.linear_solvers import minres
+from riemax.solvers._steps.linear_solvers import AmbientSpace, minres, solve_self_adjoint
 
 _MOST_NEWTON_STEPS = 30
 _PATIENCE = 3  # Steps without progress. The residual may rise while the active set changes.
@@ -62,15 +62,18 @@ def measure_units(problem: CompositeProblem, x: Tree, otherwise: Units | None = 
 
     here, there = tree.unstack(lax.map(derivatives, tree.stack(x, nearby)))
     (gradient, slopes), (gradient_change, slope_changes) = here, tree.sub(there, here)
-    # The slope of a parabola where it reaches 0. That at x may vanish.
+    # The slope at x may vanish. A parabola with value c and curvature k has sqrt(2ck) at a root.
     bend = jnp.sqrt(abs(problem.constraints(x))) * jnp.sqrt(abs(slope_changes).max(0) / h)
     slopes = jnp.fmax(abs(slopes).max(0), bend)
     curvature = jnp.fmax(_length(gradient) / size, _length(gradient_change) / h)
     if problem.penalty is not None:
         far = tree.axpy(tree.divide(size, tree.norm(probe)), probe, x)
         rise = abs(problem.penalty.value(far) - problem.penalty.value(x))
-        curvature = jnp.maximum(curvature, jnp.where(jnp.isfinite(rise), rise / size**2, 0))
-        slopes = jnp.concatenate([slopes, jnp.ones(tree.real_size(x), slopes.dtype)])
+        of_penalty = jnp.where(jnp.isfinite(rise), rise / size**2, 0)
+        curvature = jnp.maximum(curvature, of_penalty)
+        # A faint penalty gets a weight between its own curvature and the cost's.
+        slope = jnp.where(of_penalty > 0, (curvature / of_penalty) ** 0.25, 1)
+        slopes = jnp.concatenate([slopes, jnp.full(tree.real_size(x), slope, slopes.dtype)])
 
     usable = lambda new, old: jnp.where((new > 0) & (new < jnp.inf), new, old)
     units = Units(slopes, curvature.astype(slopes.dtype))
@@ -137,6 +140,27 @@ def constraint_noise(problem: CompositeProblem, x: Tree, floor: Array) -> Array:
 
     first = jnp.zeros_like(constraints), jnp.int32(0)
     return MARGIN * lax.while_loop(unfinished, probe, first)[0]
+
+
+def dependence(problem: CompositeProblem, x: Tree, multipliers: Array, units: Units) -> Array:
+    """Weights without a pattern that sum the active constraints' gradients to 0.
+
+    They are all 0 unless an inequality takes part.
+    """
+    slopes, eps = problem.split(units.slopes)[0], tree.eps(x)
+    active = ~problem.is_inequality | (problem.split(multipliers)[0] > 0)
+    along = lambda v: (
+        active * problem.constraints(tree.add(x, problem.manifold.project(x, v))) / slopes
+    )
+    values, pull = jax.vjp(along, tree.zeros_like(x))
+    push = jax.vjp(pull, values)[1]
+    gram = lambda u: push(tree.conj(pull(u)))[0]
+
+    probe = active * tree.scramble(slopes.shape, slopes.dtype)
+    target, budget = eps**0.8 * tree.norm(probe), THOROUGH_SWEEPS * (len(slopes) + 10)
+    rest = probe - solve_self_adjoint(AmbientSpace(), gram, gram(probe), target, budget)
+    counts = abs(rest) > eps**0.25
+    return jnp.where(counts & jnp.any(counts & problem.is_inequality), rest / slopes, 0)
 
 
 class _InUnits(Pytree):
