@@ -28,7 +28,8 @@ def by_slsqp(a):
     unit_norm = {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: 2 * x}
     cost = lambda x: (-x @ (ax := a @ x), -2 * ax)
     settings = {"jac": True, "method": "SLSQP", "bounds": [(0, None)] * n, "constraints": unit_norm, "tol": 1e-12}
-    return scipy.optimize.minimize(cost, np.full(n, n**-0.5), **settings).fun
+    x = scipy.optimize.minimize(cost, np.full(n, n**-0.5), **settings).x
+    return -x @ a @ x / (x @ x)  # It may end a little off the sphere.
 
 
 def row_j(quick):

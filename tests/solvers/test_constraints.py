@@ -25,7 +25,7 @@ def assert_kkt(result, cost, equalities, inequalities, tol):
     assert result.violation <= tol
 
 
-@pytest.mark.parametrize("number", [number if number in (33, 71) else slow(number) for number in PROBLEMS])
+@pytest.mark.parametrize("number", [number if number == 33 else slow(number) for number in PROBLEMS])
 def test_hock_and_schittkowski_in_any_units(number):
     p, rng = PROBLEMS[number], np.random.default_rng(number)
     shapes = (), p.equalities(p.x0).shape, p.inequalities(p.x0).shape

@@ -170,10 +170,12 @@ class AugmentedLagrangian(CompositeSolver):
         is_minimum = old.awaits_test & (reviewed.status == Status.CONVERGED)
         never_met = (old.anchor_value == jnp.inf) & (first.value * eps**0.25 > noise.bound)
         gives_up = (old.goal == Goal.DISTANCE) & is_minimum & never_met
+        # The verdict is in by then, so the last digits of the least violation need not delay it.
+        is_least = (old.goal == Goal.VIOLATION) & ~(reviewed.decrease > eps**0.5 * first.value)
         status = first_status(
+            (is_least, Status.INFEASIBLE),
             (fell | gives_up, Status.RUNNING),
             (old.seeks_cost & is_minimum, Status.CONVERGED),
-            (old.goal == Goal.VIOLATION, Status.INFEASIBLE),
             otherwise=Status.STALLED,
         )
 
