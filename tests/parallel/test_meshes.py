@@ -253,3 +253,20 @@ APPLICATIONS = {
 def test_applications(how, mesh, name):
     value = lambda a: APPLICATIONS[name](a).result.value
     np.testing.assert_allclose(over_the_batch(how, mesh, value, A), jax.vmap(value)(A), rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+@pytest.mark.parametrize(
+    "options",
+    [{"inequalities": lambda x, a: x - 2}, {"penalty": rx.penalties.L1(0.0)}, {"solver": rx.ProximalBundle()}],
+    ids=["constraints", "penalty", "bundle"],
+)
+def test_constraints_and_kinks(mesh, how, options):
+    def solve(a, x0):
+        sol = rx.minimize(lambda x, a: x @ a @ x, SPHERE, x0, (a,), **options)
+        return sol.success, sol.value
+
+    success, value = over_the_batch(how, mesh, solve, A, B)
+    assert np.all(success)
+    np.testing.assert_allclose(value, LOWEST, rtol=1e-12)

@@ -183,3 +183,26 @@ def test_progress_outside_jit(capsys):
 def test_bad_hooks(hook, error, message):
     with pytest.raises(error, match=message):
         solve(**hook)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"inequalities": lambda x: -x}, {"penalty": rx.penalties.L1(0.2)}, {"solver": rx.ProximalBundle()}],
+    ids=["constraints", "penalty", "bundle"],
+)
+def test_hooks_with_constraints_and_kinks_on_a_point_less_precise_than_its_cost(options):
+    weights, x0, seen = np.array([1.0, -2, 0.1]), np.array([0.6, 0, 0.8], "float32"), []
+
+    def solve(x0, last_step, **hooks):
+        hooks |= {"stop": lambda state: state.steps >= last_step, "record": lambda state: state.x}
+        return rx.minimize(lambda x: x @ weights, rx.Sphere(3), x0, max_steps=200, **options, **hooks)
+
+    whole = solve(x0, np.int32(1000), callback=seen.append)
+    assert whole.success and whole.x.dtype == "float32" and len(seen) == whole.steps
+    np.testing.assert_array_equal(whole.recorded[whole.steps], whole.x)
+    assert solve(x0, np.int32(1000), max_seconds=0).status == rx.Status.TIME_LIMIT
+
+    stopped = solve(x0, np.int32(1))
+    assert stopped.status == rx.Status.STOPPED and stopped.steps == 1
+    np.testing.assert_array_equal(solve(stopped.state, np.int32(1000)).x, whole.x)

@@ -9,6 +9,7 @@ from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._interface.composite import CompositeProblem
+from riemax.solvers._interface.problem import Sample
 from riemax.solvers._interface.rounding import MARGIN, ULPS, least_noise
 from riemax.solvers._interface.solver import Move
 from riemax.solvers._interface.state import Iterate, State, current
@@ -19,7 +20,7 @@ from riemax.solvers._loop.self_testing import SelfTestingDriver
 from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._methods.augmented_lagrangian import AugmentedLagrangian
 from riemax.solvers._steps.kkt import measure_units, snap
-from riemax.solvers._steps.tangent_prox import proximal_step
+from riemax.solvers._steps.tangent_prox import ProximalStep, proximal_step
 
 _SUFFICIENT = 1e-4  # The least share of `|v|^2 / t` by which a step must lower the cost.
 _FACTOR = 4  # By which t shrinks after a rejected step, and at most grows after another.
@@ -88,9 +89,11 @@ class ProximalGradient(CompositeSolver):
         new = problem._iterate(sample._replace(egrad=tree.add(sample.egrad, step.subgradient)))
         new = new._replace(value=problem._with_penalty(new.value, new.x))
 
+        # Once rounding hides the decrease, it is enough that the cost does not rise.
         promised, noise = tree.dot(v, v) / old.t, least_noise(state.value)
         least_fall = jnp.where(promised > noise, _SUFFICIENT * promised, -noise / MARGIN)
         accept = (new.value <= state.value - least_fall) & jnp.isfinite(new.grad_norm)
+
         # The change of the Lagrangian's gradient, which allows for the manifold's curvature.
         secant = tree.dot(v, v) / tree.dot(v, _change_of_gradient(problem, x, old, sample, step))
         t = jnp.where(secant > 0, jnp.minimum(secant, _FACTOR * old.t), _FACTOR * old.t)
@@ -121,9 +124,8 @@ class ProximalGradient(CompositeSolver):
 
         noise = problem._noise(state)
         fell = problem.cost(last.x) < state.value - noise.bound
-        solved = (last.status == Status.CONVERGED) & (
-            last.value <= state.value + MARGIN * noise.bound
-        )
+        rose = last.value > state.value + MARGIN * noise.bound
+        solved = (last.status == Status.CONVERGED) & ~rose
         status = first_status(
             (solved, Status.CONVERGED), (stuck & ~fell, Status.STALLED), otherwise=Status.RUNNING
         )
@@ -158,7 +160,9 @@ class ProximalGradient(CompositeSolver):
         return super()._problem_with(additions, *given)
 
 
-def _change_of_gradient(problem: Any, x: Tree, old: _Memory, sample: Any, step: Any) -> Tree:
+def _change_of_gradient(
+    problem: CompositeProblem, x: Tree, old: _Memory, sample: Sample, step: ProximalStep
+) -> Tree:
     """Of the tangent part of the smooth cost's gradient plus a fixed subgradient."""
 
     def tangent_part(x: Tree, gradient: Tree) -> Tree:

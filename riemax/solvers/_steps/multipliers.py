@@ -60,16 +60,17 @@ class Memory(NamedTuple):
     @classmethod
     def at(cls, problem: CompositeProblem, x: Tree, value: Array) -> "Memory":
         units, no = measure_units(problem, x), jnp.array(False)
-        zeros = jnp.zeros_like(units.slopes)
+        zeros, reach = jnp.zeros_like(units.slopes), jnp.minimum(tree.largest(x), 1)
+        feasible = jnp.all(abs(problem.violations(x)) <= constraint_noise(problem, x, reach))
         return cls(
             multipliers=zeros,
             units=units,
             stiffness=jnp.full_like(units.curvature, _GROWTH),
             residuals=zeros + jnp.finfo(zeros.dtype).max,
             noise=zeros,
-            reach=jnp.minimum(tree.largest(x), 1),
+            reach=reach,
             anchor=x,
-            anchor_value=jnp.where(jnp.all(problem.violations(x) == 0), value, jnp.inf),
+            anchor_value=jnp.where(feasible, value, jnp.inf),
             goal=jnp.int32(Goal.COST),
             feasible=no,
             awaits_test=no,
