@@ -77,8 +77,9 @@ Index groups_in_portion(Index n, Index groups, Index threads) {
 // are those of `Results`, in its order.
 template <class T>
 ffi::Future solve_subproblems(const Kernels<T>& kernels, ffi::ThreadPool pool,
-                              ffi::RemainingArgs operands, ffi::RemainingRets results,
-                              Options options) {
+                              ffi::RemainingArgs operands, ffi::RemainingRets results, bool ball,
+                              bool certify, double asymmetry_ulps) {
+  const Options options{ball, certify, asymmetry_ulps};
   const auto job = std::make_shared<Job<T>>(operands, results, options);
   const Index n = job->batch.n, count = job->batch.count, available = count_threads(pool);
   const Index group = kernels.group_size(n);
