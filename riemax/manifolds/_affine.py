@@ -1,7 +1,6 @@
 """The solutions of linear equations."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,17 +13,17 @@ from riemax._core.arrays import as_inexact
 from riemax._core.checks import is_traced
 from riemax._core.compilation import compiled, with_promotion
 from riemax._core.pytree import static
-from riemax._core.tree import divide, dot, eps, norm
+from riemax._core.tree import divide, eps, norm
 from riemax._linalg.matrix import adjoint
 from riemax._linalg.orthonormal import q_factor
-from riemax.manifolds._base import Submanifold, membership_tolerance
-from riemax.manifolds._scalars import RealOrComplex, entry_type
-from riemax.manifolds._smooth import distance
+from riemax.manifolds._base import membership_tolerance
+from riemax.manifolds._euclidean import Flat
+from riemax.manifolds._scalars import entry_type
 
 _ULPS_OF_A_ROW = 10  # The error of an equation that was computed from others.
 
 
-class AffineSubspace(RealOrComplex, Submanifold):
+class AffineSubspace(Flat):
     """The arrays x with `A @ x = b`, in the metric of the ambient space.
 
     Args:
@@ -80,24 +79,6 @@ class AffineSubspace(RealOrComplex, Submanifold):
     def project(self, x: Array, v: Array) -> Array:
         normals = self._normals.astype(v.dtype)
         return v - (normals @ (adjoint(normals) @ v.ravel())).reshape(v.shape)
-
-    def retract(self, x: Array, v: Array) -> Array:
-        return self.nearest(x + v)
-
-    def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        return lambda u, dg: self.project(x, dg)
-
-    def exp(self, x: Array, v: Array) -> Array:
-        return self.retract(x, v)
-
-    def log(self, x: Array, y: Array) -> Array:
-        return y - x
-
-    def dist(self, x: Array, y: Array) -> Array:
-        return distance(dot(y - x, y - x))
-
-    def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
-        return v
 
     def nearest(self, a: Array) -> Array:
         # The first projection may cancel nearly all of a. If the second does too, nothing is left.

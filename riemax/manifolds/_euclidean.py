@@ -16,17 +16,14 @@ from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._smooth import distance
 
 
-class _Flat(RealOrComplex, Submanifold):
-    """A linear subspace, onto which `nearest` projects."""
-
-    def project(self, x: Array, v: Array) -> Array:
-        return self.nearest(v)
+class Flat(RealOrComplex, Submanifold):
+    """An affine subspace, whose geodesics are straight lines."""
 
     def retract(self, x: Array, v: Array) -> Array:
         return self.nearest(x + v)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
-        return lambda u, dg: self.nearest(dg)
+        return lambda u, dg: self.project(x, dg)
 
     def exp(self, x: Array, v: Array) -> Array:
         return self.retract(x, v)
@@ -40,6 +37,13 @@ class _Flat(RealOrComplex, Submanifold):
     def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
         return v
 
+
+class _VectorSpace(Flat):
+    """A linear subspace, onto which `nearest` projects."""
+
+    def project(self, x: Array, v: Array) -> Array:
+        return self.nearest(v)
+
     def _sizes(self, x: Array, v: Array) -> Array:
         return abs(v)
 
@@ -47,7 +51,7 @@ class _Flat(RealOrComplex, Submanifold):
         return norm(self.nearest(x) - x) <= tol * norm(x)
 
 
-class Euclidean(_Flat):
+class Euclidean(_VectorSpace):
     """All arrays of one shape, with no constraint.
 
     Args:
@@ -86,7 +90,7 @@ class Euclidean(_Flat):
         return a
 
 
-class _Square(_Flat):
+class _Square(_VectorSpace):
     n: int = static()
 
     def __post_init__(self) -> None:
