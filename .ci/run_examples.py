@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-MODULES = ["riemax", "riemax.subproblem", "riemax.optim", "riemax.applications"]
+MODULES = ["riemax", "riemax.subproblem", "riemax.optim", "riemax.penalties", "riemax.applications"]
 # As in the tests, the time is nearly all compilation. Later releases of JAX drop the older code generator.
 SETTINGS = {"MPLBACKEND": "Agg", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "OPENBLAS_NUM_THREADS": "1"}
 if tuple(map(int, importlib.metadata.version("jax").split(".")[:2])) < (0, 11):

@@ -52,7 +52,7 @@ class Result(Pytree):
     """The outcome of `minimize`, `find_zero` or `least_squares`.
 
     Attributes:
-        x: The solution; after a failure, the best finite point seen.
+        x: The solution; after a failure, the best finite point seen, or with constraints the last.
         value: The cost at x. For `find_zero` and `least_squares`, half the squared norm of the
             field or residual.
         grad_norm: The norm of the Riemannian gradient at x; for `find_zero`, that of the field.
