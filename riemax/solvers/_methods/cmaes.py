@@ -111,6 +111,12 @@ class CMAES(DirectSearch):
         no_path = jnp.zeros(max(space.manifold.dim, 1), precision)
         return _Distribution(space.x, axes, no_path, no_path)
 
+    def _axes_after(self, search: _Distribution, space: TangentSpace) -> Tree:
+        # In a kinked valley, a population can shrink to rounding before it has learnt the shape.
+        axes = space.manifold.transport(search.mean, space.x, search.axes)
+        learnt = tree.scale(1 / jax.vmap(space.safe_norm)(axes).max(), axes)
+        return tree.where(tree.all_finite(learnt), learnt, super()._axes_after(search, space))
+
     @precise
     def _advance(self, problem: Problem, search: _Distribution, best: Trial, steps: Array) -> Cloud:
         manifold, dim, dtype = problem.manifold, len(search.size_path), search.size_path.dtype

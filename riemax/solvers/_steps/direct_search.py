@@ -80,28 +80,27 @@ class DirectSearch(ValuesOnlySolver):
 
     @abc.abstractmethod
     def _begin(self, space: TangentSpace, axes: Tree, precision: Any) -> Any:
-        """A search around `space.x`, whose size is that of these orthogonal tangent vectors."""
+        """A search around `space.x`, whose size is that of these tangent vectors."""
 
     @abc.abstractmethod
     def _advance(self, problem: Problem, search: Any, best: Trial, steps: Array) -> Cloud: ...
 
+    def _axes_after(self, search: Any, space: TangentSpace) -> Tree:
+        """The axes of the search that follows this one, of which the longest has the length 1."""
+        return _orthonormal_axes(space)
+
     def init_memory(self, problem: Problem, here: Iterate) -> _Memory:
-        extent = TangentSpace(problem.manifold, here.x).extent()
-        radius = self._share_of_extent * extent if self.radius is None else self.radius
-        return self._restart(problem, here, jnp.asarray(radius, here.grad_norm.dtype))
+        space = TangentSpace(problem.manifold, here.x)
+        radius = self._share_of_extent * space.extent() if self.radius is None else self.radius
+        radius = jnp.asarray(radius, here.grad_norm.dtype)
+        return self._start(space, _orthonormal_axes(space), radius, here.value)
 
     def _gradient_is_small(self, state: State, tol: Array) -> Array:
         return state.status == Status.CONVERGED  # `move` has judged that.
 
-    def _restart(self, problem: Problem, here: Iterate, radius: Array) -> _Memory:
-        space = TangentSpace(problem.manifold, here.x)
-        if problem.manifold.dim:
-            basis = orthonormal_basis(space)
-            axes = jax.vmap(basis.unflatten)(basis.rows)
-        else:
-            axes = tree.stack(tree.zeros_like(here.x))
-        search = self._begin(space, tree.scale(radius, axes), here.value.dtype)
-        return _Memory(search, radius, here.value, jnp.int32(0))
+    def _start(self, space: TangentSpace, axes: Tree, radius: Array, value: Array) -> _Memory:
+        search = self._begin(space, tree.scale(radius, axes), value.dtype)
+        return _Memory(search, radius, value, jnp.int32(0))
 
     def move(self, problem: Problem, state: State, tol: Array) -> Move:
         old: _Memory = state.memory
@@ -123,8 +122,10 @@ class DirectSearch(ValuesOnlySolver):
         drifted_off = jnp.min(cloud.values) > here.value + noise
 
         def restart(last: _Memory) -> _Memory:
+            space = TangentSpace(problem.manifold, here.x)
+            axes = self._axes_after(last.search, space)
             radius = last.radius * jnp.where(drifted_off, _NARROWING, 1)
-            return tree.cast_like(self._restart(problem, here, radius), last)
+            return tree.cast_like(self._start(space, axes, radius, here.value), last)
 
         memory = tree.cast_like(old._replace(search=cloud.search, age=old.age + 1), old)
         memory = when(collapsed, restart, memory)
@@ -134,6 +135,13 @@ class DirectSearch(ValuesOnlySolver):
             (settled, Status.CONVERGED), (fruitless, Status.STALLED), otherwise=Status.RUNNING
         )
         return Move(here, memory, cloud.cost_evals + SURVEY_EVALS * looks_level, status=status)
+
+
+def _orthonormal_axes(space: TangentSpace) -> Tree:
+    if not space.manifold.dim:
+        return tree.stack(tree.zeros_like(space.x))
+    basis = orthonormal_basis(space)
+    return jax.vmap(basis.unflatten)(basis.rows)
 
 
 def _survey_if(condition: Array, problem: Problem, here: Iterate) -> tuple[Iterate, Array]:
