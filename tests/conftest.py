@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 # Idle BLAS threads spin, and take the cores from the other test process.
@@ -66,3 +67,12 @@ def release_compiled_programs():
     """Thousands of live executables exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=bool(os.environ.get("RIEMAX_OPTIMIZE")) and sys.platform == "linux")
+def release_before_maps_run_out():
+    """Optimised programs take so many that one module can do so."""
+    yield
+    limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+    if Path("/proc/self/maps").read_bytes().count(b"\n") > limit / 2:
+        jax.clear_caches()
