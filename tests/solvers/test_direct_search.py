@@ -125,6 +125,31 @@ def test_the_derivative_of_the_solution(solver):
     np.testing.assert_allclose(jax.grad(first)(np.array([1.0, 2, 2])), np.array([8, -2, -2]) / 27, atol=1e-5)
 
 
+VALLEYS = {
+    "smooth": lambda y: jnp.sum((y * np.logspace(0, 3, 6, dtype=y.dtype)) ** 2),
+    "l1": lambda y: abs(y * np.logspace(0, 2, 6, dtype=y.dtype)).sum(),
+    "cone": lambda y: 100 * jnp.linalg.norm(y[1:]) + y[0] ** 2,
+    "curved": lambda y: 10 * abs(y[1] - y[0] ** 2) + y[0] ** 2 + y[2:] @ y[2:],
+}
+
+
+@pytest.mark.parametrize("solver", [rx.NelderMead(), rx.CMAES(), rx.ParticleSwarm()], ids=lambda s: type(s).__name__)
+@pytest.mark.slow_for("NelderMead", "ParticleSwarm")
+def test_the_floor_of_an_oblique_valley_does_not_pass_for_its_minimum(solver):
+    """Across each, a change of x in its last half of the digits outweighs what is left to gain along it."""
+    turns = np.stack([orthonormal(seed, 6, 6) for seed in range(20)]).astype("float32")
+    cost = lambda x, turn, which: 1 + jax.lax.switch(which, list(VALLEYS.values()), turn @ (x - 0.4))
+    solve = lambda *args: rx.minimize(cost, rx.Euclidean(6), np.eye(6, dtype="float32")[0], args, solver=solver)
+    solve_all = jax.jit(jax.vmap(solve, (0, None)))
+    for which, name in enumerate(VALLEYS):
+        result = solve_all(turns, which)
+        assert (result.value[result.success] < 1 + 1e-5).all(), name
+        if name == "smooth":
+            assert result.success.all()
+        elif isinstance(solver, rx.CMAES):
+            assert (result.value < 1 + 1e-4).all(), name
+
+
 def test_bad_settings():
     with pytest.raises(ValueError, match="population must be at least 4"):
         rx.CMAES(2)
@@ -135,7 +160,7 @@ def test_bad_settings():
 @pytest.mark.slow
 def test_minimax_fits_in_float32_end_at_their_best_point():
     rng = np.random.default_rng(0)
-    a, b = rng.normal(size=(20, 10, 4)), rng.normal(size=(20, 10))
+    a, b = rng.normal(size=(100, 10, 4)), rng.normal(size=(100, 10))
     rows = lambda a: np.block([[a, -np.ones((10, 1))], [-a, -np.ones((10, 1))]])
     least = [scipy.optimize.linprog(np.eye(5)[4], rows(m), np.r_[c, -c], bounds=(None, None)).fun for m, c in zip(a, b)]
     cost = lambda x, a, b: abs(a @ x - b).max()

@@ -137,7 +137,7 @@ class Problem(Pytree):
 
     def _noise(self, state: State) -> Noise:
         """The rounding error of the cost at a solver's state."""
-        return measure_noise(self.cost, state.x, state.value, state.rounding.value, ULPS)
+        return measure_noise(self.cost, state.x, state.value, state.rounding.value)
 
     def _noise_if(self, condition: Array, state: State) -> Noise:
         """The same, measured only if the condition holds. Otherwise the least that it can be."""

@@ -56,10 +56,8 @@ class _Probing(NamedTuple):
     probes: Array
 
 
-def measure_noise(
-    cost: Callable[[Tree], Array], x: Tree, value: Array, limit: Array, ulps: float
-) -> Noise:
-    """Evaluate the cost about `ulps` away from x.
+def measure_noise(cost: Callable[[Tree], Array], x: Tree, value: Array, limit: Array) -> Noise:
+    """Evaluate the cost a few ulps away from x.
 
     `limit` is the most that terms which cancel near 0 can explain.
     """
@@ -77,10 +75,10 @@ def measure_noise(
             )
 
         def unfinished(p: _Probing) -> Array:
-            return (p.changes < ULPS) & (p.ulps <= max(ulps, eps**-0.5))
+            return (p.changes < ULPS) & (p.ulps <= eps**-0.5)
 
         none = jnp.zeros((), "int32")
-        first = _Probing(jnp.full_like(value, ulps), jnp.zeros_like(value), none, none)
+        first = _Probing(jnp.full_like(value, ULPS), jnp.zeros_like(value), none, none)
         return lax.while_loop(unfinished, probe, first).largest
 
     relative, absolute = lax.map(largest_change, jnp.arange(2, dtype=value.dtype))

@@ -11,15 +11,20 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
-from riemax.solvers._interface.differences import directional_difference, gradient_by_differences
+from riemax.solvers._interface.differences import (
+    directional_difference,
+    extrapolated_gradient,
+    gradient_by_differences,
+)
 from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.rounding import MARGIN, Noise, measure_noise
+from riemax.solvers._interface.rounding import MARGIN, least_noise
 from riemax.solvers._interface.solver import Solver
-from riemax.solvers._interface.state import Iterate, Rounding, State
+from riemax.solvers._interface.state import Iterate, Rounding
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
 from riemax.solvers._interface.user_function import cost_problem
 
 SURVEY_EVALS = 2 * PROBES + 1
+KINK_EVALS = 4 * PROBES
 
 
 class ValuesOnlyProblem(Problem):
@@ -41,14 +46,9 @@ class ValuesOnlyProblem(Problem):
         resolution = jnp.sqrt(2 * noise) * jnp.sqrt(jnp.fmax(curvature, 0))
         return here, Rounding(cancelling_terms * tree.eps(x), resolution)
 
-    def _noise(self, state: State) -> Noise:
-        """Values locate a minimum to half the digits of x, so nothing closer counts."""
-        ulps = tree.eps(state.x) ** -0.5
-        return measure_noise(self.cost, state.x, state.value, state.rounding.value, ulps)
-
     def _second_order(self, here: Iterate) -> tuple[Tree, Linear]:
         gradient = functools.partial(gradient_by_differences, self.cost)
-        g = gradient(here.x)
+        g = extrapolated_gradient(self.cost, here.x)
         derivative = functools.partial(directional_difference, gradient, here.x)
         hessian = self._riemannian_hessian(here.x, g, derivative)
         return self.manifold.egrad_to_rgrad(here.x, g), hessian
@@ -74,12 +74,11 @@ class ValuesOnlySolver(Solver):
 def survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
     """The iterate at x, and the largest curvature seen: NaN beside an infinite value."""
     space, dim = TangentSpace(problem.manifold, x), problem.manifold.dim
-    h = tree.eps(x) ** (1 / 3) * space.extent()
+    h = _difference_step(space)
     value, aux = problem._function(x)
 
     def probe(seed: Array) -> tuple[Tree, Array]:
-        v = space.project(_direction(x, seed))
-        v = tree.scale(tree.divide(1, space.norm(v)), v)
+        v = _direction(space, seed)
         along = lambda t: problem.cost(space.retract(tree.scale(t, v)))
         ends = jax.vmap(along)(jnp.stack([h, -h]))
         slope = (ends[0] - ends[1]) / (2 * h)
@@ -93,12 +92,34 @@ def survey(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
     return Iterate(x, value, grad, grad_norm, aux), curvature
 
 
-def _direction(x: Tree, seed: Array) -> Tree:
-    """Entries without a pattern, in the shapes of x."""
+def has_kink(problem: Problem, x: Tree, value: Array) -> Array:
+    """Whether second differences grow more like the step than like its square.
+
+    Across a kink, differences show a small slope and a large curvature, even far from a minimum.
+    """
+    space = TangentSpace(problem.manifold, x)
+    steps = _difference_step(space) * jnp.array([1, -1, 4, -4], tree.largest(x).dtype)
+
+    def second_differences(seed: Array) -> Array:
+        v = _direction(space, seed)
+        ends = jax.vmap(lambda t: problem.cost(space.retract(tree.scale(t, v))))(steps)
+        return (ends - value).reshape(2, 2).sum(axis=1)
+
+    near, far = jax.vmap(second_differences)(jnp.arange(PROBES)).max(axis=0)
+    return far < 4**1.5 * (near - least_noise(value))
+
+
+def _difference_step(space: TangentSpace) -> Array:
+    return tree.eps(space.x) ** (1 / 3) * space.extent()
+
+
+def _direction(space: TangentSpace, seed: Array) -> Tree:
+    """A unit tangent vector without a pattern."""
 
     def entries(position: int, a: Array) -> Array:
         part = lambda k: tree.scramble(a.shape, a.real.dtype, seed + (2 * position + k) * PROBES)
         return part(0) + 1j * part(1) if jnp.iscomplexobj(a) else part(0)
 
-    leaves, structure = jax.tree.flatten(x)
-    return jax.tree.unflatten(structure, [entries(*leaf) for leaf in enumerate(leaves)])
+    leaves, structure = jax.tree.flatten(space.x)
+    v = space.project(jax.tree.unflatten(structure, [entries(*leaf) for leaf in enumerate(leaves)]))
+    return tree.scale(tree.divide(1, space.norm(v)), v)

@@ -12,12 +12,13 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
+from riemax.solvers._interface.differences import is_unresolved
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import MARGIN, ULPS, Noise, least_noise
 from riemax.solvers._interface.solver import Move, Solver
 from riemax.solvers._interface.state import State, current
 from riemax.solvers._interface.tangent import THOROUGH_SWEEPS, TangentSpace
-from riemax.solvers._interface.values_only import ValuesOnlyProblem
+from riemax.solvers._interface.values_only import KINK_EVALS, ValuesOnlyProblem, has_kink
 from riemax.solvers._steps.curvature import QuadraticModel, model_by_pseudo_inverse, quadratic_model
 
 _MOST_TRIALS = 64  # Along one direction: the step then spans 19 orders of magnitude.
@@ -60,21 +61,26 @@ def review(
     whole_step = tree.largest(tree.sub(newton.x, state.x)) >= tree.largest(model.newton) / MARGIN
     no_gain_where_curved = (model.decrement <= MARGIN * negligible) | (level & whole_step)
     no_gain_where_flat = small_gradient | (model.flat_decrement <= MARGIN * negligible)
+
+    # The cost cannot see the last Newton step, which still doubles the digits of x.
+    sharper = level & (new.grad_norm < state.grad_norm)
+    cost_evals = 1 + searches.trials.sum(dtype="int32")
+    if isinstance(problem, ValuesOnlyProblem):  # Its differences can mislead.
+        sharper &= new.value <= state.value + least_noise(state.value)
+        no_gain_where_curved |= is_unresolved(model.newton, state.x)
+        no_gain_where_curved &= ~has_kink(problem, state.x, state.value)
+        cost_evals += KINK_EVALS
+
     status = first_status(
         (fell, Status.RUNNING),
         (no_gain_where_curved & no_gain_where_flat, Status.CONVERGED),
         otherwise=Status.STALLED,
     )
-
-    # The cost cannot see the last Newton step, which still doubles the digits of x.
-    sharper = level & (new.grad_norm < state.grad_norm)
-    if isinstance(problem, ValuesOnlyProblem):  # At a kink, its noise is far above rounding.
-        sharper &= new.value <= state.value + least_noise(state.value)
     to = tree.where(fell | sharper, new, current(state))
     return Move(
         to=to,
         memory=tree.where(fell, solver.init_memory(problem, to), state.memory),
-        cost_evals=1 + searches.trials.sum(dtype="int32"),
+        cost_evals=cost_evals,
         hess_evals=model.products,
         status=status,
         decrease=jnp.maximum(state.value - to.value, 0),

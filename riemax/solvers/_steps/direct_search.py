@@ -22,7 +22,13 @@ from riemax.solvers._interface.rounding import ULPS, least_noise
 from riemax.solvers._interface.solver import Move
 from riemax.solvers._interface.state import Iterate, State
 from riemax.solvers._interface.tangent import TangentSpace
-from riemax.solvers._interface.values_only import SURVEY_EVALS, ValuesOnlySolver, survey
+from riemax.solvers._interface.values_only import (
+    KINK_EVALS,
+    SURVEY_EVALS,
+    ValuesOnlySolver,
+    has_kink,
+    survey,
+)
 from riemax.solvers._steps.coordinates import orthonormal_basis
 
 _NARROWING = 0.1  # Of the radius, after a cloud has drifted off the best point and settled higher.
@@ -117,7 +123,8 @@ class DirectSearch(ValuesOnlySolver):
         here, curvature = _survey_if(looks_level, problem, here)
         # Values that agree to rounding cannot show a gradient below this.
         resolution = jnp.where(collapsed, jnp.sqrt(2 * noise) * jnp.sqrt(abs(curvature)), 0)
-        settled = (curvature > 0) & (here.grad_norm <= tol + resolution)
+        is_bowl = (curvature > 0) & (here.grad_norm <= tol + resolution)
+        settled = when(is_bowl, lambda _: ~has_kink(problem, here.x, here.value), is_bowl)
 
         drifted_off = jnp.min(cloud.values) > here.value + noise
 
@@ -134,7 +141,8 @@ class DirectSearch(ValuesOnlySolver):
         status = first_status(
             (settled, Status.CONVERGED), (fruitless, Status.STALLED), otherwise=Status.RUNNING
         )
-        return Move(here, memory, cloud.cost_evals + SURVEY_EVALS * looks_level, status=status)
+        cost_evals = cloud.cost_evals + SURVEY_EVALS * looks_level + KINK_EVALS * is_bowl
+        return Move(here, memory, cost_evals, status=status)
 
 
 def _orthonormal_axes(space: TangentSpace) -> Tree:
