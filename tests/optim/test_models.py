@@ -65,7 +65,7 @@ def test_linen_with_convolution_scanned_and_partitioned_layers():
 
 @pytest.mark.parametrize("kind", ["tree", "function", "lifted"])
 def test_nnx(kind):
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax 0.12.12 fails to import on JAX 0.12.2.
     stiefel = rx.Stiefel(6, 3)
     model = nnx.Sequential(nnx.Linear(6, 3, kernel_init=rx.optim.initializer(stiefel), rngs=nnx.Rngs(0)))
     tree = {"layers": [{"kernel": stiefel, "bias": None}]}

@@ -91,7 +91,7 @@ def test_state_keeps_the_sharding_of_the_parameters(place, lift):
 
 
 def test_nnx_layer_with_sharding_annotations(devices):
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax 0.12.12 fails to import on JAX 0.12.2.
     stiefel = rx.Stiefel(8, 4)
     with jax.set_mesh(Mesh(np.array(devices), ("rows",))):
         init = nnx.with_partitioning(lambda key, shape, dtype: jnp.asarray(frame(0, shape, dtype)), ("rows", None))
