@@ -78,6 +78,19 @@ def test_the_covariance_learns_a_rotated_ellipsoid():
 
 
 @pytest.mark.slow
+def test_long_steps_on_a_curved_manifold_leave_the_covariance_round():
+    """The cost ranks at random, so the mean wanders. The flat space shows what chance alone does."""
+
+    def condition(manifold):
+        x0, cost = np.eye(8, 4), lambda x: jnp.sin(1e6 * jnp.sum(x * np.arange(32).reshape(8, 4)))
+        result = rx.minimize(cost, manifold, x0, solver=rx.CMAES(radius=3.0), max_steps=100)
+        spread = np.linalg.svdvals(result.state.memory.search.axes.reshape(manifold.dim, -1))
+        return spread[0] / spread[-1]
+
+    assert condition(rx.Stiefel(8, 4)) < 5 * condition(rx.Euclidean(8, 4))
+
+
+@pytest.mark.slow
 def test_a_large_population_finds_the_lowest_of_many_minima():
     turn = orthonormal(0, 3, 3)
     cost = lambda x: jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * turn @ x)))

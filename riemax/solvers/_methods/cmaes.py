@@ -14,7 +14,8 @@ from riemax._core.checks import check_count
 from riemax._core.compilation import precise
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
-from riemax._linalg.matrix import cholesky, solve_lower
+from riemax._linalg.matrix import cholesky, invert_lower, solve_lower
+from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.tangent import TangentSpace
 from riemax.solvers._steps.direct_search import (
@@ -131,8 +132,7 @@ class CMAES(DirectSearch):
         parents = draws[jnp.argsort(trials.value)[: len(rates.weights)]]
         mean = reach(rates.weights.astype(dtype) @ parents)
         adapted = _adapt(search, parents, rates)
-        axes = manifold.transport(search.mean, mean, adapted.axes)
-        moved = adapted._replace(mean=mean, axes=axes)
+        moved = adapted._replace(mean=mean, axes=_carry(manifold, search.mean, mean, adapted.axes))
 
         # If no point has a cost, or the mean has nowhere to go, the distribution is too wide.
         usable = jnp.isfinite(trials.value).any() & tree.all_finite(moved)
@@ -142,6 +142,26 @@ class CMAES(DirectSearch):
 
 def _combine(coordinates: Array, axes: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.tensordot(coordinates, a, 1).astype(a.dtype), axes)
+
+
+def _carry(manifold: Manifold, x: Tree, y: Tree, axes: Tree) -> Tree:
+    """Transport the axes from x to y, and restore their lengths and angles.
+
+    A projection shortens some directions. Over many long steps, that would flatten the covariance.
+    """
+    carried = manifold.transport(x, y, axes)
+    longest = jax.vmap(TangentSpace(manifold, x).safe_norm)(axes).max()
+
+    def root_of_gram(point: Tree, vectors: Tree) -> Array:
+        vectors = tree.scale(1 / longest, vectors)
+        row = lambda u: jax.vmap(lambda v: manifold.inner(point, u, v))(vectors)
+        gram = jax.vmap(row)(vectors)
+        # Without a ridge, rounding would distort the shortest directions.
+        ridge = tree.eps(x) ** 0.5 * jnp.eye(len(gram), dtype=gram.dtype)
+        return cholesky(gram + ridge)
+
+    before, after = root_of_gram(x, axes), root_of_gram(y, carried)
+    return _combine(before @ invert_lower(after), carried)
 
 
 def _adapt(old: _Distribution, parents: Array, rates: _Rates) -> _Distribution:
