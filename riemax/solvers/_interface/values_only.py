@@ -53,6 +53,10 @@ class ValuesOnlyProblem(Problem):
         hessian = self._riemannian_hessian(here.x, g, derivative)
         return self.manifold.egrad_to_rgrad(here.x, g), hessian
 
+    def _review_evals(self, x: Tree, products: Array) -> Array:
+        """The values that `_second_order`, so many of its products, and `has_kink` take."""
+        return 4 * tree.real_size(x) * (1 + products) + KINK_EVALS
+
 
 class ValuesOnlySolver(Solver):
     """A solver that keeps the best point it has seen, and claims a minimum after a `survey`."""

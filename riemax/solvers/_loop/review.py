@@ -18,8 +18,9 @@ from riemax.solvers._interface.rounding import MARGIN, ULPS, Noise, least_noise
 from riemax.solvers._interface.solver import Move, Solver
 from riemax.solvers._interface.state import State, current
 from riemax.solvers._interface.tangent import THOROUGH_SWEEPS, TangentSpace
-from riemax.solvers._interface.values_only import KINK_EVALS, ValuesOnlyProblem, has_kink
+from riemax.solvers._interface.values_only import ValuesOnlyProblem, has_kink
 from riemax.solvers._steps.curvature import QuadraticModel, model_by_pseudo_inverse, quadratic_model
+from riemax.solvers._steps.principal_axes import newton_step_by_values
 
 _MOST_TRIALS = 64  # Along one direction: the step then spans 19 orders of magnitude.
 _SUFFICIENT = 1e-4  # The least share of the decrease that the slope promises: Armijo's condition.
@@ -34,42 +35,40 @@ def review(
     # The second term ends the approach to a minimum of 0 at x = 0, where all scales look alike.
     negligible = noise.typical + tree.eps(state.x) ** 2 * noise.bound
 
-    grad, hessian = problem._second_order(current(state))
-    budget = jnp.maximum(state.steps + state.hess_evals, LEAST_PRODUCTS)
-    budget = jnp.minimum(budget, space.budget(THOROUGH_SWEEPS))
-    if (pseudo_inverse := problem._pseudo_inverse_at(space)) is not None:
-        model = model_by_pseudo_inverse(space, grad, hessian, negligible, budget, pseudo_inverse)
-    else:
-        precondition = solver._preconditioner_at(space)
-        model = quadratic_model(space, grad, hessian, negligible, budget, precondition)
+    grad, model = _model(solver, problem, state, negligible)
+    cost_evals = jnp.int32(1)
+    if isinstance(problem, ValuesOnlyProblem):
+        guess, evals = newton_step_by_values(problem, state, negligible)
+        model = model._replace(guess=guess)
+        cost_evals += evals + problem._review_evals(state.x, model.products)
 
     rays = _rays(space, grad, model, noise._replace(typical=negligible), state.value.dtype)
     searches = _search_until_one_falls(problem, state, rays, negligible)
-    newton, escape, leap = tree.unstack(searches)
+    newton, escape, leap, guessed = tree.unstack(searches)
     # A long step may land where rounding is far worse, and the cost is lower by chance.
-    landing = state._replace(x=leap.x, value=state.value - leap.decrease)
-    noise_there = problem._noise_if(leap.fell, landing).typical
-    leap_fell = leap.fell & (leap.decrease > ULPS * noise_there)
-    x = tree.where(leap_fell, leap.x, tree.where(escape.fell, escape.x, newton.x))
+    far = tree.where(guessed.fell, guessed, leap)
+    landing = state._replace(x=far.x, value=state.value - far.decrease)
+    noise_there = problem._noise_if(far.fell, landing).typical
+    far_fell = far.fell & (far.decrease > ULPS * noise_there)
+    x = tree.where(far_fell, far.x, tree.where(escape.fell, escape.x, newton.x))
     new = problem.evaluate(x)
     # With its gradient the cost may round otherwise. A fall that is gone then would recur forever.
-    fell = (newton.fell | escape.fell | leap_fell) & ~(new.value >= state.value)
+    fell = (newton.fell | escape.fell | far_fell) & ~(new.value >= state.value)
 
     # Where the Hessian is all rounding, the decrement means nothing, but the cost is seen to be
     # level. That counts unless the retraction stopped short, at the edge of what floats can hold.
     level = abs(newton.decrease) <= noise.bound
-    whole_step = tree.largest(tree.sub(newton.x, state.x)) >= tree.largest(model.newton) / MARGIN
-    no_gain_where_curved = (model.decrement <= MARGIN * negligible) | (level & whole_step)
+    step, decrement = model.newton
+    whole_step = tree.largest(tree.sub(newton.x, state.x)) >= tree.largest(step) / MARGIN
+    no_gain_where_curved = (decrement <= MARGIN * negligible) | (level & whole_step)
     no_gain_where_flat = small_gradient | (model.flat_decrement <= MARGIN * negligible)
 
     # The cost cannot see the last Newton step, which still doubles the digits of x.
     sharper = level & (new.grad_norm < state.grad_norm)
-    cost_evals = 1 + searches.trials.sum(dtype="int32")
     if isinstance(problem, ValuesOnlyProblem):  # Its differences can mislead.
         sharper &= new.value <= state.value + least_noise(state.value)
-        no_gain_where_curved |= is_unresolved(model.newton, state.x)
+        no_gain_where_curved |= is_unresolved(step, state.x)
         no_gain_where_curved &= ~has_kink(problem, state.x, state.value)
-        cost_evals += KINK_EVALS
 
     status = first_status(
         (fell, Status.RUNNING),
@@ -80,11 +79,25 @@ def review(
     return Move(
         to=to,
         memory=tree.where(fell, solver.init_memory(problem, to), state.memory),
-        cost_evals=cost_evals,
+        cost_evals=cost_evals + searches.trials.sum(dtype="int32"),
         hess_evals=model.products,
         status=status,
         decrease=jnp.maximum(state.value - to.value, 0),
     )
+
+
+def _model(
+    solver: Solver, problem: Problem, state: State, noise: Array
+) -> tuple[Tree, QuadraticModel]:
+    """The gradient, and the model that it makes with the Hessian."""
+    space = TangentSpace(problem.manifold, state.x)
+    grad, hessian = problem._second_order(current(state))
+    budget = jnp.maximum(state.steps + state.hess_evals, LEAST_PRODUCTS)
+    budget = jnp.minimum(budget, space.budget(THOROUGH_SWEEPS))
+    if (pseudo_inverse := problem._pseudo_inverse_at(space)) is not None:
+        return grad, model_by_pseudo_inverse(space, grad, hessian, noise, budget, pseudo_inverse)
+    precondition = solver._preconditioner_at(space)
+    return grad, quadratic_model(space, grad, hessian, noise, budget, precondition)
 
 
 class _Ray(NamedTuple):
@@ -99,7 +112,7 @@ class _Ray(NamedTuple):
 def _rays(
     space: TangentSpace, grad: Tree, model: QuadraticModel, noise: Noise, dtype: jnp.dtype
 ) -> _Ray:
-    """Three rays, stacked: Newton's step, the escape, and a leap in the escape's direction.
+    """Four rays, stacked: Newton's step, the escape, a leap in its direction, and the guess.
 
     The escape is as long as x, or long enough for its curvature to change the whole cost. The leap
     is for a valley too flat for the Hessian to show: it is long enough for its slope to show.
@@ -115,14 +128,18 @@ def _rays(
     leap = tree.divide(MARGIN * noise.bound, abs(slope))
     leap = jnp.where(leap > length, leap, 0)
 
+    worth_a_try = model.guess.decrement > MARGIN * noise.typical
+    guess = tree.where(worth_a_try, space.project(model.guess.step), tree.zeros_like(grad))
+
     def ray(direction: Tree, *scalars: Array | float) -> _Ray:
         return _Ray(direction, *(jnp.asarray(scalar, dtype) for scalar in scalars))
 
     escape_curvature = length * model.curvature * length
     return tree.stack(
-        ray(space.project(model.newton), -2 * model.decrement, 0, 1 / 4),
+        ray(space.project(model.newton.step), -2 * model.newton.decrement, 0, 1 / 4),
         ray(tree.scale(length, downhill), -length * abs(slope), escape_curvature, -1 / 2),
         ray(tree.scale(leap, downhill), -leap * abs(slope), 0, 1 / 4),
+        ray(guess, -2 * model.guess.decrement, 0, 1 / 4),
     )
 
 

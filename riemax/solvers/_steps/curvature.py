@@ -15,6 +15,7 @@ from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import Linear, TangentSpace
 from riemax.solvers._steps.coordinates import (
     FEW_UNKNOWNS,
+    Basis,
     balance_matrix,
     balance_operator,
     coordinate_basis,
@@ -24,20 +25,31 @@ from riemax.solvers._steps.coordinates import (
 _PROBE_PRODUCTS = 50
 
 
+class NewtonStep(NamedTuple):
+    """For the absolute value of the curvature."""
+
+    step: Tree
+    decrement: Array  # The decrease that it promises.
+
+    @classmethod
+    def none(cls, space: TangentSpace) -> "NewtonStep":
+        return cls(tree.zeros_like(space.x), jnp.zeros_like(tree.largest(space.x)))
+
+
 class QuadraticModel(NamedTuple):
     """A quadratic model, split into curved directions and those that are flat to rounding.
 
     Attributes:
-        newton: Newton's step in the curved directions, for the absolute value of the curvature.
-        decrement: The decrease that the model predicts for it.
+        newton: Newton's step in the curved directions.
+        guess: One that includes the flat directions, or 0. Their curvatures may be mere rounding.
         flat_decrement: The least decrease that the slope promises in the flat directions.
         escape: A direction of negative curvature; failing that a flat one; failing that 0.
         curvature: That along `escape`, less its rounding error.
         products: The Hessian products taken.
     """
 
-    newton: Tree
-    decrement: Array
+    newton: NewtonStep
+    guess: NewtonStep
     flat_decrement: Array
     escape: Tree
     curvature: Array
@@ -70,36 +82,81 @@ def quadratic_model(
     return _by_conjugate_gradients(space, grad, hessian, noise, budget, precondition)
 
 
-@precise
-def _by_eigenvectors(space: TangentSpace, grad: Tree, hessian: Linear) -> QuadraticModel:
-    basis = coordinate_basis(space)
+class _Spectrum(NamedTuple):
+    """The gradient and the Hessian in a basis of eigenvectors, after balancing."""
+
+    rows: Array  # Of the basis.
+    slopes: Array
+    curvatures: Array  # Ascending.
+    has_linear_variable: Array
+
+    def resolution(self) -> Array:
+        return ULPS * tree.eps(self.rows) * jnp.maximum(jnp.max(abs(self.curvatures)), 1)
+
+    def flat(self) -> Array:
+        return abs(self.curvatures) <= self.resolution()
+
+    def newton(self, space: TangentSpace) -> NewtonStep:
+        coordinates = jnp.where(self.flat(), 0, -self.slopes / abs(self.curvatures))
+        step = Basis(space, self.rows).vector(coordinates)
+        return NewtonStep(step, -self.slopes @ coordinates / 2)
+
+
+def _spectrum(basis: Basis, grad: Tree, hessian: Linear) -> _Spectrum:
     matrix, slopes = basis.matrix(hessian, basis), basis.products(grad)
     matrix = jnp.where(jnp.isfinite(matrix).all(), matrix / 2 + matrix.T / 2, 0)
-
     scales = balance_matrix(matrix)
-    balanced = scales[:, None] * matrix * scales
-    curvatures, vectors = small_eigh(balanced)
-    eigenbasis = basis.transformed(scales[:, None] * vectors)
-    components = (scales * slopes) @ vectors
+    curvatures, vectors = small_eigh(scales[:, None] * matrix * scales)
+    return _Spectrum(
+        rows=basis.transformed(scales[:, None] * vectors).rows,
+        slopes=(scales * slopes) @ vectors,
+        curvatures=curvatures,
+        has_linear_variable=jnp.any((slopes != 0) & ~jnp.any(matrix != 0, axis=1)),
+    )
 
-    resolution = ULPS * tree.eps(grad) * jnp.maximum(jnp.max(abs(curvatures)), 1)
-    flat = abs(curvatures) <= resolution
-    newton = jnp.where(flat, 0, -components / abs(curvatures))
-    flat_slopes = jnp.where(flat, components, 0)
-    # A variable without any curvature has no scale by which its slope could be called small.
-    has_linear_variable = jnp.any((slopes != 0) & ~jnp.any(matrix != 0, axis=1))
+
+class _Looks(NamedTuple):
+    first: _Spectrum
+    last: _Spectrum
+    taken: Array
+
+
+def _look_twice_if_flat(space: TangentSpace, grad: Tree, hessian: Linear) -> _Looks:
+    """The second look is along the eigenvectors of the first.
+
+    The error of a Hessian product often lies in the stiff directions. Along coordinate axes it
+    hides every small curvature. Along the eigenvectors it does not.
+    """
+
+    def look(old: _Looks) -> _Looks:
+        new = _spectrum(Basis(space, old.last.rows), grad, hessian)
+        return _Looks(tree.where(old.taken == 0, new, old.first), new, old.taken + 1)
+
+    axes = coordinate_basis(space)
+    zero = jnp.zeros_like(axes.products(grad))
+    unseen = _Spectrum(axes.rows + zero[:, None], zero, zero, zero.any())
+    unfinished = lambda looks: looks.last.flat().any() & (looks.taken < 2)
+    return lax.while_loop(unfinished, look, _Looks(unseen, unseen, zero[0].astype("int32")))
+
+
+@precise
+def _by_eigenvectors(space: TangentSpace, grad: Tree, hessian: Linear) -> QuadraticModel:
+    spectrum, refined, looks = _look_twice_if_flat(space, grad, hessian)
+    curvatures, flat, resolution = spectrum.curvatures, spectrum.flat(), spectrum.resolution()
+    flat_slopes = jnp.where(flat, spectrum.slopes, 0)
     flat_decrement = flat_slopes @ (flat_slopes / resolution) / 2
 
     steepest = jnp.max(abs(flat_slopes))
     lowest = (jnp.arange(len(flat)) == 0) & (curvatures[0] <= resolution)
     escape = jnp.where(flat[0] & (steepest > 0), -flat_slopes / steepest, lowest)
     return QuadraticModel(
-        newton=eigenbasis.vector(newton),
-        decrement=-components @ newton / 2,
-        flat_decrement=jnp.where(has_linear_variable, jnp.inf, flat_decrement),
-        escape=eigenbasis.vector(escape),
+        newton=spectrum.newton(space),
+        guess=tree.where(flat.any(), refined.newton(space), NewtonStep.none(space)),
+        # A variable without any curvature has no scale by which its slope could be called small.
+        flat_decrement=jnp.where(spectrum.has_linear_variable, jnp.inf, flat_decrement),
+        escape=Basis(space, spectrum.rows).vector(escape),
         curvature=jnp.minimum(curvatures[0], 0) - resolution,
-        products=jnp.int32(len(flat)),
+        products=looks * len(flat),
     )
 
 
@@ -177,13 +234,14 @@ def _from_runs(
     products: Array,
 ) -> QuadraticModel:
     """The gradient is `-size downhill`."""
+    decrement = size * space.inner(downhill, newton.solution) * size / 2
     met_flat = newton.curvature <= 0
     flat_decrement = (size * newton.square) ** 2 / abs(newton.curvature) / 2
     probe_is_lower = random.curvature / random.length < newton.curvature / newton.length
     lowest = tree.where(met_flat & ~probe_is_lower, newton, random)
     return QuadraticModel(
-        newton=tree.scale(size, newton.solution),
-        decrement=size * space.inner(downhill, newton.solution) * size / 2,
+        newton=NewtonStep(tree.scale(size, newton.solution), decrement),
+        guess=NewtonStep.none(space),
         flat_decrement=jnp.where(met_flat, flat_decrement, 0),
         escape=tree.where(lowest.curvature <= 0, lowest.direction, tree.zeros_like(downhill)),
         curvature=jnp.minimum(lowest.curvature, 0),
