@@ -89,14 +89,27 @@ def test_a_saddle_among_few_or_many_unknowns(solver, n):
         (rx.Euclidean(2), lambda x: x[0] ** 2 - x[1] ** 2),
         pytest.param(rx.Euclidean(2), lambda x: x[0] + (x[1] - 1) ** 2, marks=pytest.mark.slow),
         pytest.param(rx.Positive(2), lambda x: jnp.sum(jnp.log(x)), marks=pytest.mark.slow),
+        (rx.Positive(2), lambda x: jnp.log(x[0]) + (x[1] - 1.3) ** 2),
     ],
-    ids=["logarithm", "saddle", "trough", "edge"],
+    ids=["logarithm", "saddle", "trough", "edge", "one edge"],
 )
 def test_a_cost_without_a_bound(solver, manifold, cost, dtype):
     result = rx.minimize(cost, manifold, np.array([1, 2], dtype), solver=solver)
     assert result.status == rx.Status.UNBOUNDED and "without bound" in repr(result)
     assert result.steps <= solver._max_steps // 5
     assert np.isfinite(result.x).all()
+
+
+@pytest.mark.slow
+def test_only_the_part_at_an_edge_can_make_a_cost_unbounded(dtype):
+    valley = lambda y: 100 * (y[1] - y[0] ** 2) ** 2 + (1 - y[0]) ** 2
+    manifold, x0 = rx.Product((rx.SPD(2), rx.Euclidean(2))), (np.eye(2, dtype=dtype), np.array([-3, 2], dtype))
+    falling = rx.minimize(lambda x: jnp.linalg.slogdet(x[0])[1] + valley(x[1]), manifold, x0)
+    assert falling.status == rx.Status.UNBOUNDED
+
+    manifold, x0 = rx.Positive(2), np.array([1, 2], dtype)
+    bounded = rx.minimize(lambda x: x[0] ** 0.5 + (x[1] - 1.3) ** 2, manifold, x0)
+    assert bounded.status != rx.Status.UNBOUNDED and bounded.x[1] == pytest.approx(1.3, abs=1e-3)
 
 
 @pytest.mark.parametrize("manifold", [rx.Hyperboloid(3), pytest.param(rx.PoincareBall(2), marks=pytest.mark.slow)])

@@ -7,6 +7,7 @@ depend on units: `review` for a cost, and `FieldProblem._vanishes` for a field.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -130,17 +131,27 @@ def is_unbounded(problem: Problem, first: State, state: State) -> Array:
 
     # x has grown by a factor of 1 / eps^2.
     far_out = tree.largest(state.x) * eps**2 > jnp.maximum(tree.largest(first.x), 1)
-    # Infinity may also lie at an edge, as 0 does on `Positive`. The metric then grows instead.
-    # A vector's Riemannian norm over its largest entry measures that.
-    metric = lambda s: tree.divide(s.grad_norm, tree.largest(s.grad))
-    at_an_edge = metric(state) * eps**2 > jnp.maximum(metric(first), 1)
+
+    def shrank(now: Array, then: Array) -> Array:
+        return jnp.any((now != 0) & (abs(now) < eps**2 * jnp.minimum(abs(then), 1)))
+
+    # Infinity may also lie at an edge, as 0 does on `Positive`. There the metric grows instead.
+    near_zero = jnp.stack(jax.tree.leaves(jax.tree.map(shrank, state.x, first.x))).any()
     fall = first.value - state.value
 
     def keeps_falling(x: Tree) -> Array:
-        """Whether a change of each part of x by its own size would add to the fall."""
-        space = TangentSpace(problem.manifold, x)
-        further_fall = tree.dot(space.sizes(state.grad), space.sizes(space.project(x)))
-        return further_fall > eps**0.5 * fall
+        """Whether a change of the runaway parts of x by their own size would add to the fall."""
+        space, ones = TangentSpace(problem.manifold, x), jax.tree.map(jnp.ones_like, x)
+        metrics = space.sizes(ones), TangentSpace(problem.manifold, first.x).sizes(ones)
 
-    suspect = (far_out | at_an_edge) & (fall > 0)
+        def runs_away(a: Array, grad: Array, metric: Array, first_metric: Array) -> Array:
+            at_an_edge = metric * eps**2 > jnp.maximum(first_metric, 1)
+            pushed_back = (jnp.sign(a).conj() * grad).real < 0
+            return (far_out | (at_an_edge & ~pushed_back)).astype(metric.dtype)
+
+        runaway = jax.tree.map(runs_away, x, state.grad, *metrics)
+        slopes = tree.rescale(runaway, space.sizes(state.grad))
+        return tree.dot(slopes, space.sizes(space.project(x))) > eps**0.5 * fall
+
+    suspect = (far_out | near_zero) & (fall > 0)
     return overflows | compute_if(suspect, keeps_falling, state.x, jnp.zeros_like(suspect))
