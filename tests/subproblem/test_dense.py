@@ -77,6 +77,16 @@ def test_the_ends_of_the_floating_point_range(dtype):
         assert np.all(abs(error) <= 20 * np.finfo(dtype).eps * size)
 
 
+def test_terms_of_a_product_that_would_underflow(dtype):
+    """Every entry is a normal number, but not the matrix's small ones times x's small one."""
+    a, x = np.array([[-1, 0.01], [0.01, 1]]), np.array([np.sqrt(1 - 0.02**2), 0.02])
+    scale = 2.0**12 * float(np.finfo(dtype).tiny)
+    sol = rx.btrs((scale * a).astype(dtype), (scale * (-2 * x - a @ x)).astype(dtype))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, x, atol=10 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(float(sol.multiplier) / scale, -2, rtol=10 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("n", [2, *BOTH_LAYOUTS])
 def test_gradients_of_every_size_beside_the_matrix(n, dtype):
     rng, count = np.random.default_rng(0), 3000 if n < 10 else 300

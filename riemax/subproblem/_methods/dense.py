@@ -120,7 +120,11 @@ def _solve_in_jax(
     size, symmetric = _size_and_symmetry(a, asymmetry_ulps)
     valid = Checks.of(size, symmetric, b, radius, tol).all()
     units = Units.of(size, b, radius, valid)
-    problem = UnitProblem(DenseOperator(a), units.scale, units.gradient(b), tol, ball, certify)
+    # In a product with a tiny A, terms would underflow. A power of 2 lifts them without rounding.
+    factor = tree.eps(b) ** -2
+    lift = jnp.where(size < float(jnp.finfo(b.dtype).tiny) * factor, factor, jnp.ones_like(size))
+    operator, scale = DenseOperator(lift * a), lift * units.scale
+    problem = UnitProblem(operator, scale, units.gradient(b), tol, ball, certify)
 
     # A is scaled by its own size, so that `vmap` over b or the radius decomposes one matrix.
     half = jnp.where((size > 0) & (size < jnp.inf), a / size / 2, 0)
