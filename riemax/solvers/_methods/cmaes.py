@@ -14,7 +14,7 @@ from riemax._core.checks import check_count
 from riemax._core.compilation import precise
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
-from riemax._linalg.matrix import cholesky, invert_lower, solve_lower
+from riemax._linalg.matrix import cholesky, eye_like, invert_lower, solve_lower
 from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.tangent import TangentSpace
@@ -115,7 +115,7 @@ class CMAES(DirectSearch):
     def _axes_after(self, search: _Distribution, space: TangentSpace) -> Tree:
         # In a kinked valley, a population can shrink to rounding before it has learnt the shape.
         axes = space.manifold.transport(search.mean, space.x, search.axes)
-        learnt = tree.scale(1 / jax.vmap(space.safe_norm)(axes).max(), axes)
+        learnt = tree.scale(1 / _longest(space, axes), axes)
         return tree.where(tree.all_finite(learnt), learnt, super()._axes_after(search, space))
 
     @precise
@@ -144,20 +144,24 @@ def _combine(coordinates: Array, axes: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.tensordot(coordinates, a, 1).astype(a.dtype), axes)
 
 
+def _longest(space: TangentSpace, axes: Tree) -> Array:
+    return jax.vmap(space.safe_norm)(axes).max()
+
+
 def _carry(manifold: Manifold, x: Tree, y: Tree, axes: Tree) -> Tree:
     """Transport the axes from x to y, and restore their lengths and angles.
 
     A projection shortens some directions. Over many long steps, that would flatten the covariance.
     """
     carried = manifold.transport(x, y, axes)
-    longest = jax.vmap(TangentSpace(manifold, x).safe_norm)(axes).max()
+    longest = _longest(TangentSpace(manifold, x), axes)
 
     def root_of_gram(point: Tree, vectors: Tree) -> Array:
         vectors = tree.scale(1 / longest, vectors)
         row = lambda u: jax.vmap(lambda v: manifold.inner(point, u, v))(vectors)
         gram = jax.vmap(row)(vectors)
         # Without a ridge, rounding would distort the shortest directions.
-        ridge = tree.eps(x) ** 0.5 * jnp.eye(len(gram), dtype=gram.dtype)
+        ridge = tree.eps(x) ** 0.5 * eye_like(gram)
         return cholesky(gram + ridge)
 
     before, after = root_of_gram(x, axes), root_of_gram(y, carried)
