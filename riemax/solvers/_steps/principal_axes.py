@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from riemax._core import tree
@@ -68,18 +69,28 @@ def newton_step_by_values(problem: Problem, state: State, noise: Array) -> tuple
     none = jnp.zeros_like(noise, "int32")
     first = _Sweep(steps, NewtonStep.none(space), none == 0, none)
     last = lax.while_loop(lambda s: s.unresolved & (s.sweeps < _MOST_SWEEPS), sweep, first)
-    return last.newton, last.sweeps * 2 * len(steps) ** 2
+    return last.newton, last.sweeps * 2 * len(steps) * len(_shifts(len(steps)))
 
 
 def _differences(problem: Problem, value: Array, basis: Basis) -> tuple[Array, Array]:
     """The gradient and the Hessian in the basis, with its vectors as the steps."""
     rise = lambda row: problem.cost(basis.space.retract(basis.unflatten(row))) - value
 
-    def both_ways(row: Array) -> Array:
-        midpoints = (row + basis.rows) / 2
+    def both_ways(shift: Array) -> Array:
+        midpoints = (basis.rows + jnp.roll(basis.rows, -shift, axis=0)) / 2
         return jax.vmap(jax.vmap(rise))(jnp.stack([midpoints, -midpoints]))
 
-    forward, backward = lax.map(both_ways, basis.rows).swapaxes(0, 1).astype(basis.rows.dtype)
-    second = forward + backward  # Of the midpoint of i and j: (H_ii + 2 H_ij + H_jj) / 4.
-    diagonal = jnp.diagonal(second)
-    return jnp.diagonal(forward - backward) / 2, 2 * second - (diagonal[:, None] + diagonal) / 2
+    n, dtype = len(basis.rows), basis.rows.dtype
+    shifts, i = _shifts(n), np.arange(n)
+    j = (i + shifts[:, None]) % n
+    forward, backward = lax.map(both_ways, shifts).swapaxes(0, 1).astype(dtype)
+    rises = forward + backward  # Of the midpoint of i and j: (H_ii + 2 H_ij + H_jj) / 4.
+    diagonal = rises[0]
+    entries = 2 * rises - (diagonal[i] + diagonal[j]) / 2
+    hessian = jnp.zeros((n, n), dtype).at[i, j].set(entries).at[j, i].set(entries)
+    return (forward[0] - backward[0]) / 2, hessian
+
+
+def _shifts(n: int) -> np.ndarray:
+    """Any two of n places on a ring are one of these apart."""
+    return np.arange(n // 2 + 1, dtype="int32")
