@@ -27,6 +27,11 @@ def rounding_ulps(n: int) -> float:
     return 4 + math.log2(n)
 
 
+def underflow(v: Array, matrix_size: Array) -> Array:
+    """The relative error in a product with a unit vector like v, from terms that become 0."""
+    return math.sqrt(len(v)) * float(jnp.finfo(v.dtype).tiny) / matrix_size
+
+
 def gap_bound(residual: Array, delta: Array, tangent: Any) -> Array:
     """The maximum of `residual t - delta t^2 / 2` over distances `0 <= t <= 2` in the unit ball.
 
@@ -53,7 +58,7 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
 
     # The size of the terms of the gradient: anywhere in the ball, and at x.
     size, size_at_x = candidate.norm + b_norm, candidate.norm * length + b_norm
-    rounding = rounding_ulps(len(b)) * tree.eps(b) * size
+    rounding = (rounding_ulps(len(b)) * tree.eps(b) + underflow(b, problem.scale)) * size
     delta = candidate.lowest - mu - rounding / 2
     gap = gap_bound(residual, delta, tangent=mu < 0 if problem.ball else True) + rounding * length
     if problem.ball:

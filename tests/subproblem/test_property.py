@@ -86,3 +86,21 @@ def test_the_second_lanczos_pass_need_not_repeat_the_first(vectors, dtype):
         sol, (best, scale) = solve(a, b), optimum(a, b, np.ones(count))
         assert sol.success.all()
         assert np.all(value_at(a, b, sol.x) - best <= TOL[dtype.name] * scale)
+
+
+@pytest.mark.parametrize("method", [Lanczos(max_steps=300), Reflection(max_steps=300)], ids=["lanczos", "descent"])
+@pytest.mark.slow_for("descent")
+def test_the_gap_allows_for_products_that_underflow(method, dtype):
+    """The entries of A are normal numbers, but many terms of a product with a unit vector are not."""
+    rng, n, radius = np.random.default_rng(0), 60, 2.0**30
+    a, b = rng.uniform(0.1, 1, (n, n)), rng.uniform(0.1, 1, n)
+    a, b = ((a + a.T) * np.sign(a + a.T - 1.1)).astype(dtype), b.astype(dtype)
+    (best,), (size,) = optimum(a[None], b[None])
+    for bits in range(4, np.finfo(dtype).nmant + 10, 2):
+        scale = 2.0**bits * float(np.finfo(dtype).tiny)
+        sol = rx.btrs(scale * a, scale * radius * b, radius, method=method)
+        value, gap = (float(v) / radius**2 / scale for v in (sol.value, sol.gap))
+        assert abs(value - best) <= gap, bits
+        assert value_at(a, b, sol.x / radius) - best <= gap, bits
+        assert not sol.success or gap <= TOL[dtype.name] * size, bits
+    assert sol.success

@@ -11,7 +11,7 @@ from riemax._core.checks import check_type
 from riemax._core.pytree import Pytree
 from riemax._linalg.operators import Operator, SparseOperator
 from riemax._linalg.trust_region.candidate import Candidate
-from riemax.subproblem._certificate import certify_candidate, in_given_units
+from riemax.subproblem._certificate import certify_candidate, in_given_units, underflow
 from riemax.subproblem._input import ASYMMETRY_ULPS, Request
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
@@ -67,9 +67,11 @@ class Method(Pytree):
         else:
             images = jax.lax.map(lambda v: operator @ v, probes)
         size = jnp.max(abs(images))
-        images = images / jnp.where(size > 0, size, 1)
+        unit = jnp.where(size > 0, size, 1)
+        images = images / unit
         asymmetry = tree.dot(probes[0], images[1]) - tree.dot(probes[1], images[0])
-        return size, abs(asymmetry) <= ASYMMETRY_ULPS * tree.eps(b) * tree.norm(images), 2
+        rounding = ASYMMETRY_ULPS * tree.eps(b) + underflow(b, unit)
+        return size, abs(asymmetry) <= rounding * tree.norm(images), 2
 
 
 class Wrapper(Method):
