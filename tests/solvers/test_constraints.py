@@ -292,3 +292,19 @@ def test_bad_input():
 def test_a_constraint_that_depends_on_the_representative():
     with pytest.raises(ValueError, match="depends on the representative"):
         rx.minimize(lambda x: jnp.sum(x[0] ** 2), rx.Grassmann(4, 2), inequalities=lambda x: -x)
+
+
+def test_an_inequality_may_bind_with_a_force_of_any_size(dtype):
+    """Some of these multipliers are lost in rounding, some are clear, and some lie between."""
+    forces = np.geomspace(np.finfo(dtype).eps, 1, 200).astype(dtype)
+    corner = np.array([0.7, -1.3, 0.4], dtype)
+    normal = np.array([0.6, 0.8, 0], dtype)
+    excess = lambda x: normal @ (x - corner)
+
+    def solve(force):
+        cost = lambda x: jnp.sum((np.array([1, 1, 5], dtype) * (x - corner)) ** 2) - force * excess(x)
+        return rx.minimize(cost, rx.Euclidean(3), corner + 0.1, inequalities=excess)
+
+    sols = jax.jit(jax.vmap(solve))(forces)
+    assert sols.success.all(), forces[~sols.success]
+    np.testing.assert_allclose(sols.x - corner, 0, atol=np.finfo(dtype).eps ** 0.5)

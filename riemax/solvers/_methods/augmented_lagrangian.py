@@ -1,6 +1,6 @@
 """The method of multipliers."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,6 +30,18 @@ from riemax.solvers._steps.multipliers import Goal, Memory
 _REDUCTION = 1e-3  # Of the gradient, in an inner solve.
 _FLIGHT = 1000  # An inner solve ends too if x grows by this factor, since units then change.
 _LEEWAY = 0.1  # How far it may leave the constraints, as a share of the size of x.
+
+
+class _Review(NamedTuple):
+    """What the stopping test finds for an inner solve's cost."""
+
+    value: Array  # Where it starts.
+    noise: Array  # A bound on the rounding error there.
+    x: Tree  # Where it ends.
+    decrease: Any
+    status: Any
+    cost_evals: Any
+    hess_evals: Any
 
 
 class AugmentedLagrangian(CompositeSolver):
@@ -151,7 +163,61 @@ class AugmentedLagrangian(CompositeSolver):
         cannot fall, no feasible point nearby is better.
         """
         old, eps = state.memory, tree.eps(state.x)
-        merit = old.relaxed(problem).merit(problem)
+        reviewed = self._review_relaxed_first(problem, state)
+
+        fell = reviewed.status == Status.RUNNING
+        is_minimum = old.awaits_test & (reviewed.status == Status.CONVERGED)
+        never_met = (old.anchor_value == jnp.inf) & (reviewed.value * eps**0.25 > reviewed.noise)
+        gives_up = (old.goal == Goal.DISTANCE) & is_minimum & never_met
+        # The verdict is in by then, so the last digits of the least violation need not delay it.
+        is_least = (old.goal == Goal.VIOLATION) & ~(reviewed.decrease > eps**0.5 * reviewed.value)
+        status = first_status(
+            (is_least, Status.INFEASIBLE),
+            (fell | gives_up, Status.RUNNING),
+            (old.seeks_cost & is_minimum, Status.CONVERGED),
+            otherwise=Status.STALLED,
+        )
+
+        # A fall that breaks the constraints shows that the weights are too small.
+        x = tree.where(fell, reviewed.x, state.x)
+        residuals = problem.residuals(x, old.multipliers, old.weights) / old.units.slopes
+        too_soft = fell & old.seeks_cost & (tree.largest(residuals) > eps**0.25 * size_of(x))
+        new = old.stiffer_if(too_soft)._replace(
+            goal=jnp.where(gives_up, Goal.VIOLATION, old.goal),
+            feasible=old.feasible & ~fell,
+            awaits_test=old.awaits_test & (status == Status.CONVERGED),
+        )
+        to = tree.where(fell, problem.evaluate_with(x, old.multipliers), current(state))
+        return Move(to, new, reviewed.cost_evals, reviewed.hess_evals, status)
+
+    def _review_relaxed_first(self, problem: CompositeProblem, state: State) -> _Review:
+        """Review without the constraints that barely bind, and if that stalls, with them.
+
+        Without them the model may promise a fall that lies beyond one of them.
+        """
+        old, relaxed = state.memory, state.memory.relaxed(problem)
+        one_binds = jnp.any((old.multipliers > 0) & (relaxed.multipliers <= 0))
+
+        def look(carry: tuple[_Review, Array]) -> tuple[_Review, Array]:
+            last, looks = carry
+            multipliers = jnp.where(looks == 0, relaxed.multipliers, old.multipliers)
+            new = self._review(relaxed._replace(multipliers=multipliers).merit(problem), state)
+            new = new._replace(
+                cost_evals=last.cost_evals + new.cost_evals,
+                hess_evals=last.hess_evals + new.hess_evals,
+            )
+            return tree.cast_like(new, last), looks + 1
+
+        def unfinished(carry: tuple[_Review, Array]) -> Array:
+            last, looks = carry
+            return (looks == 0) | ((looks == 1) & one_binds & (last.status == Status.STALLED))
+
+        zero, none = jnp.zeros_like(state.value), jnp.zeros_like(state.steps)
+        unseen = _Review(zero, zero, state.x, zero, state.status, none, none)
+        return lax.while_loop(unfinished, look, (unseen, none))[0]
+
+    def _review(self, merit: Problem, state: State) -> _Review:
+        old = state.memory
         first = _start_anyway(self.inner, merit, state.x)
         # As in any solve, terms that cancel in the cost are gauged at the start, not at x near 0.
         cancelling = jnp.maximum(first.rounding.value, old.seeks_cost * state.rounding.value)
@@ -164,32 +230,16 @@ class AugmentedLagrangian(CompositeSolver):
         gain = (old.seeks_cost * gain).astype(first.value.dtype)
         noise = tree.add(merit._noise(first), Noise(gain, MARGIN * gain))
         small_gradient = first.grad_norm <= MARGIN * first.rounding.grad
-        reviewed = review(self.inner, merit, first, noise, small_gradient)
-
-        fell = reviewed.status == Status.RUNNING
-        is_minimum = old.awaits_test & (reviewed.status == Status.CONVERGED)
-        never_met = (old.anchor_value == jnp.inf) & (first.value * eps**0.25 > noise.bound)
-        gives_up = (old.goal == Goal.DISTANCE) & is_minimum & never_met
-        # The verdict is in by then, so the last digits of the least violation need not delay it.
-        is_least = (old.goal == Goal.VIOLATION) & ~(reviewed.decrease > eps**0.5 * first.value)
-        status = first_status(
-            (is_least, Status.INFEASIBLE),
-            (fell | gives_up, Status.RUNNING),
-            (old.seeks_cost & is_minimum, Status.CONVERGED),
-            otherwise=Status.STALLED,
+        move = review(self.inner, merit, first, noise, small_gradient)
+        return _Review(
+            value=first.value,
+            noise=noise.bound,
+            x=move.to.x,
+            decrease=move.decrease,
+            status=move.status,
+            cost_evals=first.cost_evals + move.cost_evals,
+            hess_evals=move.hess_evals,
         )
-
-        # A fall that breaks the constraints shows that the weights are too small.
-        x = tree.where(fell, reviewed.to.x, state.x)
-        residuals = problem.residuals(x, old.multipliers, old.weights) / old.units.slopes
-        too_soft = fell & old.seeks_cost & (tree.largest(residuals) > eps**0.25 * size_of(x))
-        new = old.stiffer_if(too_soft)._replace(
-            goal=jnp.where(gives_up, Goal.VIOLATION, old.goal),
-            feasible=old.feasible & ~fell,
-            awaits_test=old.awaits_test & (status == Status.CONVERGED),
-        )
-        to = tree.where(fell, problem.evaluate_with(x, old.multipliers), current(state))
-        return Move(to, new, first.cost_evals + reviewed.cost_evals, reviewed.hess_evals, status)
 
     def _awaits_test(self, state: State) -> Array:
         return state.memory.awaits_test
