@@ -307,4 +307,4 @@ def test_an_inequality_may_bind_with_a_force_of_any_size(dtype):
 
     sols = jax.jit(jax.vmap(solve))(forces)
     assert sols.success.all(), forces[~sols.success]
-    np.testing.assert_allclose(sols.x - corner, 0, atol=np.finfo(dtype).eps ** 0.5)
+    np.testing.assert_allclose(np.asarray(sols.x) - corner, 0, atol=np.finfo(dtype).eps ** 0.5)
