@@ -1,6 +1,6 @@
 """The method of multipliers."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,35 +13,24 @@ from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._interface.composite import CompositeProblem
 from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.rounding import MARGIN, ULPS, Noise, least_noise
+from riemax.solvers._interface.rounding import MARGIN, ULPS, least_noise
 from riemax.solvers._interface.self_testing import SelfTestingSolver
 from riemax.solvers._interface.solver import Move, Solver, start
-from riemax.solvers._interface.state import Iterate, State, current
+from riemax.solvers._interface.state import Iterate, State
 from riemax.solvers._interface.tangent import TangentSpace
 from riemax.solvers._loop.composite import CompositeSolver
 from riemax.solvers._loop.driver import Driver
-from riemax.solvers._loop.review import LEAST_PRODUCTS, review
+from riemax.solvers._loop.merit_review import review_merit, start_anyway
+from riemax.solvers._loop.review import LEAST_PRODUCTS
 from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._methods.trust_regions import TrustRegions
 from riemax.solvers._steps.kkt import measure_units, refine, size_of
 from riemax.solvers._steps.model import first_radius
-from riemax.solvers._steps.multipliers import Goal, Memory
+from riemax.solvers._steps.multipliers import Memory
 
 _REDUCTION = 1e-3  # Of the gradient, in an inner solve.
 _FLIGHT = 1000  # An inner solve ends too if x grows by this factor, since units then change.
 _LEEWAY = 0.1  # How far it may leave the constraints, as a share of the size of x.
-
-
-class _Review(NamedTuple):
-    """What the stopping test finds for an inner solve's cost."""
-
-    value: Array  # Where it starts.
-    noise: Array  # A bound on the rounding error there.
-    x: Tree  # Where it ends.
-    decrease: Any
-    status: Any
-    cost_evals: Any
-    hess_evals: Any
 
 
 class AugmentedLagrangian(CompositeSolver):
@@ -136,7 +125,7 @@ class AugmentedLagrangian(CompositeSolver):
     def _minimize(self, merit: Problem, x: Tree, skip: Array) -> tuple[Tree, State, Array]:
         """An inner solve's best point, its last state, and whether more steps would not help."""
         solver, merit = self._inner_at(TangentSpace(merit.manifold, x)), self.inner._view(merit)
-        first = _start_anyway(solver, merit, x)
+        first = start_anyway(solver, merit, x)
         max_steps = jnp.where(skip, 0, self.max_inner_steps or solver._max_steps // 10)
         stopping = Stopping(first.rounding.grad, _REDUCTION, max_steps)
         has_fled = lambda state: size_of(state.x) > _FLIGHT * size_of(x)
@@ -157,89 +146,7 @@ class AugmentedLagrangian(CompositeSolver):
         return solver._replace(initial_radius=radius)
 
     def _test(self, problem: CompositeProblem, state: State) -> Move:
-        """See whether the inner solve's cost can fall.
-
-        The augmented Lagrangian equals the cost at x, and exceeds it at no feasible point. So if it
-        cannot fall, no feasible point nearby is better.
-        """
-        old, eps = state.memory, tree.eps(state.x)
-        reviewed = self._review_relaxed_first(problem, state)
-
-        fell = reviewed.status == Status.RUNNING
-        is_minimum = old.awaits_test & (reviewed.status == Status.CONVERGED)
-        never_met = (old.anchor_value == jnp.inf) & (reviewed.value * eps**0.25 > reviewed.noise)
-        gives_up = (old.goal == Goal.DISTANCE) & is_minimum & never_met
-        # The verdict is in by then, so the last digits of the least violation need not delay it.
-        is_least = (old.goal == Goal.VIOLATION) & ~(reviewed.decrease > eps**0.5 * reviewed.value)
-        status = first_status(
-            (is_least, Status.INFEASIBLE),
-            (fell | gives_up, Status.RUNNING),
-            (old.seeks_cost & is_minimum, Status.CONVERGED),
-            otherwise=Status.STALLED,
-        )
-
-        # A fall that breaks the constraints shows that the weights are too small.
-        x = tree.where(fell, reviewed.x, state.x)
-        residuals = problem.residuals(x, old.multipliers, old.weights) / old.units.slopes
-        too_soft = fell & old.seeks_cost & (tree.largest(residuals) > eps**0.25 * size_of(x))
-        new = old.stiffer_if(too_soft)._replace(
-            goal=jnp.where(gives_up, Goal.VIOLATION, old.goal),
-            feasible=old.feasible & ~fell,
-            awaits_test=old.awaits_test & (status == Status.CONVERGED),
-        )
-        to = tree.where(fell, problem.evaluate_with(x, old.multipliers), current(state))
-        return Move(to, new, reviewed.cost_evals, reviewed.hess_evals, status)
-
-    def _review_relaxed_first(self, problem: CompositeProblem, state: State) -> _Review:
-        """Review without the constraints that barely bind, and if that stalls, with them.
-
-        Without them the model may promise a fall that lies beyond one of them.
-        """
-        old, relaxed = state.memory, state.memory.relaxed(problem)
-        one_binds = jnp.any((old.multipliers > 0) & (relaxed.multipliers <= 0))
-
-        def look(carry: tuple[_Review, Array]) -> tuple[_Review, Array]:
-            last, looks = carry
-            multipliers = jnp.where(looks == 0, relaxed.multipliers, old.multipliers)
-            new = self._review(relaxed._replace(multipliers=multipliers).merit(problem), state)
-            new = new._replace(
-                cost_evals=last.cost_evals + new.cost_evals,
-                hess_evals=last.hess_evals + new.hess_evals,
-            )
-            return tree.cast_like(new, last), looks + 1
-
-        def unfinished(carry: tuple[_Review, Array]) -> Array:
-            last, looks = carry
-            return (looks == 0) | ((looks == 1) & one_binds & (last.status == Status.STALLED))
-
-        zero, none = jnp.zeros_like(state.value), jnp.zeros_like(state.steps)
-        unseen = _Review(zero, zero, state.x, zero, state.status, none, none)
-        return lax.while_loop(unfinished, look, (unseen, none))[0]
-
-    def _review(self, merit: Problem, state: State) -> _Review:
-        old = state.memory
-        first = _start_anyway(self.inner, merit, state.x)
-        # As in any solve, terms that cancel in the cost are gauged at the start, not at x near 0.
-        cancelling = jnp.maximum(first.rounding.value, old.seeks_cost * state.rounding.value)
-        first = first._replace(
-            rounding=first.rounding._replace(value=cancelling),
-            hess_evals=state.hess_evals + state.cost_evals,
-        )
-        # What the cost gains from violations that are within rounding.
-        gain = tree.dot(abs(old.multipliers) / MARGIN + old.weights * old.noise, old.noise)
-        gain = (old.seeks_cost * gain).astype(first.value.dtype)
-        noise = tree.add(merit._noise(first), Noise(gain, MARGIN * gain))
-        small_gradient = first.grad_norm <= MARGIN * first.rounding.grad
-        move = review(self.inner, merit, first, noise, small_gradient)
-        return _Review(
-            value=first.value,
-            noise=noise.bound,
-            x=move.to.x,
-            decrease=move.decrease,
-            status=move.status,
-            cost_evals=first.cost_evals + move.cost_evals,
-            hess_evals=move.hess_evals,
-        )
+        return review_merit(self.inner, problem, state)
 
     def _awaits_test(self, state: State) -> Array:
         return state.memory.awaits_test
@@ -277,11 +184,3 @@ def _better_start(problem: CompositeProblem, x: Tree, memory: Memory) -> Tree:
     here, at_anchor = lax.map(memory.merit(problem).cost, tree.stack(x, memory.anchor))
     is_lower = memory.seeks_cost & (memory.anchor_value < jnp.inf) & (at_anchor < here)
     return tree.where(is_lower, memory.anchor, x)
-
-
-def _start_anyway(solver: Solver, merit: Problem, x: Tree) -> State:
-    """The outer solve has judged the input already."""
-    first = start(solver, merit, x)
-    finite = tree.all_finite((first.value, first.grad_norm))
-    status = first_status((finite, Status.RUNNING), otherwise=Status.NON_FINITE)
-    return first._replace(status=status)
