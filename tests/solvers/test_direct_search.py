@@ -78,16 +78,29 @@ def test_the_covariance_learns_a_rotated_ellipsoid():
 
 
 @pytest.mark.slow
-def test_long_steps_on_a_curved_manifold_leave_the_covariance_round():
+def test_long_steps_on_a_curved_manifold_leave_the_covariance_round(dtype):
     """The cost ranks at random, so the mean wanders. The flat space shows what chance alone does."""
 
-    def condition(manifold):
-        x0, cost = np.eye(8, 4), lambda x: jnp.sin(1e6 * jnp.sum(x * np.arange(32).reshape(8, 4)))
-        result = rx.minimize(cost, manifold, x0, solver=rx.CMAES(radius=3.0), max_steps=100)
-        spread = np.linalg.svdvals(result.state.memory.search.axes.reshape(manifold.dim, -1))
-        return spread[0] / spread[-1]
+    def conditions(manifold):
+        x0, weights = np.eye(8, 4, dtype=dtype), np.arange(32, dtype=dtype).reshape(8, 4)
+        cost = lambda x: jnp.sin(1e6 * jnp.sum(x * weights))
+        solve = lambda radius: rx.minimize(cost, manifold, x0, solver=rx.CMAES(radius=radius), max_steps=100)
+        axes = [solve(radius).state.memory.search.axes for radius in (3.0, 300.0)]
+        return np.linalg.cond(np.reshape(axes, (2, manifold.dim, -1)))
 
-    assert condition(rx.Stiefel(8, 4)) < 5 * condition(rx.Euclidean(8, 4))
+    np.testing.assert_array_less(conditions(rx.Stiefel(8, 4)), 5 * conditions(rx.Euclidean(8, 4)))
+
+
+@pytest.mark.slow
+def test_a_population_that_settles_far_above_the_best_point_starts_again(dtype):
+    """It misses the narrow well beside the start, and finds a broad one whose values round more coarsely."""
+    narrow, broad = (orthonormal(seed, 8, 3).astype(dtype) for seed in range(2))
+    cost = lambda x: jnp.minimum(1e3 * jnp.sum((x - narrow) ** 2), jnp.sum((x - 2 * broad) ** 2))
+    x0 = rx.Stiefel(8, 3).nearest(narrow + 1e-3 * broad)
+    solve = lambda key: rx.minimize(cost, rx.Stiefel(8, 3), x0, solver=rx.CMAES(radius=0.1, key=key), max_steps=900)
+    result = jax.vmap(solve)(jax.random.split(jax.random.key(0), 5))
+    assert result.success.all()
+    np.testing.assert_allclose(result.value, 0, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -12,12 +12,15 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.checks import check_count
 from riemax._core.compilation import precise
+from riemax._core.control import compute_if
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
-from riemax._linalg.matrix import cholesky, eye_like, invert_lower, solve_lower
+from riemax._linalg.matrix import cholesky, solve_lower
+from riemax._linalg.small_spectra import small_eigh
 from riemax.manifolds._base import Manifold
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.tangent import TangentSpace
+from riemax.solvers._steps.coordinates import Basis, orthonormal_basis
 from riemax.solvers._steps.direct_search import (
     Cloud,
     DirectSearch,
@@ -115,7 +118,7 @@ class CMAES(DirectSearch):
     def _axes_after(self, search: _Distribution, space: TangentSpace) -> Tree:
         # In a kinked valley, a population can shrink to rounding before it has learnt the shape.
         axes = space.manifold.transport(search.mean, space.x, search.axes)
-        learnt = tree.scale(1 / _longest(space, axes), axes)
+        learnt = tree.scale(1 / jax.vmap(space.safe_norm)(axes).max(), axes)
         return tree.where(tree.all_finite(learnt), learnt, super()._axes_after(search, space))
 
     @precise
@@ -144,28 +147,25 @@ def _combine(coordinates: Array, axes: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.tensordot(coordinates, a, 1).astype(a.dtype), axes)
 
 
-def _longest(space: TangentSpace, axes: Tree) -> Array:
-    return jax.vmap(space.safe_norm)(axes).max()
-
-
 def _carry(manifold: Manifold, x: Tree, y: Tree, axes: Tree) -> Tree:
-    """Transport the axes from x to y, and restore their lengths and angles.
+    """Take the axes from x to y by the isometry nearest to the transport: its polar factor.
 
     A projection shortens some directions. Over many long steps, that would flatten the covariance.
     """
-    carried = manifold.transport(x, y, axes)
-    longest = _longest(TangentSpace(manifold, x), axes)
 
-    def root_of_gram(point: Tree, vectors: Tree) -> Array:
-        vectors = tree.scale(1 / longest, vectors)
-        row = lambda u: jax.vmap(lambda v: manifold.inner(point, u, v))(vectors)
-        gram = jax.vmap(row)(vectors)
-        # Without a ridge, rounding would distort the shortest directions.
-        ridge = tree.eps(x) ** 0.5 * eye_like(gram)
-        return cholesky(gram + ridge)
+    def by_isometry(ends: tuple[Tree, Tree]) -> Tree:
+        origin, end = (TangentSpace(manifold, point) for point in ends)
+        basis = orthonormal_basis(origin)
+        image = Basis(end, basis.map(lambda v: manifold.transport(origin.x, end.x, v)))
+        squares, directions = small_eigh(image.matrix(lambda v: v, image))
+        orthonormal = image.transformed(directions / jnp.sqrt(squares) @ directions.T)
+        return jax.vmap(lambda axis: orthonormal.vector(basis.products(axis)))(axes)
 
-    before, after = root_of_gram(x, axes), root_of_gram(y, carried)
-    return _combine(before @ invert_lower(after), carried)
+    if not manifold.dim:
+        return axes
+    # In a flat space nothing changes, and a basis would mix variables of different units.
+    changed = tree.largest(tree.sub(manifold.transport(x, y, axes), axes)) != 0
+    return compute_if(changed, by_isometry, (x, y), axes)
 
 
 def _adapt(old: _Distribution, parents: Array, rates: _Rates) -> _Distribution:

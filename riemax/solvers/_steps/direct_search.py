@@ -114,8 +114,10 @@ class DirectSearch(ValuesOnlySolver):
         cloud = self._advance(problem, old.search, best, state.steps)
         offsets, rises = _from_lowest(cloud)
         here = _with_steepest_slope(problem, state, cloud.best, offsets, rises)
-        noise = least_noise(here.value) + tree.eps(here.x) * state.rounding.value
-        collapsed = _has_collapsed(here.x, offsets, rises, noise, old.radius)
+        noise_at = lambda value: least_noise(value) + tree.eps(here.x) * state.rounding.value
+        noise, lowest = noise_at(here.value), jnp.min(cloud.values)
+        # A cloud may settle far above the best point, where rounding is coarser.
+        collapsed = _has_collapsed(here.x, offsets, rises, noise_at(lowest), old.radius)
 
         # After a step of the stopping test, the point is known better than a new cloud would say.
         reviewed = (old.age == 0) & (state.steps > 0) & (state.grad_norm <= tol)
@@ -126,7 +128,7 @@ class DirectSearch(ValuesOnlySolver):
         is_bowl = (curvature > 0) & (here.grad_norm <= tol + resolution)
         settled = when(is_bowl, lambda _: ~has_kink(problem, here.x, here.value), is_bowl)
 
-        drifted_off = jnp.min(cloud.values) > here.value + noise
+        drifted_off = lowest > here.value + noise
 
         def restart(last: _Memory) -> _Memory:
             space = TangentSpace(problem.manifold, here.x)
