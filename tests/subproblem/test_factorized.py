@@ -89,7 +89,9 @@ def test_a_well_conditioned_problem_is_not_factored(factorizations):
     a, b = grid(30, 30), np.random.default_rng(0).normal(size=900)
     default, lanczos = rx.btrs(a, b), rx.btrs(a, b, method=Lanczos())
     assert default.success and default.matvecs == lanczos.matvecs and not factorizations
-    assert default == lanczos
+    # The two are different programs, which need not round alike.
+    for ours, expected in zip(jax.tree.leaves(default), jax.tree.leaves(lanczos), strict=True):
+        assert_allclose(ours, expected, rtol=1e-14, atol=1e-14)
 
 
 def test_few_factorizations_and_fewer_from_a_warm_start(factorizations):
