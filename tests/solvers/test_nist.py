@@ -25,11 +25,8 @@ def solve_from(starts, regression, solver):
 
 
 @pytest.mark.delicate
-@pytest.mark.parametrize(
-    ("name", "solver"),
-    [(name, rx.LevenbergMarquardt) for name in HARD]
-    + [pytest.param(name, rx.TrustRegions, marks=pytest.mark.slow) for name in HARD if name != "Hahn1"],
-)
+@pytest.mark.parametrize("solver", [rx.LevenbergMarquardt, pytest.param(rx.TrustRegions, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", HARD)
 def test_a_hard_regression_reaches_the_certified_values(data, name, solver):
     regression = nist.load(data, name)
     results = solve_from(regression.starts, regression, solver())
