@@ -56,7 +56,7 @@ def check_inner_loops():
     def inner_solve(a, x, radius):
         product = hessian(lambda x: x @ a @ x, sphere, x)
         settings = {"target": radius / 2, "lower_target": radius / 4, "max_products": ROWS, "precondition": None}
-        return truncated_cg(TangentSpace(sphere, x), a[0], product, radius, **settings)
+        return truncated_cg(TangentSpace(sphere, x), a[0], product, radius, grad_norm=a[0, 0], **settings)
 
     trip = schedule(inner_solve, array(ROWS, ROWS), array(ROWS), array(), one_trip=True)
     report("An inner CG step on a sphere, with its two products", trip, launches=12, waits=1)

@@ -130,6 +130,24 @@ def test_trust_regions_leave_exact_saddles(name):
         assert result.value < 2e-15
 
 
+@pytest.mark.delicate
+def test_a_rejected_guess_costs_trust_regions_two_steps_and_leaves_no_trace(dtype):
+    """The guess sees the curvature of the large variable, while the gradient points along the small one."""
+    curvatures, minimum = np.array([1, 1e12], dtype), np.array([1, 1e-6], dtype)
+    cost = lambda x: jnp.sum(curvatures * (x - minimum) ** 2) / 2
+    starts = (2 * minimum * (1 + np.finfo(dtype).eps * np.arange(16)[:, None])).astype(dtype)
+    solve = lambda x0: rx.minimize(cost, rx.Euclidean(2), x0, atol=0, max_steps=3)
+    # The third step is the Hessian's, and solves for the stiff variable.
+    np.testing.assert_allclose(jax.vmap(solve)(starts).x[:, 1], 1e-6, rtol=1e-5)
+
+
+def test_trust_regions_leave_a_start_of_infinite_curvature():
+    cost = lambda x: jnp.sum(x**1.5 + 100 * (x - 0.01) ** 2)
+    result = rx.minimize(cost, rx.Euclidean(3), np.zeros(3), atol=1e-10, max_steps=20)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.roots([200, 1.5, -2]).max() ** 2, rtol=1e-9)
+
+
 def test_the_swarm_finds_the_global_minimum_without_derivatives():
     def rastrigin(x):
         return np.sum(x**2 + 10 * (1 - np.cos(2 * np.pi * x)), -1)

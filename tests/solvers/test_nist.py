@@ -35,16 +35,14 @@ def test_a_hard_regression_reaches_the_certified_values(data, name, solver):
 
 @pytest.mark.delicate
 @pytest.mark.slow
-def test_trust_regions_end_at_a_minimum_of_hahn1_however_the_start_rounds(data):
-    """Poles of the model part its minima. From the second start, the last digits choose among them."""
+def test_trust_regions_solve_hahn1_however_the_start_rounds(data):
+    """Poles of the model part its minima, so a step that magnifies rounding may choose another."""
     regression = nist.load(data, "Hahn1")
     nudges = 1 + 1e-15 * np.random.default_rng(0).normal(size=(40, 7))
     nudges[0] = 1
     starts = regression.starts[:, None] * nudges
     results = solve_from(starts.reshape(-1, 7), regression, rx.TrustRegions())
-    from_first, from_second = regression.is_right(results.x).reshape(2, -1)
-    assert results.success.all()
-    assert from_first.all() and from_second.mean() > 1 / 2
+    assert results.success.all() and regression.is_right(results.x).all()
 
 
 @pytest.mark.slow
@@ -52,7 +50,7 @@ def test_trust_regions_end_at_a_minimum_of_hahn1_however_the_start_rounds(data):
     ("solver", "least_right", "most_steps"),
     [
         (rx.LevenbergMarquardt, 52, 15),
-        (rx.TrustRegions, 52, 50),
+        (rx.TrustRegions, 52, 35),
         (rx.LBFGS, 52, 100),
         (rx.CubicRegularization, 50, 50),
         (rx.GaussNewton, 48, 15),

@@ -52,6 +52,19 @@ def test_many_unknowns_in_any_units(solver, dtype):
     assert results.success[: 1 if solver.solves == "minimize" else 6].all()
 
 
+@pytest.mark.slow_for("float64")
+def test_trust_regions_are_as_fast_where_powers_of_the_cost_leave_the_range(dtype):
+    n = 100
+    eigenvalues = np.logspace(0, 2, n, dtype=dtype)
+    sizes = (float(np.finfo(dtype).max) ** np.linspace(-0.7, 0.7, 15)).astype(dtype)
+    cost = lambda x, size: size * jnp.sum(eigenvalues * x**2)
+    solve = lambda size: rx.minimize(cost, rx.Sphere(n), np.full(n, n**-0.5, dtype), (size,))
+    results = jax.jit(jax.vmap(solve))(sizes)
+    assert results.success.all()
+    np.testing.assert_allclose(abs(results.x), np.tile(np.eye(n)[0], (len(sizes), 1)), atol=TOL[dtype.name])
+    assert results.steps.max() <= 2 * results.steps.min()
+
+
 @pytest.mark.parametrize("solver", [rx.DampedNewton(), pytest.param(rx.Newton(), marks=pytest.mark.slow)])
 def test_a_field_whose_parts_have_any_units(solver, dtype):
     sizes = factors(0, 30, 2).astype(dtype)

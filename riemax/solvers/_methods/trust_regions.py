@@ -30,7 +30,7 @@ _SHRINK = 0.25  # Of the radius after a poor step, and of a rejected step.
 class _Memory(NamedTuple):
     radius: Array
     plan: ModelStep  # The next step to try. Its length is 0 if there is none yet.
-    from_hessian: Array  # False for a guessed step, whose failure must not shrink the radius.
+    from_hessian: Array  # False if there is no plan, or only what is left of a rejected guess.
 
 
 class TrustRegions(Preconditioned):
@@ -44,7 +44,7 @@ class TrustRegions(Preconditioned):
     See Absil, Baker and Gallivan, *Trust-region methods on Riemannian manifolds* (2007).
 
     Two changes save Hessian products. The first step is Cauchy's, for a guessed curvature. And a
-    rejected step is tried again at a quarter of its length, without a new subproblem.
+    later step, if rejected, is tried again at a quarter of its length, without a new subproblem.
 
     Args:
         initial_radius: By default an eighth of the square root of the dimension.
@@ -104,8 +104,8 @@ class TrustRegions(Preconditioned):
         that tests a step and the Hessian that plans the next.
         """
         space, old = TangentSpace(problem.manifold, state.x), state.memory
-        plan = tree.where(old.plan.length > 0, old.plan, self._gradient_step(space, state, tol))
-        no_step = plan.length == 0
+        plan = tree.where(old.from_hessian, old.plan, self._guessed_step(space, state, tol))
+        no_step = ~(plan.length > 0)
         new, hessian = problem._linearize(tree.where(no_step, state.x, space.retract(plan.step)))
 
         slope, actual = step_change(problem, state, plan.step, new)
@@ -152,6 +152,7 @@ class TrustRegions(Preconditioned):
                 state.grad,
                 hessian,
                 radius,
+                grad_norm=state.grad_norm,
                 target=inner_target(state, tol),
                 # For as long as each iteration gains a digit, aim at cubic convergence.
                 lower_target=inner_target(state, tol, order=3),
@@ -172,15 +173,20 @@ class TrustRegions(Preconditioned):
         step = tree.where(better, other, found.step)
         return step, found.products + products, found.convex & small_gradient & ~skip
 
-    def _gradient_step(self, space: TangentSpace, state: State, tol: Array) -> ModelStep:
-        """The step when none is planned: Cauchy's, for a guess at the curvature."""
+    def _guessed_step(self, space: TangentSpace, state: State, tol: Array) -> ModelStep:
+        """The step when none is planned: Cauchy's, for a guess at the curvature.
+
+        After a rejected guess it is 0, so that the Hessian plans from here. With badly scaled
+        variables the guess is off by orders of magnitude, and rounding sets its leading digits.
+        """
         z = self._precondition(space, state.grad)
         slope = space.inner(state.grad, z)
         per_unit = typical_curvature(state.x, state.rounding).astype(slope.dtype)
         curvature = per_unit * space.inner(z, z)
 
         to_boundary = state.memory.radius / jnp.sqrt(slope)
-        t = jnp.where(state.grad_norm > tol, jnp.fmin(slope / curvature, to_boundary), 0)
+        wanted = (state.grad_norm > tol) & ~(state.memory.plan.length > 0)
+        t = jnp.where(wanted, jnp.fmin(slope / curvature, to_boundary), 0)
         change = t * (t * curvature / 2 - slope)
         return ModelStep(tree.scale(-t, z), change, t * jnp.sqrt(slope), jnp.array(False))
 

@@ -43,6 +43,7 @@ def truncated_cg(
     hessian: Linear,
     radius: Array,
     *,
+    grad_norm: Array,
     target: Array,
     lower_target: Array,
     max_products: Any,
@@ -53,23 +54,27 @@ def truncated_cg(
     While it converges fast, it goes on towards `lower_target`. A preconditioner P makes the ball
     round in the norm of its inverse.
     """
+    # The iteration divides the model by the gradient's norm. Otherwise <d, H d> would hold the
+    # cube of the cost's unit, which soon leaves the range of float32.
+    factor = tree.divide(1, grad_norm)
+    target, lower_target = factor * target, factor * lower_target
 
     def iterate(old: _Iteration) -> _Iteration:
         hd = hessian(old.d)
-        curvature = space.inner(old.d, hd)
+        curvature = factor * space.inner(old.d, hd)
         squared_length = lambda alpha: old.ss + alpha * (2 * old.sd + alpha * old.dd)
 
         to_minimum = old.rz / curvature
         room = radius**2 - old.ss
         to_boundary = room / (old.sd + jnp.sqrt(old.sd**2 + old.dd * room))
-        inside = (curvature > 0) & (squared_length(to_minimum) < radius**2)
+        inside = (to_minimum > 0) & (squared_length(to_minimum) < radius**2)
         alpha = jnp.where(inside, to_minimum, to_boundary)
         # Where the Hessian is not finite, trust the slope alone.
         second_order = jnp.where(jnp.isfinite(curvature), alpha * curvature * alpha / 2, 0)
         change = old.change - alpha * old.rz + second_order
 
         # The Hessian's output is tangent, so r leaves the tangent space only by rounding.
-        r = tree.axpy(alpha, hd, old.r)
+        r = tree.axpy(factor * alpha, hd, old.r)
         rr = space.inner(r, r)
         z = r if precondition is None else precondition(r)
         rz = rr if precondition is None else space.inner(r, z)
@@ -93,7 +98,7 @@ def truncated_cg(
 
     # A small gradient is the difference of large vectors. That leaves an error normal to the
     # manifold, along which the model has no curvature. Projecting again removes it.
-    r = space.project(grad)
+    r = space.project(tree.scale(factor, grad))
     z = r if precondition is None else precondition(r)
     rz = space.inner(r, z)
     zero = jnp.zeros_like(rz)
@@ -111,5 +116,6 @@ def truncated_cg(
         products=jnp.int32(0),
     )
     last = while_packed(lambda i: ~i.done & (i.products < max_products), iterate, first)
-    step = ModelStep(space.project(last.s), last.change, jnp.sqrt(last.ss), last.on_boundary)
+    change = grad_norm * last.change
+    step = ModelStep(space.project(last.s), change, jnp.sqrt(last.ss), last.on_boundary)
     return step, last.products
