@@ -131,7 +131,7 @@ def test_trust_regions_leave_exact_saddles(name):
 
 
 @pytest.mark.delicate
-def test_a_rejected_guess_costs_trust_regions_two_steps_and_leaves_no_trace(dtype):
+def test_a_rejected_guess_costs_trust_regions_only_two_steps(dtype):
     """The guess sees the curvature of the large variable, while the gradient points along the small one."""
     curvatures, minimum = np.array([1, 1e12], dtype), np.array([1, 1e-6], dtype)
     cost = lambda x: jnp.sum(curvatures * (x - minimum) ** 2) / 2
