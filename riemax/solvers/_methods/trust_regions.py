@@ -130,7 +130,7 @@ class TrustRegions(Preconditioned):
 
     def _next_radius(self, old: _Memory, plan: ModelStep, rho: Array) -> Array:
         grow = (rho > _GOOD) & plan.on_boundary
-        shrink = old.from_hessian & ~(rho >= _POOR)
+        shrink = old.from_hessian & ~(rho >= _POOR)  # A poor guess says nothing of the radius.
         radius = jnp.where(grow, self._capped(2 * old.radius), old.radius)
         return jnp.where(shrink, _SHRINK * jnp.fmin(plan.length, old.radius), radius)
 

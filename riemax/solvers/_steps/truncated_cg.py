@@ -21,6 +21,7 @@ _FAST_REDUCTION = 0.1
 class _Iteration(NamedTuple):
     """The step s, the residual r = g + H s, and the direction d. z is r preconditioned.
 
+    g, H and the change are those of the model divided by the gradient's norm.
     The inner products follow from recurrences. Those of s and d are in the norm of the ball.
     """
 
@@ -67,6 +68,7 @@ def truncated_cg(
         to_minimum = old.rz / curvature
         room = radius**2 - old.ss
         to_boundary = room / (old.sd + jnp.sqrt(old.sd**2 + old.dd * room))
+        # Negative and infinite curvature both lead to the boundary.
         inside = (to_minimum > 0) & (squared_length(to_minimum) < radius**2)
         alpha = jnp.where(inside, to_minimum, to_boundary)
         # Where the Hessian is not finite, trust the slope alone.
