@@ -1,11 +1,12 @@
-# Every target sets up what it needs in $(VENV).
+# Every target sets up what it needs in $(VENV), except those for a GPU.
 PYTHON ?= python3
 VENV ?= .venv
+PLATFORMS ?= cuda,cpu
 BIN = $(VENV)/bin
 CXX_SOURCES = $(shell find riemax/_native/cpp -name '*.cc' -o -name '*.h')
 KERNELS = riemax/_native/kernels.so
 
-.PHONY: demo test test-all lint docs notebooks bench gpu-check sanitize
+.PHONY: demo test test-all test-gpu lint docs notebooks bench bench-gpu gpu-check sanitize
 
 demo: $(VENV)/.has-base $(KERNELS)
 	$(BIN)/python -m riemax
@@ -15,6 +16,16 @@ test: $(VENV)/.has-test $(KERNELS)
 
 test-all: $(VENV)/.has-test $(KERNELS)
 	RIEMAX_OPTIMIZE=1 RIEMAX_CROSS=all $(BIN)/python -m pytest -n auto --dist worksteal -m '' $(ARGS)
+
+# These two install nothing: they take the JAX that $(PYTHON) has, and fail if that finds no GPU.
+ON_GPU = JAX_PLATFORMS=$(PLATFORMS) XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON)
+
+test-gpu:
+	RIEMAX_OPTIMIZE=1 $(ON_GPU) -m pytest -n auto --dist worksteal -m gpu $(ARGS)
+
+bench-gpu:
+	-$(PYTHON) riemax/_native/build.py
+	$(ON_GPU) -m benchmarks.gpu $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check . .ci

@@ -1,11 +1,11 @@
-"""Measure riemax beside its peers, and rewrite the tables and the chart of docs/speed.md.
+"""Measure riemax on the CPU beside its peers, and rewrite the tables and the chart of docs/speed.md.
 
 Results are kept in build/, so a run of some rows replaces those rows alone.
 """
 
 import argparse
-import dataclasses
-import json
+import functools
+import os
 
 import jax
 
@@ -21,7 +21,6 @@ from benchmarks import (
     subproblems,
     training,
 )
-from benchmarks.timing import Line
 
 ROWS = {
     "A": batches.row_a,
@@ -60,14 +59,6 @@ CHARTED = {
 NEED_DATA = ("G", "H", "poses")
 
 
-def plain(line):
-    return dataclasses.asdict(line) if isinstance(line, Line) else line
-
-
-def kept_lines(page, row):
-    return json.loads(page.results_file(row).read_text(), object_hook=lambda fields: Line(**fields))
-
-
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="row", help=f"any of {', '.join(ROWS)}; by default all")
@@ -75,22 +66,23 @@ def main():
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
+    os.environ["JAX_PLATFORMS"] = "cpu"  # For the fresh processes.
+    jax.config.update("jax_platforms", "cpu")
     page = pages.Page("speed", options)
 
     for row in options.rows or ROWS:
         if row in NEED_DATA and factorizations.DATA is None and not options.quick:
             print(f"Row {row} is left as it is: set RIEMAX_DATA to the folder of public data (see CONTRIBUTING.md)")
             continue
-        page.results(row, lambda row=row: [plain(line) for line in ROWS[row](options.quick)])
-        lines = kept_lines(page, row)
+        lines = page.lines(row, functools.partial(ROWS[row], options.quick))
         print(f"Row {row}\n\n{report.table(lines)}\n\n{report.overheads(lines)}\n", flush=True)
 
     measured = [row for row in ROWS if page.results_file(row).exists()]
     for row in measured:
-        page.fill(row, report.table(kept_lines(page, row)))
+        page.fill(row, report.table(page.lines(row)))
     if len(measured) == len(ROWS):
         page.fill("machine", pages.machine(*report.PEERS))
-        page.save(report.chart({title: kept_lines(page, row) for row, title in CHARTED.items()}), "speed")
+        page.save(report.chart({title: page.lines(row) for row, title in CHARTED.items()}), "speed")
 
 
 main()

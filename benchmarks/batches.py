@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import riemax as rx
-from benchmarks import fresh, peers, problems
+from benchmarks import fresh, peers, problems, report
 from benchmarks.peak import peak_rate
 from benchmarks.timing import Line, installed, race, show
 from riemax._native.library import kernels
@@ -18,12 +18,12 @@ from riemax._native.library import kernels
 ACCURACY = 1e-12
 SIZES = [(65536, 3), (16384, 8), (4096, 32), (512, 128), (64, 256)]
 QUICK_SIZES = [(64, 8)]
+PLAIN = "`RIEMAX_NATIVE=0`: plain JAX"
 
 
 def seconds_at_peak(count, n):
     """For the 4 n^3 / 3 operations of the tridiagonal reduction."""
-    rate = peak_rate() if jax.default_backend() == "cpu" else None
-    return rate and count * 4 * n**3 / 3 / rate
+    return peak_rate() and count * 4 * n**3 / 3 / peak_rate()
 
 
 def row_a(quick):
@@ -40,10 +40,8 @@ def row_a(quick):
         line = functools.partial(Line, work, ours.seconds, ours.first)
         yield line("NumPy", theirs.seconds, seconds_at_peak(count, n))
 
-        loops = {
-            "Pymanopt": lambda a, b: list(map(peers.by_pymanopt, a, b)),
-            "SciPy": lambda a, b: list(map(peers.by_scipy, a, b)),
-        }
+        loops = {"Pymanopt": lambda a, b: list(map(peers.by_pymanopt, a, b))} if installed("pymanopt") else {}
+        loops["SciPy"] = lambda a, b: list(map(peers.by_scipy, a, b))
         if installed("galahad"):
             loops["GALAHAD TRS"] = peers.by_galahad_trs
         looped = 4 if quick else 64 if n <= 32 else 16
@@ -78,14 +76,17 @@ def paths(quick):
             "one matrix for the whole batch": compiled_call(a[0], b),
             "`RIEMAX_NATIVE=avx2`": compiled_call(a, b, "avx2"),
             "`RIEMAX_NATIVE=baseline`": compiled_call(a, b, "baseline"),
-            "`RIEMAX_NATIVE=0`: plain JAX": compiled_call(a, b, "0"),
+            PLAIN: compiled_call(a, b, "0"),
+            "NumPy": functools.partial(peers.by_eigh, np.asarray(a), np.asarray(b)),
         }
         times = race(calls, 1 if quick else 9)
+        numpy = times.pop("NumPy").seconds
         assert all(timing.answer.success.all() for timing in times.values())
         limit = seconds_at_peak(count, n)
         column = {f"Default: {kernels().instruction_set or 'plain JAX'}": f"{count} of n = {n}"}
         column |= {name: show(timing.seconds) for name, timing in times.items()}
-        column["one thread"] = show(on_one_thread(count, n))
+        column["plain JAX's speed-up over NumPy"] = report.times(numpy / times[PLAIN].seconds)
+        column["the kernel on one thread"] = show(on_one_thread(count, n))
         column["share of the peak rate, in float64"] = f"{limit / times['float64'].seconds:.1%}" if limit else ""
         columns.append(column)
     return [[name, *(column[name] for column in columns)] for name in columns[0]]

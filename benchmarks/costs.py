@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pymanopt
 import scipy.sparse
-from pymanopt import manifolds as their
 
 import riemax as rx
 from benchmarks.problems import symmetric
+from benchmarks.timing import installed
 
 
 class Task(NamedTuple):
@@ -21,13 +20,19 @@ class Task(NamedTuple):
     manifold: Any
     x0: Any
     args: tuple
-    problem: pymanopt.Problem
+    problem: Any  # Pymanopt's.
     their_x0: Any
     work: dict  # What no product or evaluation can do without, for `seconds_for`.
     geojax: tuple | None  # Its manifold's name and size.
 
 
 def numpy_problem(manifold, cost, **derivatives):
+    """For the manifold with this name and these sizes. `None` without Pymanopt."""
+    if not installed("pymanopt"):
+        return None
+    import pymanopt
+
+    manifold = getattr(pymanopt.manifolds, manifold[0])(*manifold[1:])
     plain = pymanopt.function.numpy(manifold)
     return pymanopt.Problem(manifold, plain(cost), **{name: plain(f) for name, f in derivatives.items()})
 
@@ -66,17 +71,17 @@ def quadratic(name, manifold, theirs, geojax, a, cost=form, weights=1):
 
 def rayleigh(n):
     a = symmetric(np.random.default_rng(0), n)
-    return quadratic(f"Rayleigh, n = {n}", rx.Sphere(n), their.Sphere(n), "Sphere", a)
+    return quadratic(f"Rayleigh, n = {n}", rx.Sphere(n), ("Sphere", n), "Sphere", a)
 
 
 def brockett(n, p):
-    a, manifolds = symmetric(np.random.default_rng(0), n), (rx.Stiefel(n, p), their.Stiefel(n, p), "StiefelEuclidean")
+    a, manifolds = symmetric(np.random.default_rng(0), n), (rx.Stiefel(n, p), ("Stiefel", n, p), "StiefelEuclidean")
     return quadratic(f"Brockett, {n} by {p}", *manifolds, a, weighted_form, np.arange(1.0, p + 1))
 
 
 def grassmann(n, p):
     a = symmetric(np.random.default_rng(0), n)
-    return quadratic(f"Grassmann, {n} by {p}", rx.Grassmann(n, p), their.Grassmann(n, p), "Grassmann", a)
+    return quadratic(f"Grassmann, {n} by {p}", rx.Grassmann(n, p), ("Grassmann", n, p), "Grassmann", a)
 
 
 def max_cut(rank, n=800):
@@ -89,7 +94,7 @@ def max_cut(rank, n=800):
     # With unit rows the Laplacian's diagonal adds a constant.
     a = scipy.sparse.csr_array((np.full(2 * len(i), 0.25), (np.r_[i, j], np.r_[j, i])), (n, n))
     problem = numpy_problem(
-        their.Oblique(rank, n),
+        ("Oblique", rank, n),
         lambda x: np.vdot(x.T, a @ x.T),
         euclidean_gradient=lambda x: 2 * (a @ x.T).T,
         euclidean_hessian=lambda x, v: 2 * (a @ v.T).T,
@@ -133,7 +138,7 @@ def spd_mean(count, n):
 
     value = lambda x: np.sum(pencils(x)[0] ** 2) / count
     problem = numpy_problem(
-        their.SymmetricPositiveDefinite(n), value, riemannian_gradient=gradient, riemannian_hessian=hessian
+        ("SymmetricPositiveDefinite", n), value, riemannian_gradient=gradient, riemannian_hessian=hessian
     )
     cost = lambda x, points: jnp.mean(jax.vmap(rx.SPD(len(x)).dist, (None, 0))(x, points) ** 2)
     work = {"operations": 8 * count * n**3}  # Four matrix products.
@@ -172,7 +177,7 @@ def completion(n, k):
         return ev * s, np.sum(u * ev, 0), (eu * s).T
 
     value = lambda u, s, vt: np.sum(errors(u, s, vt).data ** 2) / 2
-    problem = numpy_problem(their.FixedRankEmbedded(n, n, k), value, euclidean_gradient=gradient)
+    problem = numpy_problem(("FixedRankEmbedded", n, n, k), value, euclidean_gradient=gradient)
     x0, args = (jax.tree.map(jnp.asarray, t) for t in ((u, np.diag(s), vt.T), (rows, columns, known.data)))
     work = {"operations": 6 * k * known.nnz}  # The errors, and their products with both factors.
     return Task(

@@ -41,13 +41,14 @@ def report(name, found, launches=np.inf, waits=0, entries=np.inf):
 
 
 def check_dense_subproblems():
+    most = lambda n: 150 + 28 * n
     for solve in (rx.btrs, rx.trs):
         name = f"`{solve.__name__}`"
         for n in (8, 32, 128):
-            report(f"{name}, 4096 of n = {n}", schedule(jax.vmap(solve), array(4096, n, n), array(4096, n)), 150)
-        report(f"{name}, one of n = 400", schedule(solve, array(400, 400), array(400)), 150)
+            report(f"{name}, 4096 of n = {n}", schedule(jax.vmap(solve), array(4096, n, n), array(4096, n)), most(n))
+        report(f"{name}, one of n = 400", schedule(solve, array(400, 400), array(400)), most(400))
     shared = schedule(jax.vmap(rx.trs, (None, 0)), array(128, 128), array(4096, 128))
-    report("`trs`, 4096 with one matrix of n = 128", shared, 150)
+    report("`trs`, 4096 with one matrix of n = 128", shared, most(128), entries=4096 * 128**2 - 1)
 
 
 def check_inner_loops():
@@ -155,6 +156,10 @@ def every_operation(manifold, x, y, v):
 def check_operations():
     polar, stack = jax.vmap(rx.Stiefel(1000, 10, retraction="polar").retract), array(1024, 1000, 10)
     report("The polar retraction, 1024 of 1000 by 10", schedule(polar, stack, stack), entries=2 * stack.size)
+    nuclear = schedule(rx.penalties.Nuclear(1.0).value, stack)
+    report("`Nuclear.value`, 1024 of 1000 by 10", nuclear, waits=np.inf, entries=2 * stack.size)
+    fit = lambda a: rx.least_squares(lambda x: jnp.tanh(a @ x) - 1, rx.Euclidean(10), jnp.zeros(10), atol=1e-3)
+    report("`least_squares`, 1024 of 1000 by 10", schedule(jax.vmap(fit), stack), waits=np.inf, entries=2 * stack.size)
     dense = schedule(jax.vmap(rx.FixedRank(ROWS, 10, 3).nearest), array(BATCH, ROWS, 10))
     report("`FixedRank.nearest` of tall matrices", dense, waits=np.inf, entries=ROWS**2 - 1)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.timing import installed
+from benchmarks.timing import Line, installed
 
 ROOT = Path(__file__).parent.parent
 
@@ -39,6 +39,12 @@ class Page:
             self.results_file(part).write_text(json.dumps(measure()))
             jax.clear_caches()
         return json.loads(self.results_file(part).read_text())
+
+    def lines(self, row, measure=None):
+        """The `Line`s or plain rows that `measure` yields, or that it did when it last ran."""
+        if measure:
+            self.results(row, lambda: [vars(line) if isinstance(line, Line) else line for line in measure()])
+        return json.loads(self.results_file(row).read_text(), object_hook=lambda fields: Line(**fields))
 
     def fill(self, part, text):
         """Put the text between the page's two comments that name this part."""

@@ -1,7 +1,6 @@
 """Other solvers of the subproblem on the unit sphere, each set up to do its best."""
 
 import numpy as np
-import pymanopt
 
 
 def by_eigh(a, b):
@@ -21,6 +20,8 @@ def by_eigh(a, b):
 
 
 def by_pymanopt(a, b):
+    import pymanopt
+
     sphere = pymanopt.manifolds.Sphere(len(b))
     plain = pymanopt.function.numpy(sphere)
     problem = pymanopt.Problem(

@@ -27,8 +27,9 @@ def row_b(quick):
             "riemax": functools.partial(rx.btrs, a, b),
             "uncertified": functools.partial(rx.btrs, a, b, certify=False),
             "eigh": functools.partial(peers.by_eigh, planted.a[None], planted.b[None]),
-            "Pymanopt": functools.partial(peers.by_pymanopt, planted.a, planted.b),
         }
+        if installed("pymanopt"):
+            calls["Pymanopt"] = functools.partial(peers.by_pymanopt, planted.a, planted.b)
         if installed("galahad"):
             calls["GLTR"] = functools.partial(peers.by_gltr, planted.a, planted.b)
         times = race(calls, 1 if quick else 5)
@@ -38,9 +39,8 @@ def row_b(quick):
         limit = seconds_for(2 * a.size * int(sol.matvecs), int(sol.matvecs) / 2, a.nbytes // 2)
         line = functools.partial(Line, name, ours.seconds, ours.first)
         yield line("NumPy `eigh`", times["eigh"].seconds, limit, f"{sol.matvecs} products")
-        yield line(
-            "Pymanopt", times["Pymanopt"].seconds, note=f"its error: {planted.error(times['Pymanopt'].answer):.0e}"
-        )
+        if theirs := times.get("Pymanopt"):
+            yield line("Pymanopt", theirs.seconds, note=f"its error: {planted.error(theirs.answer):.0e}")
         if "GLTR" in times:
             x, products = times["GLTR"].answer
             note = f"its error: {planted.error(x):.0e}, in {products} products. `certify=False`: {show(blind.seconds)}"

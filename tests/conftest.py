@@ -4,6 +4,8 @@ from pathlib import Path
 
 # Idle BLAS threads spin, and take the cores from the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Each test process would take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import pytest
@@ -30,6 +32,15 @@ def pytest_collection_modifyitems(items):
         case = item.name.partition("[")[2]
         if any(word in case for mark in item.iter_markers("slow_for") for word in mark.args):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it is for a CPU")
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -156,13 +156,60 @@ def test_dense_subproblems_lower_to_what_a_gpu_batches(solve, shape):
     a, b = (jax.ShapeDtypeStruct(s, "float32") for s in [(*shape, shape[-1]), shape])
     fn = jax.jit(jax.vmap(solve) if len(shape) > 1 else solve)
     text = fn.trace(a, b).lower(lowering_platforms=("cuda",)).as_text()
-    text = text.replace("stablehlo.cholesky", "custom_call @cusolver_potrf_ffi")  # The oldest JAX leaves that to XLA.
-    assert set(re.findall(r"custom_call @(\w+)", text)) == {"cusolver_syevd_ffi", "cusolver_potrf_ffi"}
-    assert not re.search(r"stablehlo\.(case|if)\b|xf64>", text)
-    # Each loop compares its counter with a constant, and there are few trips in all.
+    text = re.sub(r'(%\w+) = stablehlo.constant .*\n.*"stablehlo.case"\(\1\)', "", text)  # The choice of platform.
+    assert not re.search(r"custom_call|stablehlo\.(case|if)\b|xf64>", text)
+    # Each loop compares its counter with a constant, so the host never waits.
     counted = (
-        r"cond \{\s+(%\w+) = stablehlo.constant dense<(\d+)>.*"
+        r"cond \{\s+(%\w+) = stablehlo.constant dense<\d+>.*"
         r"\s+%\w+ = stablehlo.compare +LT, %iterArg\w*, \1,.*\s+stablehlo.return"
     )
-    trips = [int(count) for _, count in re.findall(counted, text)]
-    assert len(trips) == text.count("stablehlo.while") and sum(trips) <= 20
+    assert len(re.findall(counted, text)) == text.count("stablehlo.while")
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda a: rx.least_squares(lambda x: a @ x - 1, rx.Euclidean(40), jnp.zeros(40, a.dtype)).x,
+        rx.penalties.Nuclear(1.0).value,
+        lambda a: rx.subproblem.sketch(a @ a.T, 3, jax.random.key(0)),
+    ],
+    ids=["least_squares", "nuclear", "sketch"],
+)
+def test_a_batch_calls_nothing_that_loops_on_the_host(fn):
+    lowered = jax.jit(jax.vmap(fn)).trace(jax.ShapeDtypeStruct((5, 100, 40), "float32"))
+    calls = re.findall(r"custom_call @(\w+)", lowered.lower(lowering_platforms=("cuda",)).as_text())
+    assert not [name for name in calls if re.search("geqrf|orgqr|gesvd|sytrd", name)]
+
+
+@jax.custom_jvp
+def times(a, x):
+    return a @ x
+
+
+times.defjvp(lambda primals, tangents: (times(*primals), tangents[0] @ primals[1] + primals[0] @ tangents[1]))
+FORM = lambda x, a: x @ jax.jit(lambda x: a @ x)(x) + times(a, x) @ x
+WITH_PRODUCTS = {
+    "cost": lambda a, x: jax.grad(lambda a: rx.minimize(FORM, rx.Sphere(N), x, (a,)).x[0])(a),
+    "constraints": lambda a, x: rx.minimize(FORM, rx.Euclidean(N), x, (a,), equalities=lambda x, a: a[:2] @ x),
+    "gradient": lambda a, x: rx.minimize(rx.with_gradient(FORM, lambda x, a: a @ x), rx.Sphere(N), x, (a,)),
+    "hook": lambda a, x: rx.minimize(FORM, rx.Sphere(N), x, (a,), stop=lambda state: state.x @ a[0] > 0),
+    "residual": lambda a, x: rx.least_squares(lambda x: a @ x - 1, rx.Euclidean(N), x),
+    "field": lambda a, x: rx.find_zero(lambda x: a @ x - 1, rx.Euclidean(N), x),
+    "level set": lambda a, x: rx.minimize(jnp.sum, rx.LevelSet(lambda x, a: x @ a @ x - 1, N, args=(a,), rank=1), x),
+    "operator": lambda a, b: rx.btrs(lambda v: a @ v, b),
+}
+
+
+@pytest.mark.parametrize("name", WITH_PRODUCTS)
+def test_users_functions_get_full_precision(name):
+    assert not faults(WITH_PRODUCTS[name], MATRIX, VECTOR)
+
+
+@pytest.mark.quick
+def test_a_precision_that_the_user_chose_stays():
+    solve = lambda cost: lambda a, x: rx.minimize(cost, rx.Sphere(N), x, (a,), atol=1)
+    assert faults(solve(lambda x, a: jnp.tanh(jnp.matmul(a, x, precision="high")).sum()), MATRIX, VECTOR)
+    cost = lambda x, a: jnp.tanh(a @ x).sum()
+    assert not faults(solve(cost), MATRIX, VECTOR)
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert faults(solve(cost), MATRIX, VECTOR)

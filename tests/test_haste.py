@@ -10,7 +10,7 @@ import riemax as rx
 from riemax._core import haste
 from riemax._core.closure.tracing import close
 
-pytestmark = [pytest.mark.quick, pytest.mark.skipif(jax.default_backend() != "cpu", reason="it is for a CPU")]
+pytestmark = [pytest.mark.quick, pytest.mark.cpu]
 A, X = np.diag([3.0, 1, 2]), np.array([0.6, 0.8, 0])
 
 

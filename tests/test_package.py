@@ -98,7 +98,7 @@ def test_imports_point_one_way():
         for path in (SOURCE / layer).rglob("*.py"):
             for name in (name for name in imports(path) if name.partition(".")[0] == "riemax"):
                 if layer == "applications":
-                    shared = ("riemax.applications.", "riemax._core.compilation.on_any_mesh", "riemax._linalg.direct.")
+                    shared = ("riemax.applications.", "riemax._core.", "riemax._linalg.")
                     assert name.startswith(shared) or "._" not in name, f"{path} imports {name}"
                 else:
                     allowed = ["_core", "manifolds", "optim"] if layer == "optim" else LAYERS[: index + 1]

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from riemax._core.checks import is_traced
-from riemax._core.closure.tracing import Closure
+from riemax._core.closure.tracing import Closure, users_precision
 from riemax._core.meshes.explicit import explicit_mesh, with_auto_axes
 from riemax._core.meshes.manual import on_each_device, vary, varying_axes
 from riemax._core.tree import Tree
@@ -54,7 +54,8 @@ def jit(fn: F, static_argnames: tuple[str, ...] = (), options: Any = None) -> F:
             remaining = iter(arrays)
             filled = [next(remaining) if isinstance(leaf, Array) else leaf for leaf in leaves]
             args, kwargs = jax.tree.unflatten(structure, filled)
-            return fn(*args, **kwargs)
+            with users_precision():  # JAX traces a user's derivative rules only now.
+                return fn(*args, **kwargs)
 
         on_devices = lambda arrays: on_each_device(call, arrays, _result_axes(inputs))
         return with_auto_axes(on_devices, [leaf for leaf in leaves if isinstance(leaf, Array)])

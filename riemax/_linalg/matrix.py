@@ -12,6 +12,8 @@ from riemax._core.control import by_platform
 # From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's
 # cores. Slabs of columns stay below it, as long as they are wide enough to be efficient.
 _THREADED_ENTRIES, _LEAST_WIDTH = 1024, 7
+# A matrix is symmetric if it differs from its transpose by at most this many ulps of its size.
+ASYMMETRY_ULPS = 1000
 
 
 def adjoint(a: Array) -> Array:
@@ -26,6 +28,16 @@ def sym(a: Array) -> Array:
 def skew(a: Array) -> Array:
     """The skew-symmetric (skew-Hermitian) part."""
     return (a - adjoint(a)) * 0.5
+
+
+def allowed_asymmetry(a: Array) -> float:
+    """How far a dense matrix may be from its transpose, as a share of its size.
+
+    It then stands for its symmetric part. A product such as `(q * w) @ q.T` is off by the rounding
+    of its factors, of which a GPU keeps only 10 bits in single precision.
+    """
+    kind = jnp.finfo(a.dtype)
+    return 2.0**-9 if kind.bits == 32 else ASYMMETRY_ULPS * float(kind.eps)
 
 
 def abs2(a: Array) -> Array:

@@ -11,12 +11,15 @@ import numpy as np
 import scipy
 from jax import Array
 
+from riemax._core import tree
 from riemax._core.arrays import as_inexact
 from riemax._core.compilation import with_promotion
+from riemax._core.control import by_platform
 from riemax._core.pytree import Pytree, static
 from riemax._linalg.banded_product import banded_step, is_banded
 from riemax._linalg.dense_product import Sides, dense_products, suits_kernel, symmetry_of
 from riemax._linalg.host_product import HostMatrix, host_product
+from riemax._linalg.matrix import ASYMMETRY_ULPS, allowed_asymmetry
 from riemax._linalg.narrow_product import adjoint_times, times
 from riemax._linalg.quadratic_form import dense_quadratic_form, quadratic_form
 from riemax._linalg.sparse import Diagonals, Layout, MirroredDiagonals
@@ -63,6 +66,14 @@ class Operator(Pytree, abc.ABC):
     def _for_many_products(self) -> "Operator":
         """The same matrix, after any preparation that they repay. Not for derivatives in it."""
         return self
+
+    def _allowed_asymmetry(self, v: Array) -> float:
+        """What `_symmetric_part` makes good, as a share of the size, for vectors like v."""
+        return ASYMMETRY_ULPS * tree.eps(v)
+
+    def _symmetric_part(self) -> "Operator":
+        """Of a matrix that is symmetric to rounding, prepared for many products."""
+        return self._for_many_products()
 
     def _fused_step(self, unit: Array) -> Callable[..., tuple[Array, Array]] | None:
         """For the `SymmetricMap` of this matrix over `unit`, if it has a kernel."""
@@ -124,6 +135,15 @@ class DenseOperator(Operator):
             return CheckedOperator(self.matrix, symmetry_of(self.matrix))
         return self
 
+    def _allowed_asymmetry(self, v: Array) -> float:
+        return allowed_asymmetry(self.matrix)
+
+    def _symmetric_part(self) -> Operator:
+        a = self.matrix
+        if not suits_kernel(a):
+            return DenseOperator(_mean(a, a.T))
+        return _SymmetricPart(by_platform(lambda: a, lambda: _mean(a, a.T)), symmetry_of(a))
+
     def _to_scipy(self) -> Any:
         return scipy.sparse.csr_array(_in_double(self.matrix))
 
@@ -150,6 +170,19 @@ class CheckedOperator(DenseOperator):
     @property
     def _shares_passes(self) -> bool:
         return self.matrix.nbytes >= _CACHED_BYTES
+
+
+class _SymmetricPart(CheckedOperator):
+    """A CPU gets both products from one pass, which spares a copy. An accelerator has the copy."""
+
+    def _apply(self, v: Array) -> Array:
+        from_both = lambda: _mean(*self._products(v, (False, True)))
+        return by_platform(from_both, lambda: self._products(v, (False,))[0])
+
+
+def _mean(a: Array, b: Array) -> Array:
+    """Exact where they are equal, at either end of the floating-point range."""
+    return a + (b - a) / 2
 
 
 def _in_double(values: Any) -> np.ndarray:

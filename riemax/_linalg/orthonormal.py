@@ -111,6 +111,17 @@ def q_factor(a: Array) -> Array:
     return _cholesky_qr(a, _passes_as_needed)[0]
 
 
+def thin_qr(a: Array) -> tuple[Array, Array]:
+    """Q and R. On a GPU, the library's routine would loop over a batch on the host."""
+
+    def by_products(a: Array) -> tuple[Array, Array]:
+        q = q_factor(a)
+        return q, jnp.triu(adjoint(q) @ a)
+
+    by_library = lambda a: jnp.linalg.qr(a)[:2]
+    return by_platform(by_library, precise(by_products), a)
+
+
 def q_factor_after_step(a: Array) -> Array:
     """The same for orthonormal columns plus a tangent step that has been through `limit_step`.
 

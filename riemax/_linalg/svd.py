@@ -34,6 +34,10 @@ def thin_svd(a: Array, orthonormalize: QFactor = q_factor, mend: QFactor | None 
     return by_platform(_by_library, by_parts, a)
 
 
+def singular_values(a: Array) -> Array:
+    return by_platform(jnp.linalg.svdvals, lambda a: _by_parts(a, q_factor, q_factor)[1], a)
+
+
 def _by_library(a: Array) -> Factors:
     u, values, vh = jnp.linalg.svd(a, full_matrices=False)
     return u, values, vh

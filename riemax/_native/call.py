@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from riemax._core.chunks import Axes, map_chunks
 from riemax._core.compilation import precise
 from riemax._core.meshes.devices import count_devices
 from riemax._native.library import INSTRUCTION_SETS, kernels
@@ -39,6 +40,8 @@ class Kernel:
         least_batch: The twin takes fewer instances than this.
         most_axes: For a kernel that runs on one device alone, the most axes of a batch. `None` for
             one that takes any batch on any mesh.
+        chunk: For a twin that takes a whole batch itself, the most instances that one CPU should
+            give it at a time. `None` for a twin of one instance.
     """
 
     target: str
@@ -47,6 +50,7 @@ class Kernel:
     options: tuple[tuple[str, bool | float | tuple[int, ...]], ...] = ()
     least_batch: int = 0
     most_axes: int | None = None
+    chunk: int | None = None
 
     def __call__(self, *operands: Array) -> list[Array]:
         return _bind(*operands, kernel=self, batch_rank=0)
@@ -96,24 +100,36 @@ def _add_batch_axis(
 
 
 def _map_twin(*operands: Array, kernel: Kernel, batch_rank: int) -> Sequence[Array]:
-    if batch_rank == 0:
+    if batch_rank == 0 or kernel.chunk is not None:
         return precise(kernel.twin)(*operands, **dict(kernel.options))[: len(kernel.results)]
+    operands, axes, _ = _first_axis(operands)
+    inner = functools.partial(_map_twin, kernel=kernel, batch_rank=batch_rank - 1)
+    return jax.vmap(inner, axes)(*operands)
+
+
+def _map_in_chunks(*operands: Array, kernel: Kernel, batch_rank: int) -> Sequence[Array]:
+    assert kernel.chunk is not None
+    inner = functools.partial(_bind, kernel=kernel, batch_rank=batch_rank - 1)
+    return map_chunks(inner, *_first_axis(operands), kernel.chunk)
+
+
+def _first_axis(operands: Sequence[Array]) -> tuple[tuple[Array, ...], Axes, int]:
+    """The operands and their axes as `vmap` takes them, and the length."""
     (length,) = lax.broadcast_shapes(*(a.shape[:1] for a in operands))
-    axes = [0 if a.shape[0] == length else None for a in operands]
-    operands = tuple(a if axis == 0 else a[0] for a, axis in zip(operands, axes))
-    return jax.vmap(functools.partial(_map_twin, kernel=kernel, batch_rank=batch_rank - 1), axes)(
-        *operands
-    )
+    axes = tuple(0 if a.shape[0] == length else None for a in operands)
+    return tuple(a if axis == 0 else a[0] for a, axis in zip(operands, axes)), axes, length
 
 
 _lower_twin = mlir.lower_fun(_map_twin, multiple_results=True)
+_lower_in_chunks = mlir.lower_fun(_map_in_chunks, multiple_results=True)
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) -> Any:
     module = ctx.module_context
     instruction_set = None if module.lowering_parameters.for_export else kernels().instruction_set
     if instruction_set is None or not _applies(ctx, kernel, batch_rank):
-        return _lower_twin(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
+        lower = _lower_in_chunks if _needs_chunks(ctx, kernel, batch_rank) else _lower_twin
+        return lower(ctx, *operands, kernel=kernel, batch_rank=batch_rank)
 
     ctx, arguments, attributes = partition_by_batch(ctx, operands, batch_rank)
     lower = jax.ffi.ffi_lowering(kernel.target, extra_attributes=attributes)
@@ -121,6 +137,14 @@ def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) ->
     options = {name: as_attribute(value) for name, value in kernel.options}
     options["instruction_set"] = np.int32(INSTRUCTION_SETS.index(instruction_set))
     return lower(ctx, *arguments, **options)
+
+
+def _needs_chunks(ctx: Any, kernel: Kernel, batch_rank: int) -> bool:
+    """A loop would gather a sharded batch, and an exported one may have any length."""
+    module = ctx.module_context
+    if kernel.chunk is None or batch_rank == 0 or module.lowering_parameters.for_export:
+        return False
+    return count_devices(module.axis_context) == 1 and ctx.avals_out[0].shape[0] > kernel.chunk
 
 
 def _applies(ctx: Any, kernel: Kernel, batch_rank: int) -> bool:

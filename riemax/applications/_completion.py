@@ -10,6 +10,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._linalg.svd import thin_svd
 from riemax.applications._inputs import (
     application,
     check_size,
@@ -140,7 +141,7 @@ def _start(
         u, s, v = x
         ridge = _DAMPING * share_known / (1 + (s / threshold) ** 2)
         left = _regress(u * s, v[columns], rows, values, ridge)
-        u, s, turn = jnp.linalg.svd(left, full_matrices=False)
+        u, s, turn = thin_svd(left)
         return v @ turn.T, s, u
 
     def sweep(x: Factors, threshold: Array) -> tuple[Factors, None]:
@@ -180,5 +181,5 @@ def _regress(left: Array, features: Array, rows: Array, values: Array, ridge: Ar
 
 @jax.jit
 def _diagonalize(u: Array, core: Array, v: Array) -> Factors:
-    left, s, right = jnp.linalg.svd(core)
+    left, s, right = thin_svd(core)
     return u @ left, s, v @ right.T

@@ -9,6 +9,8 @@ from jax.scipy.linalg import solve_triangular
 
 import riemax as rx
 from riemax._linalg.direct.spectrum import lowest_subspace
+from riemax._linalg.orthonormal import thin_qr
+from riemax._linalg.svd import thin_svd
 from riemax.applications._inputs import (
     application,
     check_size,
@@ -18,7 +20,7 @@ from riemax.applications._inputs import (
     nonzero,
     real_operator,
     require,
-    require_symmetric,
+    symmetric_operator,
 )
 from riemax.applications._outcome import Outcome
 
@@ -90,11 +92,12 @@ def eigenpairs(
     a, (size, _), dtype = real_operator("A", A, n)
     dtype = jnp.result_type(float) if a.shape is None else dtype
     check_size("k", k, most=size)
-    valid, b = require_symmetric("A", a, n or size, dtype), None
+    (a, valid), b = symmetric_operator("A", a, n or size, dtype), None
     if B is not None:
         b, _, b_dtype = real_operator("B", B, size)
         dtype = jnp.promote_types(dtype, b_dtype)
-        valid &= require_symmetric("B", b, size, dtype)
+        b, b_is_symmetric = symmetric_operator("B", b, size, dtype)
+        valid &= b_is_symmetric
 
     manifold, sign = rx.Grassmann(size, k), -1.0 if largest else 1.0
     x0 = manifold.random_point(key_or_default(key), dtype)
@@ -206,7 +209,7 @@ def truncated_svd(A: Any, k: int, *, key: Array | None = None, **options: Any) -
 @jax.jit
 def _power_step(x: Array, a: rx.Operator) -> tuple[Array, Array]:
     """A better subspace, and the size of A."""
-    x, r = jnp.linalg.qr(a.T @ jnp.linalg.qr(a @ x)[0])
+    x, r = thin_qr(a.T @ thin_qr(a @ x)[0])
     return jax.lax.stop_gradient((x, nonzero(abs(r).max())))
 
 
@@ -216,13 +219,13 @@ def _shrinkage(x: Array, a: rx.Operator, scale: Array) -> Array:
     The ridge is at rounding level, for matrices of rank below k.
     """
     ridge = jnp.finfo(x.dtype).eps ** 0.5 * jnp.eye(x.shape[1], dtype=x.dtype)
-    r = jnp.linalg.qr(jnp.vstack([a @ x / scale, ridge]))[1]
+    r = thin_qr(jnp.vstack([a @ x / scale, ridge]))[1]
     return -jnp.sum(jnp.log(abs(jnp.diagonal(r))))
 
 
 @jax.jit
 def _triples(x: Array, a: rx.Operator) -> tuple[Array, Array, Array, Array]:
-    left = jnp.linalg.qr(a @ x)[0]
-    v, s, rotation = jnp.linalg.svd(a.T @ left, full_matrices=False)
+    left = thin_qr(a @ x)[0]
+    v, s, rotation = thin_svd(a.T @ left)
     u = left @ rotation.T
     return u, s, v, jnp.linalg.norm(a @ v - u * s, axis=0)

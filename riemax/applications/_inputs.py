@@ -12,11 +12,12 @@ from jax import Array
 
 import riemax as rx
 from riemax._core.compilation import on_any_mesh
+from riemax._linalg.matrix import sym
+from riemax._linalg.operators import DenseOperator
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _DEFAULT_SEED = 0x5EED5EED  # Unlike the small seeds that may have drawn the data.
-_SYMMETRY_ULPS = 100
 
 
 @contextlib.contextmanager
@@ -153,12 +154,15 @@ def real_operator(
     return operator, shape, out.dtype
 
 
-def require_symmetric(name: str, operator: rx.Operator, n: int, dtype: Any) -> Any:
+def symmetric_operator(name: str, operator: Any, n: int, dtype: Any) -> tuple[rx.Operator, Any]:
+    """Its symmetric part if it is dense, and whether it was symmetric to rounding."""
     if operator.shape not in (None, (n, n)):
         raise ValueError(f"{name} must have shape {(n, n)}, got {operator.shape}")
-    return require(
-        _is_symmetric(operator, jnp.zeros((n, 2), dtype)), f"{name} must be finite and symmetric"
-    )
+    is_symmetric = _is_symmetric(operator, jnp.zeros((n, 2), dtype))
+    valid = require(is_symmetric, f"{name} must be finite and symmetric")
+    if isinstance(operator, DenseOperator):
+        operator = DenseOperator(jax.jit(sym)(operator.matrix))
+    return operator, valid
 
 
 @jax.jit
@@ -181,8 +185,7 @@ def _is_symmetric(operator: rx.Operator, like: Array) -> Array:
     """Whether u'Av = v'Au for two random vectors, which is all that can be asked of a function."""
     probe = jax.random.normal(key_or_default(None), like.shape, like.dtype)
     image = operator @ probe
-    form = probe.T @ (image / nonzero(abs(image).max()))
-    return (
-        abs(form[0, 1] - form[1, 0])
-        <= _SYMMETRY_ULPS * jnp.finfo(like.dtype).eps * len(like) ** 0.5
-    )
+    image /= nonzero(abs(image).max())
+    form = probe.T @ image
+    allowed = operator._allowed_asymmetry(like) * jnp.linalg.norm(image)
+    return abs(form[0, 1] - form[1, 0]) <= allowed

@@ -15,7 +15,7 @@ from riemax.applications._inputs import (
     check_size,
     key_or_default,
     real_operator,
-    require_symmetric,
+    symmetric_operator,
 )
 from riemax.applications._outcome import Outcome
 
@@ -66,7 +66,7 @@ def max_cut(
         4 4.52
     """
     w, (n, _), dtype = real_operator("W", W)
-    valid = require_symmetric("W", w, n, dtype)
+    w, valid = symmetric_operator("W", w, n, dtype)
     rank = math.isqrt(2 * n) + 1 if rank is None else rank
     check_size("rank", rank, least=2)
     check_size("roundings", roundings)

@@ -16,10 +16,10 @@ from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
 from riemax._linalg.as_operator import as_operator, is_sparse
 from riemax._linalg.direct.root import SparseRoot
-from riemax._linalg.matrix import adjoint, cholesky, skew, solve_lower, sym
+from riemax._linalg.matrix import adjoint, allowed_asymmetry, cholesky, solve_lower, sym
 from riemax._linalg.operators import SparseOperator
 from riemax._linalg.orthonormal import q_factor
-from riemax.manifolds._base import Manifold, membership_tolerance
+from riemax.manifolds._base import Manifold
 from riemax.manifolds._scalars import entry_type
 from riemax.manifolds._sphere import Spheres
 from riemax.manifolds._stiefel import Grassmann, Stiefel, is_orthonormal
@@ -148,9 +148,8 @@ class _Whitened(Manifold):
 def _factorize(b: Array) -> tuple[Array, Array]:
     """The Cholesky factor, NaN unless b is Hermitian and positive definite, and whether it is."""
     factor = cholesky(b)
-    valid = jnp.isfinite(factor).all() & (
-        jnp.max(abs(skew(b))) <= membership_tolerance(b) * jnp.max(abs(b))
-    )
+    is_hermitian = jnp.max(abs(b - adjoint(b))) <= allowed_asymmetry(b) * jnp.max(abs(b))
+    valid = jnp.isfinite(factor).all() & is_hermitian
     return jnp.where(valid, factor, jnp.nan), valid
 
 

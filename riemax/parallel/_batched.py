@@ -10,16 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 
+from riemax._core import tree
 from riemax._core.ambiguity import differ_from_positions
 from riemax._core.arrays import is_instance, make_readable
-from riemax._core.checks import check_count, is_traced
+from riemax._core.checks import check_count, is_inside_jit, is_traced
+from riemax._core.chunks import Axes, map_chunks
 from riemax._core.meshes.explicit import explicit_mesh
 from riemax._core.tree import Tree
 from riemax._linalg.as_operator import as_operator, is_scipy_matrix
-from riemax.parallel._chunks import map_chunks
 from riemax.parallel._in_context import map_on_mesh
 from riemax.parallel._mesh import AXIS, batch_mesh
 from riemax.parallel._progress import Tally
+from riemax.parallel._slabs import free_bytes, map_slabs, slab_length
 from riemax.parallel._threads import ThreadedMap
 
 _SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
@@ -39,7 +41,8 @@ def batched(
     """Like `jax.jit(jax.vmap(fn))`, with bounded memory and on many devices.
 
     Each device takes an equal share of the batch and works through it chunk by chunk, without
-    waiting for the others. A single CPU device shares the batch among its cores.
+    waiting for the others. A single CPU device shares the batch among its cores. A batch that is
+    too large for a GPU's memory stays on the host, and its results come back on the CPU.
 
     Args:
         fn: A JAX function of one instance. Its arguments and results are pytrees of arrays.
@@ -74,7 +77,7 @@ def batched(
     threaded = ThreadedMap(fn, chunk_size, mesh.devices[0]) if on_one_cpu else None
 
     @functools.partial(jax.jit, static_argnames=("size", "axes"))
-    def run(args: tuple[Tree, ...], size: int, axes: tuple[int | None, ...]) -> Tree:
+    def run(args: tuple[Tree, ...], size: int, axes: Axes) -> Tree:
         def report(first: Array, stop: Array) -> None:
             if tally is not None:
                 offset = lax.axis_index(AXIS) * _share(size, mesh)
@@ -90,23 +93,21 @@ def batched(
         return jax.tree.map(lambda result: result[:size], results)
 
     @functools.partial(jax.jit, static_argnames=("size", "axes", "context"))
-    def run_in_context(
-        args: tuple[Tree, ...], size: int, axes: tuple[int | None, ...], context: Any
-    ) -> Tree:
+    def run_in_context(args: tuple[Tree, ...], size: int, axes: Axes, context: Any) -> Tree:
         def report(count: Array) -> None:
             if tally is not None:
                 jax.debug.callback(functools.partial(tally.add, size), count)
 
         return map_on_mesh(fn, args, axes, size, chunk_size, context, report)
 
+    at_once = jax.jit(lambda args, axes: jax.vmap(fn, axes)(*args), static_argnums=1)
+
     def mapped(*args: Tree) -> Tree:
         args = make_readable("args", jax.tree.map(_readable_matrix, args))
         axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (0,) * len(args)
         size = _batch_size(args, axes)
         if size == 0:
-            return jax.tree.map(
-                lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(jax.vmap(fn, axes), *args)
-            )
+            return tree.zeros_like(at_once.eval_shape(args, axes))
         if (context := _mesh_in_force(args)) is not None:
             return run_in_context(args, size, axes, context)
         if threaded and (call := threaded.prepare(args, axes, size)):
@@ -115,6 +116,16 @@ def batched(
             tally.start(size)
             return call(functools.partial(tally.add, size))
 
+        free = None if is_traced(args) or is_inside_jit() else free_bytes(list(mesh.devices))
+        if free is not None:
+            length = slab_length(size, _mapped(args, axes), at_once.eval_shape(args, axes), free)
+            if length < size:
+                return map_slabs(
+                    lambda *slab: on_devices(slab, axes, length), args, axes, size, length
+                )
+        return on_devices(args, axes, size)
+
+    def on_devices(args: tuple[Tree, ...], axes: Axes, size: int) -> Tree:
         placed = tuple(
             jax.tree.map(functools.partial(_place, mesh, axis), arg)
             for arg, axis in zip(args, axes)
@@ -160,15 +171,18 @@ def _local_count(size: int, mesh: Mesh) -> int:
     return sum(len(range(size)[index * share : (index + 1) * share]) for index in local)
 
 
-def _batch_size(args: tuple[Tree, ...], axes: tuple[int | None, ...]) -> int:
+def _mapped(args: tuple[Tree, ...], axes: Axes) -> tuple[Tree, ...]:
+    return tuple(None if axis is None else arg for arg, axis in zip(args, axes))
+
+
+def _batch_size(args: tuple[Tree, ...], axes: Axes) -> int:
     if len(axes) != len(args):
         raise ValueError(
             f"in_axes must have one entry for each of the {len(args)} arguments, got {axes}"
         )
-    mapped = tuple(None if axis is None else arg for arg, axis in zip(args, axes))
     shapes = {
         f"args{jax.tree_util.keystr(path)}": np.shape(a)
-        for path, a in jax.tree.leaves_with_path(mapped)
+        for path, a in jax.tree.leaves_with_path(_mapped(args, axes))
     }
     sizes = {shape[:1] for shape in shapes.values()}
     if len(sizes) != 1 or () in sizes:

@@ -18,7 +18,7 @@ from riemax._core.compilation import precise
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
 from riemax._linalg.matrix import abs2, adjoint, skew, sym
-from riemax._linalg.svd import thin_svd
+from riemax._linalg.svd import singular_values, thin_svd
 from riemax.penalties._base import Penalty
 
 
@@ -127,7 +127,7 @@ class Nuclear(_Norm):
     def _sizes(self, a: Array) -> Array:
         if a.ndim < 2:
             raise ValueError(f"Nuclear needs a matrix, got an array of shape {a.shape}")
-        return jnp.linalg.svd(a, compute_uv=False).sum(-1)
+        return jnp.vectorize(singular_values, signature="(m,n)->(k)")(a).sum(-1)
 
     def _shrink(self, a: Array, threshold: Array) -> Array:
         return jnp.vectorize(_shrink_spectrum, signature="(m,n),()->(m,n)")(a, threshold)

@@ -6,6 +6,8 @@ For `q(x) = x'Ax / 2 + b'x`, any mu, the residual `r = A x + b - mu x` and `d = 
 
 On the sphere the last term is 0, and in the ball it is not negative. So a small residual and a
 lower bound on the spectrum of `A - mu` show that no feasible y is much better than x.
+
+Arrays may end in the axes of a batch.
 """
 
 import math
@@ -50,8 +52,8 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
     """From one fresh product. The method is trusted only for its bound on the spectrum."""
     x, b = candidate.x, problem.b
     ax = problem.product(x)
-    value = tree.dot(x, ax / 2 + b)
-    mu = tree.dot(x, ax + b)
+    value = jnp.sum(x * (ax / 2 + b), 0)
+    mu = jnp.sum(x * (ax + b), 0)
     if problem.ball:
         mu = jnp.where(candidate.on_boundary, jnp.minimum(mu, 0), 0)
     residual, length, b_norm = (unit_norm(v)[1] for v in (ax + b - mu * x, x, b))

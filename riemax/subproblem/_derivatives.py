@@ -17,6 +17,7 @@ from riemax._core.compilation import precise
 from riemax._core.control import when
 from riemax._core.pytree import Pytree, static
 from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
+from riemax._linalg.matrix import sym
 from riemax._linalg.operators import DenseOperator, Operator, SparseOperator
 from riemax.subproblem._direct import solve_near_multiplier
 from riemax.subproblem._input import Request
@@ -72,7 +73,9 @@ def _point_jvp(primals: Any, tangents: Any) -> Any:
     dgradient = jax.jvp(lambda data: _gradient(data, x), (data,), (ddata,))[1]
 
     normal = jnp.where(on_boundary, x / data.radius, 0)
-    shifted = lambda v: data.operator @ v - mu * v
+    a = data.operator
+    a = DenseOperator(sym(a.matrix)) if isinstance(a, DenseOperator) else a
+    shifted = lambda v: a @ v - mu * v
     project = lambda v: v - tree.dot(normal, v) * normal
 
     def hessian(v: Array) -> Array:

@@ -23,8 +23,6 @@ from riemax._linalg.operators import (
     SparseOperator,
 )
 
-# A matrix is symmetric if it differs from its transpose by at most this many ulps of its size.
-ASYMMETRY_ULPS = 1000
 # Unlike any key that may have drawn the problem.
 _DEFAULT_KEY: Any = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 
@@ -93,7 +91,7 @@ class Checks(NamedTuple):
         return cls(
             finite_a=jnp.isfinite(size),
             symmetric=symmetric,
-            finite_b=tree.all_finite(b),
+            finite_b=jnp.isfinite(b).all(0),
             radius=(radius > 0) & (radius < jnp.inf),
             norm=tree.all_finite(factor),
             x0=tree.all_finite(x0),
@@ -101,7 +99,7 @@ class Checks(NamedTuple):
         )
 
     def all(self) -> Array:
-        return jnp.array(self).all()
+        return functools.reduce(jnp.logical_and, self)
 
     def raise_first_fault(self, x0_name: str) -> None:
         messages = (

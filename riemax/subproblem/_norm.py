@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from riemax._core import tree
 from riemax._core.pytree import Pytree
 from riemax._linalg.direct.root import SparseRoot
+from riemax._linalg.matrix import allowed_asymmetry
 from riemax._linalg.operators import Operator
-from riemax.subproblem._input import ASYMMETRY_ULPS, Request
+from riemax.subproblem._input import Request
 
 
 class Factor(Pytree):
@@ -25,7 +25,7 @@ class Factor(Pytree):
             return _SparseFactor(jnp.where(root.is_valid(), 1, jnp.float32("nan")), root)
         if m.ndim == 1:
             return cls(jnp.where(m > 0, jnp.sqrt(m), jnp.nan))
-        symmetric = jnp.all(abs(m - m.T) <= ASYMMETRY_ULPS * tree.eps(m) * jnp.max(abs(m)))
+        symmetric = jnp.all(abs(m - m.T) <= allowed_asymmetry(m) * jnp.max(abs(m)))
         return cls(jnp.where(symmetric, jnp.linalg.cholesky(m), jnp.nan))
 
     def to_euclidean(self, x: Array) -> Array:
@@ -74,6 +74,9 @@ class _Congruent(Operator):
     @property
     def T(self) -> Operator:
         return self._replace(operator=self.operator.T)
+
+    def _symmetric_part(self) -> Operator:
+        return self._replace(operator=self.operator._symmetric_part())
 
     def _apply(self, v: Array) -> Array:
         return self.factor.gradient_to_euclidean(self.operator @ self.factor.from_euclidean(v))

@@ -25,7 +25,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, matrix_size: Array, b: Array, radius: Array, valid: Array) -> "Units":
-        size = jnp.maximum(matrix_size, jnp.max(abs(b)) / radius)
+        size = jnp.maximum(matrix_size, jnp.max(abs(b), 0) / radius)
         # NaN ends every loop at once, so a bad instance does not hold up its batch.
         scale = jnp.where(valid, jnp.where(size > 0, size, 1), jnp.nan)
         return cls(scale, radius, valid, size == 0)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -139,3 +140,25 @@ def test_double_precision_is_rounded_quietly_in_jaxs_default_mode(convert, kind)
     with jax.enable_x64(False):
         np.testing.assert_allclose(rx.as_operator(convert(a)) @ jnp.asarray(b), -b)
         assert jax.eval_shape(lambda: rx.btrs(convert(a), b)).value.dtype == "float32"
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("n", [10, 70])
+@pytest.mark.slow_for("10")
+def test_matrices_from_a_gpus_product_stand_for_their_symmetric_parts(n):
+    (a, other), (b, _) = oracle.from_rounded_products(np.random.default_rng(0), 2, n)
+    m = other + np.float32(5 * np.eye(n))
+    exact_a, exact_m = ((v.astype(float) + v.T) / 2 for v in (a, m))
+    oracle.assert_solved(rx.btrs(a, b, method=rx.subproblem.Lanczos()), exact_a, b, 1.0, ball=False)
+
+    values = scipy.linalg.eigvalsh(exact_a, exact_m)
+    for method in (None, rx.subproblem.Lanczos()):
+        sol = rx.btrs(a, 0 * b, norm=m, method=method)
+        assert sol.success and sol.value == pytest.approx(values[0] / 2, rel=1e-5)
+    pairs = rx.applications.eigenpairs(a, 2, B=m)
+    assert pairs.success
+    np.testing.assert_allclose(pairs.values, values[:2], rtol=1e-5)
+    assert rx.GeneralizedStiefel(n, 2, m).contains(pairs.vectors)
+
+    slope = lambda a: jax.grad(lambda b: rx.btrs(a, b).x[0])(10 * b)
+    np.testing.assert_allclose(slope(a), slope(exact_a.astype("float32")), atol=1e-6)

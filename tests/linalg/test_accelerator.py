@@ -13,6 +13,7 @@ import riemax as rx
 from riemax._linalg.matrix_functions import expm
 from riemax._linalg.svd import polar_factor, pseudoinverse, thin_svd
 from tests.manifolds.cases import CASES, gaussian
+from tests.native.support import running_on
 from tests.optim.support import frame, normal
 from tests.subproblem import oracle
 
@@ -51,6 +52,7 @@ def test_three_passes_give_the_q_factor(length):
 
 @pytest.mark.parametrize("shape", [(50, 40), slow((9, 4)), slow((4, 9)), slow((40, 40))])
 @pytest.mark.parametrize("kind", ["float64", slow("float32"), slow("complex128")])
+@pytest.mark.gpu
 def test_thin_svd_at_every_rank(shape, kind):
     k, eps = min(shape), np.finfo(kind).eps
     left, right = frame(0, (shape[0], k)), frame(1, (shape[1], k)) * (1j if "complex" in kind else 1)
@@ -98,6 +100,7 @@ def test_a_solve_on_every_manifold(name):
 
 
 @pytest.mark.parametrize(("solve", "kind"), [(rx.btrs, "float32"), slow(rx.btrs, "float64"), slow(rx.trs, "float64")])
+@pytest.mark.gpu
 def test_lanczos_by_blocks_and_multisection(solve, kind):
     """Easy, almost hard and hard problems, with more steps than one block has rows."""
     vectors, values = frame(0, (60, 60)), np.concatenate([[-1.0], np.linspace(-0.9, 1, 59)])
@@ -108,6 +111,52 @@ def test_lanczos_by_blocks_and_multisection(solve, kind):
     assert sol.success.all() and sol.matvecs.max() > 32
     optima = [oracle.optimum(a, row)[0] for row in b]
     np.testing.assert_allclose(sol.value, optima, atol=1e-5 if kind == "float32" else 1e-12)
+
+
+@pytest.mark.parametrize(("n", "count"), [(3, 3000), slow(8, 3000), slow(20, 1000), (37, 200), slow(130, 50)])
+def test_dense_subproblems(n, count, dtype):
+    rng = np.random.default_rng(n)
+    problems = zip(oracle.awkward(rng, count, n), oracle.structured(rng, n))
+    a, b, radius = (np.concatenate(parts, dtype=dtype) for parts in problems)
+    with running_on("plain"):
+        oracle.assert_solved(jax.jit(jax.vmap(rx.trs))(a, b, radius), a, b, radius, ball=True)
+
+
+def test_lanczos_on_the_symmetric_part():
+    (a, _), (b, _) = oracle.from_rounded_products(np.random.default_rng(0), 2, 70)
+    oracle.assert_solved(rx.btrs(a, b, method=rx.subproblem.Lanczos()), (a.astype(float) + a.T) / 2, b, 1.0, False)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("shape", [(30, 4), slow((4, 30)), slow((50, 40))])
+def test_the_nuclear_norm_and_its_gradient(shape, dtype):
+    a = normal(0, (3, *shape)).astype(dtype)
+    u, values, vt = np.linalg.svd(a.astype(float), full_matrices=False)
+    value, gradient = jax.jit(jax.value_and_grad(rx.penalties.Nuclear(1.0).value))(a)
+    np.testing.assert_allclose(value, values.sum(), rtol=100 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(gradient, u @ vt, atol=1000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.gpu
+@pytest.mark.slow_for("float64")
+def test_a_batch_of_fits_with_a_redundant_unknown(dtype):
+    basis, targets = normal(0, (40, 3)) @ normal(1, (3, 4)) * [1, 1e3, 1e-3, 1], normal(2, (5, 40))
+    fit = lambda y: rx.least_squares(lambda x: basis.astype(dtype) @ x - y, rx.Euclidean(4), np.zeros(4, dtype))
+    with running_on("plain"):
+        results = jax.jit(jax.vmap(fit))(targets.astype(dtype))
+    least = np.sum((basis @ np.linalg.lstsq(basis, targets.T, 1e-12)[0] - targets.T) ** 2, 0) / 2
+    assert results.success.all()
+    np.testing.assert_allclose(results.value, least, rtol=1000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.gpu
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [2, 12])
+def test_singular_triples(rank, dtype):
+    a = (normal(0, (30, rank)) * np.logspace(0, -2, rank) @ normal(1, (rank, 12))).astype(dtype)
+    found, values = rx.applications.truncated_svd(a, 3), np.linalg.svd(a.astype(float), compute_uv=False)
+    assert found.success
+    np.testing.assert_allclose(found.s, values[:3], atol=100 * np.finfo(dtype).eps * values[0])
 
 
 ITERATIVE = {
@@ -157,6 +206,7 @@ def test_adam_reaches_a_permutation(dtype):
 
 
 @pytest.mark.parametrize("shape", [(4, 9), slow((40, 50)), slow((50, 40))])
+@pytest.mark.gpu
 def test_pseudoinverse_at_every_rank(shape, dtype):
     k, eps = min(shape), np.finfo(dtype).eps
     left, right = frame(0, (shape[0], k)), frame(1, (shape[1], k))
@@ -169,6 +219,7 @@ def test_pseudoinverse_at_every_rank(shape, dtype):
 
 
 @pytest.mark.parametrize("lift", [False, slow(True)])
+@pytest.mark.gpu
 def test_equal_leaves_step_together_as_they_would_alone(lift):
     stiefel = rx.Stiefel(6, 3)
     spec = [stiefel, rx.Grassmann(6, 3), None, stiefel, stiefel, stiefel]

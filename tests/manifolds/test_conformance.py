@@ -90,6 +90,7 @@ def test_derivatives_match_taylor_expansions(name):
     "name",
     [pytest.param(n, marks=pytest.mark.quick if n in QUICK else [pytest.mark.slow] * (n not in SOLVED)) for n in CASES],
 )
+@pytest.mark.gpu
 def test_trust_regions_find_the_answer(name):
     """In float32, so that it also covers the Hessians of that precision."""
     case, (x, _, v) = CASES[name], sample(name)
@@ -128,6 +129,7 @@ def test_distances_keep_their_accuracy(name):
         assert_close(manifold.dist(manifold.exp(x, manifold.log(x, y)), y), 0)
 
 
+@pytest.mark.gpu
 def test_float32_under_vmap_and_grad(name):
     """A batch in float32 repeats the single float64 results, and reverse mode gives the known derivatives."""
     case, (x, y, v) = CASES[name], sample(name)
@@ -260,6 +262,7 @@ def test_derivatives_where_the_ends_coincide(name):
 
 
 @pytest.mark.parametrize("variant", RETRACTIONS)
+@pytest.mark.gpu
 def test_other_retractions(variant):
     geometry, manifold, order = RETRACTIONS[variant]
     x, y, v = sample(geometry)

@@ -12,6 +12,8 @@ from riemax._native.library import kernels
 @contextlib.contextmanager
 def running_on(path):
     """`path` is "plain", "kernel" or an instruction set. Skips the test if that is not to be had."""
+    if path != "plain" and jax.default_backend() != "cpu":
+        pytest.skip("the kernel is for a CPU")
     if path != "plain" and not kernels().instruction_set:
         pytest.skip(kernels().reason)
     with pytest.MonkeyPatch.context() as patch:

@@ -15,7 +15,7 @@ from jax.test_util import check_grads
 import riemax as rx
 from tests.subproblem.oracle import assert_solved, planted
 
-pytestmark = [pytest.mark.usefixtures("dense_path"), pytest.mark.quick]
+pytestmark = [pytest.mark.usefixtures("dense_path"), pytest.mark.quick, pytest.mark.gpu]
 
 A, B, _ = planted(np.random.default_rng(0), 24, 5)
 RADII = np.linspace(0.5, 2, 24)
@@ -40,8 +40,17 @@ def test_nested_batches_that_share_different_operands():
     check(sol, A[:3, None], B[:2, None, None], RADII[:5])
 
 
+@pytest.mark.parametrize("n", [2, 12])
+def test_batches_that_chunks_do_not_divide(n):
+    a, b, _ = planted(np.random.default_rng(0), 517, n)
+    assert_solved(vmap(rx.btrs)(a, b), a, b, 1.0, False)
+    shared = vmap(vmap(rx.btrs, (None, 0)), (0, None))(a[:2], b)
+    assert_solved(shared, a[:2, None], np.broadcast_to(b, (2, 517, n)), 1.0, False)
+
+
 def test_empty_batches():
     assert vmap(rx.btrs)(A[:0], B[:0]).x.shape == (0, 5)
+    assert vmap(rx.btrs)(np.zeros((0, 12, 12)), np.zeros((0, 12))).x.shape == (0, 12)
     assert vmap(vmap(rx.trs, (None, 0)))(A, np.zeros((24, 0, 5))).status.shape == (24, 0)
 
 
@@ -70,13 +79,15 @@ def test_a_shared_matrix_is_not_copied(dense_path):
         assert temporaries(4096, shared=False) == temporaries(16, shared=False)
 
 
-def test_an_exported_program_needs_no_kernel_and_takes_any_batch():
+@pytest.mark.parametrize("n", [5, 12])
+def test_an_exported_program_needs_no_kernel_and_takes_any_batch(n):
+    a, b, _ = planted(np.random.default_rng(0), 24, n)
     (count,) = jax.export.symbolic_shape("count")
-    shapes = [jax.ShapeDtypeStruct((count, *array.shape[1:]), array.dtype) for array in (A, B)]
+    shapes = [jax.ShapeDtypeStruct((count, *array.shape[1:]), array.dtype) for array in (a, b)]
     values = jax.jit(lambda a, b: vmap(rx.btrs)(a, b).value)
     exported = jax.export.export(values, platforms=["cpu", "cuda"])(*shapes)
     assert "riemax_solve" not in exported.mlir_module()
-    np.testing.assert_allclose(jax.export.deserialize(exported.serialize()).call(A, B), values(A, B), atol=1e-13)
+    np.testing.assert_allclose(jax.export.deserialize(exported.serialize()).call(a, b), values(a, b), atol=1e-13)
 
 
 def mesh(kind=AxisType.Auto):
@@ -100,6 +111,11 @@ def test_a_sharded_batch_is_not_gathered(axes):
     args = [array[0] if axis is None else array for array, axis in zip((A, B, RADII), axes)]
     placed = [array if axis is None else place(array, ("i", "j")) for array, axis in zip(args, axes)]
     check(run_without_communication(vmap(rx.btrs, axes), *placed), *args)
+
+
+def test_a_sharded_batch_of_larger_matrices():
+    a, b, _ = planted(np.random.default_rng(0), 8, 12)
+    assert_solved(jax.jit(vmap(rx.btrs))(place(a, ("i", "j")), place(b, ("i", "j"))), a, b, 1.0, False)
 
 
 def test_two_sharded_batch_axes():

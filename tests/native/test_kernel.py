@@ -15,6 +15,8 @@ from riemax._native.library import INSTRUCTION_SETS
 from tests.native.support import assert_identical, running_on
 from tests.subproblem.oracle import assert_solved, awkward
 
+pytestmark = pytest.mark.cpu
+
 SOLVE = jax.jit(jax.vmap(rx.trs))
 
 

@@ -12,6 +12,8 @@ import pytest
 import riemax as rx
 from riemax._native import build, library
 
+pytestmark = pytest.mark.cpu
+
 # The solve comes first: a refusal must not keep JAX's backend from starting.
 SCRIPT = """
 import riemax as rx

@@ -15,6 +15,8 @@ from riemax._linalg.svd import thin_svd
 from riemax._native.library import INSTRUCTION_SETS
 from tests.native.support import assert_identical, running_on
 
+pytestmark = pytest.mark.cpu
+
 PATHS = [pytest.param(path, marks=[pytest.mark.quick] * (path == "avx2")) for path in ("plain", *INSTRUCTION_SETS)]
 
 

@@ -35,6 +35,7 @@ def train(name, make):
 
 
 @pytest.mark.parametrize("name", dict.fromkeys(NAMES))
+@pytest.mark.gpu
 def test_adam_reaches_the_target(name):
     x, state = train(name, lambda manifold: rx.optim.adam(SCHEDULE, manifold=manifold))
     chex.assert_trees_all_equal_shapes_and_dtypes(x, state.mu)

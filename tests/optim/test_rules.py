@@ -47,6 +47,7 @@ def test_takes_the_arguments_of_optax(name):
 
 
 @pytest.mark.parametrize(("name", "settings"), VARIANTS)
+@pytest.mark.gpu
 def test_equals_optax_on_free_leaves_and_on_factors_of_one_number(name, settings):
     """A stack of lines has one second moment for each entry, so each formula must reduce to optax's."""
     schedule = optax.linear_schedule(0.5, 0.25, 4)
@@ -64,6 +65,7 @@ def test_equals_optax_on_free_leaves_and_on_factors_of_one_number(name, settings
 
 
 @pytest.mark.quick
+@pytest.mark.gpu
 def test_adam_follows_its_formula_on_stiefel(dtype):
     params, grads = problem(dtype)
     x, m, v = params["w"].astype(float), 0, 0
@@ -80,6 +82,7 @@ def test_adam_follows_its_formula_on_stiefel(dtype):
     )
 
 
+@pytest.mark.gpu
 def test_sgd_transports_its_momentum():
     params, grads = problem()
     x, m = params["w"], 0
@@ -171,6 +174,7 @@ LIFTED = {
 
 
 @pytest.mark.parametrize("name", LIFTED)
+@pytest.mark.gpu
 def test_lifted_optimizer_finds_the_polar_factor(name):
     params, a = problem("float32")[0], normal(4, (6, 3), "float32")
     opt = rx.optim.riemannian(LIFTED[name](optax.cosine_decay_schedule(0.1, 400)), SPEC)

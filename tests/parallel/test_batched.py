@@ -116,3 +116,17 @@ def test_bad_input(devices):
         rx.batched(jnp.sin, devices=4)
     with pytest.raises(TypeError, match="fn must be a function"):
         rx.batched(np.ones(3))
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("count", [1, 4])
+def test_a_batch_beyond_the_devices_memory_visits_in_slabs(devices, count, monkeypatch):
+    from riemax.parallel import _batched
+
+    a, b, visits = symmetric(1001, 5), np.ones(5), []
+    place = _batched._place
+    monkeypatch.setattr(_batched, "free_bytes", lambda devices: a.nbytes // 2)
+    monkeypatch.setattr(_batched, "_place", lambda mesh, axis, a: visits.append(a.nbytes) or place(mesh, axis, a))
+    sols = rx.batched(rx.btrs, chunk_size=16, devices=devices[:count], in_axes=(0, None))(a, b)
+    oracle.assert_solved(sols, a, np.ones((1001, 5)), 1.0, ball=False)
+    assert max(visits) <= a.nbytes / 8 and {device.platform for device in sols.x.devices()} == {"cpu"}

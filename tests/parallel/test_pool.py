@@ -50,6 +50,7 @@ def test_forward_derivatives():
 
 
 @pytest.mark.parametrize("transform", [lambda f: jax.jit(jax.vmap(f)), rx.batched], ids=["vmap", "batched"])
+@pytest.mark.cpu
 def test_a_slow_instance_holds_up_only_its_pool(transform):
     """The cost counts its evaluations on the host."""
     evaluations = []
@@ -67,6 +68,7 @@ def test_a_slow_instance_holds_up_only_its_pool(transform):
 
 
 @pytest.mark.delicate
+@pytest.mark.gpu
 def test_a_large_batch_of_fits_ends_as_single_fits_do():
     """Among so many, some meet a rounding that differs between the cost alone and with its gradient."""
     data = fits.peaks(10_000)

@@ -10,7 +10,7 @@ import riemax as rx
 from riemax._native.library import kernels
 from riemax.parallel import _threads
 
-pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only a CPU device has cores to share")
+pytestmark = pytest.mark.cpu
 
 
 @pytest.fixture

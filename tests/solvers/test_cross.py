@@ -55,6 +55,7 @@ def single(leaf):
 
 @pytest.mark.parametrize(("name", "method", "precision"), pairs(SOLVERS))
 @pytest.mark.slow_for("rigid-motions", "fixed-rank", "tucker", "tensor-train")
+@pytest.mark.gpu
 def test_solver_finds_the_known_point_at_its_order(name, method, precision):
     case, (entry, solver) = CASES[name], SOLVERS[method]
     manifold, target, x0 = case.manifold, *target_and_start(name)
@@ -102,6 +103,7 @@ class DistanceInL1(rx.penalties.Penalty):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind", "precision"), pairs(("constraint", "penalty", "kink")))
+@pytest.mark.gpu
 def test_a_constraint_or_a_kink_holds_the_known_point_against_a_slope(name, kind, precision):
     case = CASES[name]
     manifold, target, x0 = case.manifold, *target_and_start(name)

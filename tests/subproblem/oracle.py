@@ -75,6 +75,21 @@ def awkward(rng, count, n):
     return tuple(map(np.array, zip(*problems)))
 
 
+def rounded_product(a, b):
+    """As a GPU multiplies in float32 by default: the factors keep 10 bits."""
+    a, b = (np.asarray(jax.lax.reduce_precision(np.float32(v), 8, 10)) for v in (a, b))
+    return a @ b
+
+
+def from_rounded_products(rng, count, n):
+    """Matrices that such a product has made slightly asymmetric. Half the problems are in the hard case."""
+    q, x = np.linalg.qr(rng.normal(size=(count, n, n)))[0], rng.normal(size=(count, n))
+    a = rounded_product(q * rng.normal(size=(count, 1, n)), q.mT)
+    part, x = (a.astype(float) + a.mT) / 2, x / np.linalg.norm(x, axis=1, keepdims=True)
+    mu = np.linalg.eigvalsh(part)[:, :1] - np.arange(count)[:, None] % 2
+    return a, np.float32(mu * x - np.einsum("kij,kj->ki", part, x))
+
+
 def value_at(a, b, x):
     a, b, x = (np.asarray(v, np.longdouble) for v in (a, b, x))
     return np.einsum("...i,...i", x, np.einsum("...ij,...j->...i", a, x) / 2 + b).astype(float)

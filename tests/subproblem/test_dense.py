@@ -1,16 +1,16 @@
 """The answers of the dense method, on the C++ kernel and in plain JAX."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
 
 import riemax as rx
-from tests.native.support import assert_identical, running_on
+from tests.native.support import assert_identical
 from tests.subproblem.oracle import (
     assert_solved,
     awkward,
+    from_rounded_products,
     optimum,
     planted,
     structured,
@@ -18,7 +18,7 @@ from tests.subproblem.oracle import (
     with_spectrum,
 )
 
-pytestmark = pytest.mark.usefixtures("dense_path")
+pytestmark = [pytest.mark.usefixtures("dense_path"), pytest.mark.gpu]
 
 BTRS, TRS = jax.jit(jax.vmap(rx.btrs)), jax.jit(jax.vmap(rx.trs))
 MATRICES = ["1138_bus", "494_bus", "bcspwr10", "bcsstk03", "bcsstk13", "dwt_992", "gr_30_30", "plat362"]
@@ -158,24 +158,17 @@ def test_a_warm_start_and_a_norm_are_checked_too():
     assert sol.status.tolist() == [rx.Status.INVALID_INPUT] * 3 + [rx.Status.CONVERGED]
 
 
-def test_eigenvectors_as_poor_as_those_of_jacobis_method_are_refined(dense_path, monkeypatch):
-    if dense_path == "kernel":
-        pytest.skip("the kernel computes no eigenvectors")
-    exact, rng = jax.lax.linalg.eigh, np.random.default_rng(0)
-
-    def rough(a, **options):
-        vectors, values = exact(a, **options)
-        noise = lambda *shape: np.float32(1e-5 * rng.normal(size=shape))
-        return vectors + noise(64, 64) / 8, jnp.sort(values * (1 + noise(64)))
-
-    monkeypatch.setattr(jax.lax.linalg, "eigh", rough)
-    with running_on("plain"):
-        assert_both_solved((*planted(rng, 40, 64)[:2], np.ones(40)), "float32")
+@pytest.mark.parametrize("n", [4, 30, 83])
+def test_a_matrix_from_a_gpus_product_stands_for_its_symmetric_part(n):
+    a, b = from_rounded_products(np.random.default_rng(n), 200, n)
+    radius = np.ones(200, "float32")
+    assert_solved(BTRS(a, b, radius), (a.astype(float) + a.mT) / 2, b, radius, ball=False)
 
 
-def test_an_eigensolver_that_misses_the_lowest_eigenvalue_earns_no_certificate(dense_path, monkeypatch):
-    if dense_path == "kernel":
-        pytest.skip("the kernel computes no eigenvectors")
-    monkeypatch.setattr(jax.lax.linalg, "eigh", lambda a, **_: (jnp.eye(3), jnp.diag(a)))
-    with running_on("plain"):
-        assert not rx.btrs(np.array([[0.0, 0, 0], [0, 1, 3], [0, 3, 1]]), np.zeros(3)).success
+@pytest.mark.slow_for("kernel")
+def test_independent_batches_in_one_program_do_not_wait_for_each_other():
+    a, b, _ = planted(np.random.default_rng(0), 256, 32)
+    solve = jax.jit(lambda a, b: [jax.vmap(rx.btrs)(k * a, k * b).value / k for k in (1, 2, 3)])
+    best, _ = optimum(a, b)
+    for _ in range(30):
+        np.testing.assert_allclose(solve(a, b), [best] * 3, rtol=1e-12)

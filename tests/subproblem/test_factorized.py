@@ -48,6 +48,7 @@ def test_awkward_problems(ball, n, count, dtype):
 
 @pytest.mark.parametrize("ball", [False, True])
 @pytest.mark.parametrize("method", [None, Factorized()], ids=["default", "named"])
+@pytest.mark.gpu
 def test_the_gap_is_small_beside_the_optimum(ball, method):
     a, (values, vectors) = stiff()
     b = np.random.default_rng(0).normal(size=len(values))

@@ -54,6 +54,7 @@ CASES = [
 
 @pytest.mark.parametrize(("solve", "method", "dtype", "n", "count", "solved"), CASES)
 @pytest.mark.slow_for("reflection-trs", "sketched")
+@pytest.mark.gpu
 def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, solved):
     a, b, radius = (v.astype(dtype) for v in awkward(np.random.default_rng(n), count, n))
     one = lambda p: solve(*p, method=method(p[0]) if callable(method) else method)

@@ -126,10 +126,17 @@ def close(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()) -> Closu
     return Closure([*constants, *data], program)
 
 
+def users_precision() -> Any:
+    """Full precision, unless the user has chosen. A GPU would round float32 factors to 10 bits."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 def _trace(call: Callable[..., Tree], data: list[Any], x: Tree) -> tuple[_Program, list[Any]]:
     """The program, and the arrays that it closed over."""
     on_mesh = lambda data, x: call(data, onto_mesh(x))  # A batch may later split x.
-    traced, out_shape = jax.make_jaxpr(on_mesh, return_shape=True)(data, x)
+    with users_precision():
+        traced, out_shape = jax.make_jaxpr(on_mesh, return_shape=True)(data, x)
 
     mesh = explicit_mesh(data, x, traced.consts)
     if mesh is not None and get_abstract_mesh().empty:

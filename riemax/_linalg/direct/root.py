@@ -21,9 +21,9 @@ from riemax._linalg.direct.callback import on_host
 from riemax._linalg.direct.factor import Factor, Root
 from riemax._linalg.direct.ordering import Ordering, find_ordering, memory
 from riemax._linalg.direct.recent import Recent
+from riemax._linalg.matrix import ASYMMETRY_ULPS
 from riemax._linalg.operators import Operator
 
-_ASYMMETRY_ULPS = 1000
 _ADJOINT = {
     "invert": "invert",
     "multiply": "multiply_adjoint",
@@ -77,7 +77,7 @@ class SparseRoot(Pytree):
 def is_hermitian(matrix: Any, dtype: Any) -> bool:
     """Whether a SciPy matrix is, to the rounding of this type."""
     asymmetry = abs((matrix - matrix.T.conj()).data).max(initial=0)
-    return asymmetry <= _ASYMMETRY_ULPS * np.finfo(dtype).eps * abs(matrix.data).max(initial=0)
+    return asymmetry <= ASYMMETRY_ULPS * np.finfo(dtype).eps * abs(matrix.data).max(initial=0)
 
 
 class _Factored:

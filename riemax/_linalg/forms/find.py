@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from riemax._core.closure.operations import Operation, Value
 from riemax._linalg.forms.rows import Link, Rows, ancestors, descend, sole_reader
+
+_FULL_PRECISION = (lax.Precision.HIGHEST,) * 2  # A product that asks for less is left as it is.
 
 
 class Product(NamedTuple):
@@ -59,7 +62,7 @@ def as_product(operation: Operation, matrices: Collection[Value]) -> Product | N
         ):
             image = Rows(operation.outputs[0], 0)
             return Product(operation, inputs[1:], structure, False, [], rows, image)
-    if operation.name != "dot_general":
+    if operation.name != "dot_general" or operation.parameters["precision"] != _FULL_PRECISION:
         return None
 
     (contracted, batch), result = operation.parameters["dimension_numbers"], operation.outputs[0]

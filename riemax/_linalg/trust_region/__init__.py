@@ -4,6 +4,6 @@ It solves `(A - mu) x = -b` for a multiplier mu at or below the lowest eigenvalu
 equation `|x(mu)| = 1` gives mu. In the hard case it has no such root: mu is the lowest eigenvalue,
 and the eigenvector makes up the length of x. Nocedal and Wright, Numerical Optimization, 4.3.
 
-`by_eigenvectors` and `by_lanczos` each return a `candidate`. Checking and scaling a user's input,
+`by_reduction` and `by_lanczos` each return a `candidate`. Checking and scaling a user's input,
 and certifying the answer, are the job of `riemax.subproblem`.
 """

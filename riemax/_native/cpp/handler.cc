@@ -62,7 +62,7 @@ auto with_kernels(Launch launch) {
 extern "C" int riemax_best_instruction_set() { return best_instruction_set(); }
 
 RIEMAX_EXPORT(solve_subproblems,
-              binding().Attr<bool>("ball").Attr<bool>("certify").Attr<double>("asymmetry_ulps"));
+              binding().Attr<bool>("ball").Attr<bool>("certify").Attr<double>("asymmetry"));
 RIEMAX_EXPORT(multiply, binding().Attr<bool>("plain").Attr<bool>("transposed"));
 RIEMAX_EXPORT(check_symmetry, binding());
 RIEMAX_EXPORT(multiply_narrow, binding().Attr<bool>("transposed"));

@@ -12,6 +12,7 @@ from riemax._core import tree
 from riemax._core.compilation import precise
 from riemax._core.control import compute_if
 from riemax._core.tree import Tree
+from riemax._linalg.svd import thin_svd
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.rounding import ULPS, nudged
 from riemax.solvers._interface.tangent import THOROUGH_SWEEPS, Linear, TangentSpace
@@ -126,7 +127,7 @@ def _diagonalize(problem: Problem, space: TangentSpace, scales: Tree) -> tuple[_
         matrix = left.matrix(problem.hessian(tree.where(is_last, nearby, space.x)), right)
         drift = tree.norm(matrix - jnp.eye(len(matrix), dtype=matrix.dtype))
 
-        u, values, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        u, values, vt = thin_svd(jnp.where(jnp.isfinite(matrix), matrix, 0))
         roots = lax.rsqrt(jnp.maximum(values, tree.eps(values) * values[0]))
         left, right = left.transformed(u * roots), right.transformed(vt.T * roots)
         newton_step = right.vector(-left.products(grad))

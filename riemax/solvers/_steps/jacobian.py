@@ -13,7 +13,7 @@ from riemax._core import tree
 from riemax._core.compilation import precise
 from riemax._core.tree import Tree
 from riemax._linalg.small_spectra import small_svd
-from riemax._linalg.svd import Factors
+from riemax._linalg.svd import thin_svd
 from riemax.solvers._interface.rounding import ULPS
 from riemax.solvers._interface.tangent import PROBES, Linear, TangentSpace
 from riemax.solvers._steps.coordinates import Basis, coordinate_basis
@@ -71,15 +71,9 @@ def factorize(space: TangentSpace, jacobian: Linear, least_effect: Any = 0) -> F
     counted_lengths = jnp.clip(least_lengths, lengths, lengths / eps**0.5)
     scales = tree.divide(1, counted_lengths).astype(lengths.dtype)
 
-    left, values, right = small_svd(columns.T * scales, _through_qr)
+    left, values, right = small_svd(columns.T * scales, thin_svd)
     values = jnp.where(values > ULPS * eps * values[0], values, 0)
     return Factored(left, values, basis.transformed(scales[:, None] * right.T))
-
-
-def _through_qr(a: Array) -> Factors:
-    q, r = jnp.linalg.qr(a)
-    left, values, right = jnp.linalg.svd(r, full_matrices=False)
-    return q @ left, values, right
 
 
 def solve_iteratively(

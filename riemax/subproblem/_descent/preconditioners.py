@@ -24,6 +24,7 @@ from riemax._core.compilation import compiled
 from riemax._core.pytree import Pytree
 from riemax._linalg.as_operator import as_operator
 from riemax._linalg.operators import Operator
+from riemax._linalg.orthonormal import thin_qr
 
 
 class Preconditioner(Pytree, abc.ABC):
@@ -172,7 +173,7 @@ def sketch(A: Any, rank: int, key: Array, *, like: ArrayLike | None = None) -> P
 @compiled
 def _sketch(operator: Operator, noise: Array) -> Preconditioner:
     # The last column of the basis is a random vector of the complement.
-    basis = jnp.linalg.qr(jnp.hstack([operator @ noise[:, :-1], noise[:, -1:]]))[0]
+    basis = thin_qr(jnp.hstack([operator @ noise[:, :-1], noise[:, -1:]]))[0]
     core = basis.T @ (operator @ basis)
     values, rotation = jnp.linalg.eigh(core[:-1, :-1])
     return _Sketch(values, (basis[:, :-1] @ rotation).T, core[-1, -1])

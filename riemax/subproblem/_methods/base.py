@@ -12,7 +12,7 @@ from riemax._core.pytree import Pytree
 from riemax._linalg.operators import Operator, SparseOperator
 from riemax._linalg.trust_region.candidate import Candidate
 from riemax.subproblem._certificate import certify_candidate, in_given_units, underflow
-from riemax.subproblem._input import ASYMMETRY_ULPS, Request
+from riemax.subproblem._input import Request
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
 
@@ -27,7 +27,7 @@ class Method(Pytree):
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
         """Scale the problem, find a candidate, certify it, and scale back."""
         problem = UnitProblem(
-            operator=request.operator._for_many_products(),
+            operator=request.operator._symmetric_part(),
             scale=units.scale,
             b=units.gradient(request.b),
             tol=request.tol,
@@ -70,7 +70,7 @@ class Method(Pytree):
         unit = jnp.where(size > 0, size, 1)
         images = images / unit
         asymmetry = tree.dot(probes[0], images[1]) - tree.dot(probes[1], images[0])
-        rounding = ASYMMETRY_ULPS * tree.eps(b) + underflow(b, unit)
+        rounding = operator._allowed_asymmetry(b) + underflow(b, unit)
         return size, abs(asymmetry) <= rounding * tree.norm(images), 2
 
 

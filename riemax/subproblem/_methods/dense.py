@@ -5,20 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from riemax._core import tree
+from riemax._linalg.matrix import allowed_asymmetry
 from riemax._linalg.operators import DenseOperator, Operator
-from riemax._linalg.trust_region.by_eigenvectors import decompose, solve_by_eigenvectors
+from riemax._linalg.trust_region.by_reduction import solve_by_reduction
 from riemax._linalg.trust_region.candidate import Candidate
 from riemax._native.call import Kernel
-from riemax.subproblem._certificate import certify_candidate, in_given_units, rounding_ulps
-from riemax.subproblem._input import ASYMMETRY_ULPS, Checks, Request
+from riemax.subproblem._certificate import certify_candidate, in_given_units
+from riemax.subproblem._input import Checks, Request
 from riemax.subproblem._methods.base import Method
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
 
 _LARGEST = 2**14  # Two gigabytes for each copy of the matrix, and minutes of work.
+_CHUNK = 256  # Instances that fill a CPU's vector units, and whose vectors stay in its cache.
 
 # The kernel's results, in its order: the fields of a `Solution`, then two of a `Candidate`.
 _SOLUTION = ("x", "value", "multiplier", "residual", "gap", "hard_case", "on_boundary", "status")
@@ -33,9 +34,9 @@ class Dense(Method):
         |(T - mu)^-1 Q'b| = radius, for mu below the spectrum
         x = -Q (T - mu)^-1 Q'b
 
-    See Moré and Sorensen, *Computing a trust region step* (1983), whose lambda is -mu. On a CPU, a
-    C++ kernel makes T tridiagonal, with one instance of a batch in each SIMD lane. On a GPU, or
-    without the kernel, plain JAX makes T diagonal. Instances that share A share that work.
+    T is tridiagonal, and instances that share A share it. See Moré and Sorensen, *Computing a trust
+    region step* (1983), whose lambda is -mu. On a CPU, a C++ kernel takes one instance of a batch
+    in each SIMD lane. On a GPU, or without the kernel, plain JAX finds mu by bisection.
 
     It takes O(n^3) work whatever the spectrum, and needs no randomness. It ignores a warm start,
     and its certificate costs nothing, so it ignores `certify=False` too.
@@ -49,14 +50,14 @@ class Dense(Method):
 
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
         """The kernel does the whole job: it checks, scales, solves and certifies."""
-        radius, asymmetry_ulps = request.radius, float(ASYMMETRY_ULPS)
+        radius, asymmetry = request.radius, allowed_asymmetry(request.b)
         if request.norm is not None or request.x0 is not None:
             # It never sees the norm or x0, so a radius of NaN reports their faults. It must not
             # check symmetry again: a change of norm magnifies the asymmetry of a matrix that has
             # passed.
-            radius, asymmetry_ulps = jnp.where(units.valid, radius, jnp.nan), math.inf
+            radius, asymmetry = jnp.where(units.valid, radius, jnp.nan), math.inf
         operands = request.operator, request.b, radius, request.tol
-        found = _run(_SOLUTION, *operands, ball, certify, asymmetry_ulps)
+        found = _run(_SOLUTION, *operands, ball, certify, asymmetry)
         return Solution(**found, matvecs=jnp.ones((), "int32"))
 
     def _find(self, problem: UnitProblem) -> Candidate:
@@ -83,7 +84,7 @@ class Dense(Method):
 
     def _inspect(self, operator: Any, b: Array) -> tuple[Array, Array, Any]:
         """If only the kernel's own checks are needed, the compiler drops this."""
-        return *_size_and_symmetry(operator.matrix, ASYMMETRY_ULPS), 0
+        return *_size_and_symmetry(operator.matrix, allowed_asymmetry(b)), 0
 
 
 def _run(
@@ -94,15 +95,16 @@ def _run(
     tol: Array,
     ball: bool,
     certify: bool,
-    asymmetry_ulps: float,
+    asymmetry: float,
 ) -> dict[str, Array]:
     """The named results, from the kernel if it can run here, and otherwise from its twin."""
 
     def layout(name: str) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(b.shape if name == "x" else (), _DTYPES.get(name, b.dtype))
 
-    options = ("ball", ball), ("certify", certify), ("asymmetry_ulps", asymmetry_ulps)
-    kernel = Kernel("riemax_solve_subproblems", _solve_in_jax, tuple(map(layout, names)), options)
+    options = ("ball", ball), ("certify", certify), ("asymmetry", asymmetry)
+    results = tuple(map(layout, names))
+    kernel = Kernel("riemax_solve_subproblems", _solve_in_jax, results, options, chunk=_CHUNK)
     return dict(zip(names, kernel(operator.matrix, b, radius, tol)))
 
 
@@ -114,29 +116,45 @@ def _solve_in_jax(
     *,
     ball: bool,
     certify: bool,
-    asymmetry_ulps: float,
+    asymmetry: float,
 ) -> list[Array]:
-    """The twin of `_native/subproblem.cc`."""
-    size, symmetric = _size_and_symmetry(a, asymmetry_ulps)
+    """The twin of `_native/cpp/subproblem`, for a whole batch."""
+    b = jnp.moveaxis(b, -1, 0)
+    size, symmetric = _size_and_symmetry(a, asymmetry)
     valid = Checks.of(size, symmetric, b, radius, tol).all()
     units = Units.of(size, b, radius, valid)
-    # In a product with a tiny A, terms would underflow. A power of 2 lifts them without rounding.
-    factor = tree.eps(b) ** -2
-    lift = jnp.where(size < float(jnp.finfo(b.dtype).tiny) * factor, factor, jnp.ones_like(size))
-    operator, scale = DenseOperator(lift * a), lift * units.scale
-    problem = UnitProblem(operator, scale, units.gradient(b), tol, ball, certify)
 
-    # A is scaled by its own size, so that `vmap` over b or the radius decomposes one matrix.
-    half = jnp.where((size > 0) & (size < jnp.inf), a / size / 2, 0)
-    eigen = decompose(half + half.T, rounding=rounding_ulps(len(b)) / 2 * tree.eps(b))
-    eigen = eigen.scaled(size / units.scale)
-    candidate = solve_by_eigenvectors(problem.product, eigen, problem.b, problem.accuracy, ball)
+    # Powers of 2 scale without rounding. A has one of its own, so that a matrix that the batch
+    # shares stays shared, and the terms of its products do not underflow.
+    units, own_scale = units._replace(scale=_power_of_two(units.scale)), _power_of_two(size)
+    a, b = a * (1 / own_scale)[..., None, None], units.gradient(b)
+    a = (a + a.mT) / 2
+    problem = _Batch(DenseOperator(a), units.scale / own_scale, b, tol, ball, certify)
+    candidate = solve_by_reduction(a, problem.scale, b, problem.accuracy, ball)
 
     solution = in_given_units(certify_candidate(problem, candidate), units)
+    solution = solution._replace(x=jnp.moveaxis(solution.x, 0, -1))
     bounds = [units.scale * getattr(candidate, name) for name in _BOUNDS]
     return [getattr(solution, name) for name in _SOLUTION] + bounds
 
 
-def _size_and_symmetry(a: Array, asymmetry_ulps: float) -> tuple[Array, Array]:
-    size = jnp.max(jnp.where(jnp.isnan(a), jnp.inf, abs(a)))  # XLA's maximum can miss a NaN.
-    return size, ~jnp.any(abs(a - a.T) > asymmetry_ulps * tree.eps(a) * size)
+class _Batch(UnitProblem):
+    """Problems whose matrices have the axes of their batch first, and whose vectors last."""
+
+    operator: DenseOperator
+
+    def product(self, v: Array) -> Array:
+        return jnp.einsum("...ij,j...->i...", self.operator.matrix, v) / self.scale
+
+
+def _size_and_symmetry(a: Array, asymmetry: float) -> tuple[Array, Array]:
+    largest = lambda a: jnp.max(a, (-2, -1))
+    size = largest(jnp.where(jnp.isnan(a), jnp.inf, abs(a)))  # XLA's maximum can miss a NaN.
+    return size, ~(largest(abs(a - a.mT)) > asymmetry * size)
+
+
+def _power_of_two(size: Array) -> Array:
+    """Within a factor of 4 of a normal number. It is normal itself, and so is its inverse."""
+    kind = jnp.finfo(size.dtype)
+    power = lax.reduce_precision(jnp.clip(size, kind.tiny, 1 / kind.tiny), kind.nexp, 0)
+    return jnp.where(jnp.isnan(size), size, power)

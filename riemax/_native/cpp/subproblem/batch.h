@@ -18,7 +18,7 @@ struct Operand {
 struct Options {
   bool ball;
   bool certify;
-  double asymmetry_ulps;  // How far A may be from its transpose.
+  double asymmetry;  // How far A may be from its transpose, as a share of its size.
 };
 
 // The fields of `Solution`, and what the certificate knew of the spectrum.

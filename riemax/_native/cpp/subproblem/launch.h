@@ -78,8 +78,8 @@ Index groups_in_portion(Index n, Index groups, Index threads) {
 template <class T>
 ffi::Future solve_subproblems(const Kernels<T>& kernels, ffi::ThreadPool pool,
                               ffi::RemainingArgs operands, ffi::RemainingRets results, bool ball,
-                              bool certify, double asymmetry_ulps) {
-  const Options options{ball, certify, asymmetry_ulps};
+                              bool certify, double asymmetry) {
+  const Options options{ball, certify, asymmetry};
   const auto job = std::make_shared<Job<T>>(operands, results, options);
   const Index n = job->batch.n, count = job->batch.count, available = count_threads(pool);
   const Index group = kernels.group_size(n);

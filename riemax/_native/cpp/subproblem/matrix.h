@@ -35,19 +35,19 @@ class Matrix {
   Real scale = {};
   Mask<Real> valid = {};  // Whether A is finite and symmetric.
 
-  void load(const Scalar<Real>* const* sources, double asymmetry_ulps) {
+  void load(const Scalar<Real>* const* sources, double allowed_asymmetry) {
     if (std::memcmp(sources, sources_, sizeof sources_) == 0)
       return;  // Shared with the last group.
     std::memcpy(sources_, sources, sizeof sources_);
     const Real size = copy();
     scale = power_of_two(size);
     const Real asymmetry = scale_and_symmetrize();
-    const Real allowed = Scalar<Real>(asymmetry_ulps) * kEpsilon<Real> * (size / scale);
+    const Real allowed = Scalar<Real>(allowed_asymmetry) * (size / scale);
     valid = is_finite(asymmetry) && !(asymmetry > allowed);
     reduction.reduce(Prefetch(sources[kInstances<Real> - 1] + n_ * n_, n_ * sizeof(Real)));
   }
 
-  // y = A x / scale, from the entries as they were given.
+  // y = (A + A') x / (2 scale), from the entries, not from the reduction.
   void multiply(const Real* x, Real* y) const {
     for (Index i = 0; i < n_; ++i) y[i] = dot(row(i), x, n_);
     clear_padding(y, n_);
@@ -88,17 +88,18 @@ class Matrix {
           lower[r] = chunks(row(i * kSide + r))[j] * inverse;
           upper[r] = chunks(row(j * kSide + r))[i] * inverse;
         }
-        for (int r = 0; r < kSide; ++r) {
-          chunks(row(i * kSide + r))[j] = lower[r];
-          chunks(row(j * kSide + r))[i] = upper[r];
-        }
         if constexpr (kSide > 1) transpose(upper);
-        for (int r = 0; r < kSide && i * kSide + r < n_; ++r) {
+        for (int r = 0; r < kSide; ++r) {
           const Chunk<Real> difference = lower[r] - upper[r];
+          lower[r] = (lower[r] + upper[r]) / 2;
+          chunks(row(i * kSide + r))[j] = lower[r];
+          if (i * kSide + r >= n_) continue;
           asymmetry = max(abs(difference), asymmetry);
           zero_if_finite += 0 * difference;
-          chunks(reduction.a.row(i * kSide + r))[j] = (lower[r] + upper[r]) / 2;
+          chunks(reduction.a.row(i * kSide + r))[j] = lower[r];
         }
+        if constexpr (kSide > 1) transpose(lower);
+        for (int r = 0; r < kSide; ++r) chunks(row(j * kSide + r))[i] = lower[r];
       }
     }
     return max_of<Real>(asymmetry) + sum_of<Real>(zero_if_finite);

@@ -68,7 +68,7 @@ class Group {
   void load() {
     const T* elements[kInstances<Real>];
     locate(batch_.a, elements);
-    a_.load(elements, batch_.options.asymmetry_ulps);
+    a_.load(elements, batch_.options.asymmetry);
     locate(batch_.b, elements);
     gather(b_.data(), elements, 0, n_);
     radius_ = load_number(batch_.radius);
