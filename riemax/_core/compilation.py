@@ -11,6 +11,7 @@ from riemax._core.checks import is_traced
 from riemax._core.closure.tracing import Closure, users_precision
 from riemax._core.meshes.explicit import explicit_mesh, with_auto_axes
 from riemax._core.meshes.manual import on_each_device, vary, varying_axes
+from riemax._core.programs import OPERATIONS, SOLVES, Programs
 from riemax._core.tree import Tree
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -42,7 +43,12 @@ def precise(fn: F) -> F:
     return with_promotion(cast(F, wrapped))
 
 
-def jit(fn: F, static_argnames: tuple[str, ...] = (), options: Any = None) -> F:
+def jit(
+    fn: F,
+    static_argnames: tuple[str, ...] = (),
+    options: Any = None,
+    programs: Programs = OPERATIONS,
+) -> F:
     """`jax.jit`, with the types of a mesh set aside and the default rules of promotion."""
 
     @functools.wraps(fn)
@@ -61,7 +67,7 @@ def jit(fn: F, static_argnames: tuple[str, ...] = (), options: Any = None) -> F:
         return with_auto_axes(on_devices, [leaf for leaf in leaves if isinstance(leaf, Array)])
 
     settings = {"static_argnames": static_argnames, "compiler_options": options}
-    return cast(F, jax.jit(with_promotion(without_types), **settings))
+    return cast(F, programs.jit(with_promotion(without_types), **settings))
 
 
 def compiled(fn: F, static_argnames: tuple[str, ...] = ()) -> F:
@@ -85,7 +91,7 @@ def on_any_mesh(fn: F) -> F:
             args, kwargs = jax.tree.unflatten(structure, filled)
             return fn(*args, **kwargs)
 
-        return jit(call)(arrays)
+        return jit(call, programs=SOLVES)(arrays)
 
     return cast(F, wrapped)
 

@@ -14,6 +14,7 @@ import jax
 from riemax._core.checks import is_inside_jit, is_traced
 from riemax._core.closure.tracing import Closure
 from riemax._core.compilation import jit
+from riemax._core.programs import SOLVES
 from riemax._core.tree import Tree
 
 # Unoptimised code handles so many entries in about the time that launching a solver's step takes.
@@ -26,7 +27,8 @@ if jax.__version_info__ < (0, 11):  # Later releases drop XLA's older and quicke
 
 def with_haste(fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> dict[bool, Any]:
     """`jit(fn)`, for each answer of `is_small`."""
-    return {False: jit(fn, static_argnames), True: jit(fn, static_argnames, _OPTIONS)}
+    options = {False: None, True: _OPTIONS}
+    return {small: jit(fn, static_argnames, options[small], SOLVES) for small in options}
 
 
 def is_small(*inputs: Tree) -> bool:

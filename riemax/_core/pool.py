@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import get_abstract_mesh
 
 from riemax._core import tree
-from riemax._core.closure.tracing import close
+from riemax._core.closure.tracing import close_once
 from riemax._core.meshes.devices import count_devices
 from riemax._core.tree import Tree
 
@@ -39,7 +39,7 @@ def while_pooled(
     if mesh.explicit_axes or mesh.auto_axes:
         return lax.while_loop(unfinished, update, first)
     first = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), first)
-    functions = close(unfinished, first), close(update, first)
+    functions = close_once(unfinished, first), close_once(update, first)
     if any(function.jaxpr.effects or function.is_on_mesh for function in functions):
         return lax.while_loop(functions[0], functions[1], first)
 

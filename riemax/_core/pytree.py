@@ -44,11 +44,16 @@ class Pytree:
     that no validation would accept.
     """
 
+    _has_users_code = False  # Whether the class defines `_run_users_code`, and needs it.
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         own_repr = not dataclasses.is_dataclass(cls) or hasattr(cls.__repr__, "__wrapped__")
         dataclasses.dataclass(frozen=True, eq=False, repr=own_repr)(cls)
         _register(cls)
+
+    def _run_users_code(self) -> Any:
+        """Call each function that a user wrote, on any arguments. See `_core/programs.py`."""
 
     def _set(self, **fields: Any) -> None:
         """Normalise fields, from `__post_init__` only."""
@@ -72,6 +77,10 @@ class Pytree:
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
+
+
+def is_users(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] != "riemax"
 
 
 def _register(cls: Any) -> None:

@@ -10,6 +10,7 @@ from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from riemax._core.arrays import as_inexact, is_instance, make_readable, readable_dtype
 from riemax._core.checks import is_traced
+from riemax._core.closure.tracing import close
 from riemax._core.compilation import with_promotion
 from riemax._linalg.host_product import HostMatrix
 from riemax._linalg.operators import (
@@ -68,6 +69,17 @@ def as_operator(A: Any) -> Operator:
             f"A must be a matrix, got shape {matrix.shape}; map over a batch with jax.vmap"
         )
     return DenseOperator(matrix)
+
+
+def trace_function(name: str, operator: FunctionOperator, v: Any) -> tuple[Operator, Any]:
+    """The operator as it is at this call, for vectors like v, and the dtype of its products."""
+    function = close(lambda v, a: a @ v, v, (operator._replace(transposed=False),))
+    out = function.out_shape
+    if out.shape != v.shape:
+        raise ValueError(
+            f"{name} must map a vector of shape {v.shape} to one of that shape, got {out}"
+        )
+    return operator._replace(function=function), out.dtype
 
 
 def _from_scipy(matrix: Any) -> Operator:

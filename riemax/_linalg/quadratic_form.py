@@ -35,9 +35,12 @@ _quadratic_form.defjvp(_quadratic_form_jvp, symbolic_zeros=True)
 quadratic_form = jax.jit(_quadratic_form)
 
 
-@jax.jit
-def dense_quadratic_form(a: Any, x: Array) -> Array:
+DENSE_FORM = "<riemax.dense_quadratic_form>"  # Its name in a traced cost, which no `def` can have.
+
+
+def _dense_quadratic_form(a: Any, x: Array) -> Array:
     return _quadratic_form(a, x)
 
 
-DENSE_FORM = "dense_quadratic_form"  # The name by which it is found in a traced cost.
+_dense_quadratic_form.__name__ = DENSE_FORM
+dense_quadratic_form = jax.jit(_dense_quadratic_form)

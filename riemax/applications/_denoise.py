@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._core.compilation import jit
 from riemax.applications._inputs import application, real_array, require, stacked_points
 from riemax.applications._outcome import Outcome
 
@@ -105,7 +106,7 @@ def _matchings(grid: tuple[int, ...]) -> np.ndarray:
     return np.stack(matchings)
 
 
-@jax.jit
+@jit
 def _step_size(manifold: rx.Manifold, signal: Any, weight: Array, length: int) -> Array:
     """A level stretch of n points settles fastest with about pi / n.
 
@@ -138,7 +139,7 @@ def _change_in_a_cycle(unknowns: Any, problem: _Problem) -> Any:
     return manifold.log(start, x), jax.tree.map(jnp.subtract, new_steps, steps)
 
 
-@jax.jit
+@jit
 def _objective(x: Any, problem: _Problem) -> Array:
     manifold = problem.manifold
     to_data = manifold.log(x, problem.signal)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 import riemax as rx
+from riemax._core.compilation import jit
 from riemax._linalg.direct.spectrum import lowest_subspace
 from riemax._linalg.orthonormal import thin_qr
 from riemax._linalg.svd import thin_svd
@@ -90,11 +91,10 @@ def eigenpairs(
     elif callable(A) and getattr(A, "shape", None) is None:
         raise TypeError("n, the size of A, is needed when A is a function")
     a, (size, _), dtype = real_operator("A", A, n)
-    dtype = jnp.result_type(float) if a.shape is None else dtype
     check_size("k", k, most=size)
     (a, valid), b = symmetric_operator("A", a, n or size, dtype), None
     if B is not None:
-        b, _, b_dtype = real_operator("B", B, size)
+        b, _, b_dtype = real_operator("B", B, size, dtype)
         dtype = jnp.promote_types(dtype, b_dtype)
         b, b_is_symmetric = symmetric_operator("B", b, size, dtype)
         valid &= b_is_symmetric
@@ -139,7 +139,7 @@ def _orthonormalize(x: Array, b: rx.Operator) -> Array:
     return solve_triangular(jnp.linalg.cholesky(x.T @ (b @ x)), x.T, lower=True).T
 
 
-@jax.jit
+@jit
 def _ritz_pairs(
     x: Array, a: rx.Operator, b: rx.Operator | None, sign: float, are_pairs: Any
 ) -> tuple[Array, Array, Array]:

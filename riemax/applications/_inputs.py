@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 import riemax as rx
-from riemax._core.compilation import on_any_mesh
+from riemax._core.compilation import jit, on_any_mesh
+from riemax._linalg.as_operator import trace_function
 from riemax._linalg.matrix import sym
-from riemax._linalg.operators import DenseOperator
+from riemax._linalg.operators import DenseOperator, FunctionOperator
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -137,21 +138,25 @@ def stacked_points(
 
 
 def real_operator(
-    name: str, matrix: Any, n: int | None = None
+    name: str, matrix: Any, n: int | None = None, dtype: Any = float
 ) -> tuple[rx.Operator, tuple[int, ...], Any]:
-    """An operator, its shape and its dtype. A function is taken as n-by-n."""
+    """An operator, its shape and its dtype. A function is taken as n-by-n, on this dtype."""
     operator = rx.as_operator(matrix)
     shape = operator.shape or (n and (n, n))
     if not shape:
         raise TypeError(f"{name} must be a dense or sparse matrix, got a function of unknown size")
-    out = _product.eval_shape(operator, jax.ShapeDtypeStruct(shape[1:], jnp.float32))
-    if out.shape != shape[:1]:
-        raise ValueError(
-            f"{name} must map a vector of shape {shape[1:]} to one of that shape, got {out.shape}"
-        )
-    if out.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, got {out.dtype}")
-    return operator, shape, out.dtype
+    if isinstance(operator, FunctionOperator):
+        given, vector = operator, jnp.zeros(n, dtype)
+        operator, dtype = trace_function(name, given, vector)
+        if dtype.kind == "f" and dtype.itemsize > vector.dtype.itemsize:
+            return real_operator(name, given, n, dtype)
+        dtype = jnp.promote_types(dtype, vector.dtype)
+    else:
+        single = jax.ShapeDtypeStruct(shape[1:], jnp.float32)
+        dtype = jax.eval_shape(lambda a, v: a @ v, operator, single).dtype
+    if dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got {dtype}")
+    return operator, shape, dtype
 
 
 def symmetric_operator(name: str, operator: Any, n: int, dtype: Any) -> tuple[rx.Operator, Any]:
@@ -166,11 +171,6 @@ def symmetric_operator(name: str, operator: Any, n: int, dtype: Any) -> tuple[rx
 
 
 @jax.jit
-def _product(operator: rx.Operator, v: Array) -> Array:
-    return operator @ v
-
-
-@jax.jit
 def _is_finite(array: Array) -> Array:
     return jnp.isfinite(array).all()
 
@@ -180,7 +180,7 @@ def _is_within(array: Array, size: int) -> Array:
     return jnp.all((array >= 0) & (array < size))
 
 
-@jax.jit
+@jit
 def _is_symmetric(operator: rx.Operator, like: Array) -> Array:
     """Whether u'Av = v'Au for two random vectors, which is all that can be asked of a function."""
     probe = jax.random.normal(key_or_default(None), like.shape, like.dtype)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._core.compilation import jit
 from riemax.applications._inputs import application, stacked_points, weights_or_ones
 from riemax.applications._outcome import Outcome
 
@@ -73,7 +74,7 @@ def _weighted_sum(stack: Any, weights: Array) -> Any:
     return jax.tree.map(lambda a: jnp.tensordot(weights, a, 1).astype(a.dtype), stack)
 
 
-@jax.jit
+@jit
 def _start(manifold: rx.Manifold, points: Any, weights: Array) -> Any:
     heaviest = jax.tree.map(lambda a: a[jnp.argmax(weights)], points)
     try:

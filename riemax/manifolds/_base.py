@@ -12,10 +12,11 @@ from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core import tree
 from riemax._core.checks import check_type
-from riemax._core.pytree import Pytree
+from riemax._core.pytree import Pytree, is_users
 from riemax._core.tree import Tree
 from riemax.manifolds._calls.operations import compile_operations, operation
 from riemax.manifolds._calls.shapes import shaped_like_a_point, shaped_like_a_point_or_none
+from riemax.manifolds._calls.users import run_users_operations
 from riemax.manifolds._repr import as_call, positional_fields
 
 
@@ -43,6 +44,10 @@ class Manifold(Pytree, abc.ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         compile_operations(cls)
+        cls._has_users_code |= is_users(cls)
+
+    def _run_users_code(self) -> Any:
+        return run_users_operations(self)
 
     def __repr__(self) -> str:
         return as_call(self)

@@ -84,6 +84,8 @@ class LevelSet(Submanifold):
     args: tuple[Any, ...] = dataclasses.field(default=(), kw_only=True)
     rank: Any = static(default=None, kw_only=True)
 
+    _has_users_code = True
+
     def __post_init__(self) -> None:
         if not callable(self.h):
             raise TypeError(f"h must be a function, got {self.h!r}")
@@ -104,6 +106,9 @@ class LevelSet(Submanifold):
             raise ValueError(
                 f"rank must be at most the {math.prod(shape)} entries of a point, got {self.rank}"
             )
+
+    def _run_users_code(self) -> Any:
+        return self._residual(jnp.zeros(self.shape)), super()._run_users_code()
 
     def _measure_rank(self) -> int:
         jacobian = _probe_jacobian(self)

@@ -1,8 +1,10 @@
 """The unit sphere with a metric that varies from point to point."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
@@ -39,6 +41,8 @@ class MetricSphere(Manifold):
     multiply: Callable[..., Array]
     solve: Callable[..., Array]
 
+    _has_users_code = True
+
     def __post_init__(self) -> None:
         check_count("n", self.n)
         for name, function in (("multiply", self.multiply), ("solve", self.solve)):
@@ -47,6 +51,10 @@ class MetricSphere(Manifold):
                     f"{name} must be a function (x, v) -> v, got {type(function).__name__}"
                 )
             self._set(**{name: function if isinstance(function, Partial) else Partial(function)})
+
+    def _run_users_code(self) -> Any:
+        x = jnp.zeros(self.n)
+        return self.multiply(x, x), self.solve(x, x), super()._run_users_code()
 
     def _positional(self) -> list[object]:
         return [self.n]

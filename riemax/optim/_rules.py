@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from riemax._core import tree
+from riemax._core.compilation import jit
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold, Power, Product
 
@@ -85,7 +86,7 @@ class Rule(NamedTuple):
     dtype: Any = None  # in which the tangent moments are stored
 
 
-@jax.jit
+@jit
 def factor_squares(manifold: Manifold, x: Tree, v: Tree) -> Tree:
     """For each array of v, the squared norm of its factor, with one axis for each Power."""
     if isinstance(manifold, Product):

@@ -10,7 +10,8 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_type
-from riemax._core.pytree import Pytree
+from riemax._core.closure.tracing import Closure, close
+from riemax._core.pytree import Pytree, is_users
 from riemax._core.tree import Tree
 
 
@@ -84,15 +85,34 @@ def as_penalty(penalty: Any, x: Tree) -> Penalty | None:
             f"got {penalty}"
         ) from None
 
-    whole = penalty if isinstance(penalty, Penalty) else _OnParts(penalty)
-    value, nearest = jax.eval_shape(lambda x: (whole.value(x), whole.prox(x, _one_like(x))), x)
-    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"penalty.value must return a real floating scalar, got {value}")
-    if tree.shapes(nearest) != tree.shapes(x):
-        raise ValueError(
-            f"penalty.prox must return the shape of x, {tree.shapes(x)}, got {tree.shapes(nearest)}"
-        )
-    return whole
+    traced = jax.tree.map(_traced, penalty, x, is_leaf=_is_part)
+    return traced if isinstance(traced, Penalty) else _OnParts(traced)
+
+
+class _Traced(Penalty):
+    """A user's penalty, as it is at this call."""
+
+    of_value: Closure
+    of_prox: Closure
+
+    def value(self, x: Tree) -> Array:
+        return self.of_value(x)
+
+    def prox(self, x: Tree, step: Array) -> Tree:
+        return self.of_prox((x, jnp.asarray(step, _one_like(x).dtype)))
+
+
+def _traced(penalty: Penalty | None, x: Tree) -> Penalty | None:
+    if penalty is None:
+        return None
+    value = close(lambda x, h: h.value(x), x, (penalty,))
+    prox = close(lambda both, h: h.prox(*both), (x, _one_like(x)), (penalty,))
+    out, got, expected = value.out_shape, tree.shapes(prox.out_shape), tree.shapes(x)
+    if getattr(out, "shape", None) != () or not jnp.issubdtype(out.dtype, jnp.floating):
+        raise TypeError(f"penalty.value must return a real floating scalar, got {out}")
+    if got != expected:
+        raise ValueError(f"penalty.prox must return the shape of x, {expected}, got {got}")
+    return _Traced(value, prox) if is_users(type(penalty)) else penalty
 
 
 def _one_like(x: Tree) -> Array:

@@ -1,6 +1,5 @@
 """From what users pass to arrays of one dtype, or to an error that names the argument."""
 
-import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -12,9 +11,8 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.arrays import as_inexact, make_readable, readable_dtype
 from riemax._core.checks import check_range
-from riemax._core.closure.tracing import close
 from riemax._core.compilation import on_mesh_of, with_promotion
-from riemax._linalg.as_operator import as_operator, is_sparse
+from riemax._linalg.as_operator import as_operator, is_sparse, trace_function
 from riemax._linalg.operators import (
     DenseOperator,
     FunctionOperator,
@@ -136,25 +134,17 @@ def square_operator(A: Any, b: Any, *other_inputs: Any) -> tuple[Operator, Array
         types.append(jnp.complex64)
     dtype = functools.reduce(_promote, types)
     if is_function:
-        return _traced_operator(A, operator, on_mesh_of(vector.astype(dtype), other_inputs))
+        return _traced_operator(operator, on_mesh_of(vector.astype(dtype), other_inputs))
     operator = jax.tree.map(lambda a: a.astype(dtype) if _float_types(a) else a, operator)
     return operator, vector.astype(dtype)
 
 
-def _traced_operator(A: Any, operator: Any, b: Array) -> tuple[Operator, Array]:
-    """A function as a closure. If it answers in a wider type, b is raised to that."""
-    function = None
-    if not isinstance(A, Operator):
-        with contextlib.suppress(Exception):  # The operator tries NumPy, or raises.
-            function = close(A, b)
-    if function is None:
-        function = close(lambda v, a: a @ v, b, (operator._replace(transposed=False),))
-    out = function.out_shape
-    if getattr(out, "shape", None) != b.shape:
-        raise ValueError(f"A must map a vector of shape {b.shape} to one of that shape, got {out}")
-    if (wider := _promote(out.dtype, b.dtype)) != b.dtype:
-        return _traced_operator(A, operator, b.astype(wider))
-    return operator._replace(function=function), b
+def _traced_operator(operator: Any, b: Array) -> tuple[Operator, Array]:
+    """If the function answers in a wider type, b is raised to that."""
+    traced, dtype = trace_function("A", operator, b)
+    if (wider := _promote(dtype, b.dtype)) != b.dtype:
+        return _traced_operator(operator, b.astype(wider))
+    return traced, b
 
 
 _promote = with_promotion(jnp.promote_types)

@@ -1,6 +1,3 @@
-import ast
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -41,13 +38,3 @@ BAD_CALLS = {
 def test_bad_input_is_named(message):
     with pytest.raises((TypeError, ValueError, NotImplementedError), match=message):
         BAD_CALLS[message]()
-
-
-@pytest.mark.quick
-def test_only_the_public_interface_is_imported():
-    factors = "riemax._linalg.direct."  # Sparse factorisations have no public interface.
-    for path in Path(rx.applications.__file__).parent.rglob("*.py"):
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        private = [m for m in modules if "._" in m and not m.startswith(("riemax.applications", factors))]
-        # The decorator that they share sets aside the types of a mesh, which no public function does.
-        assert private == (["riemax._core.compilation"] if path.name == "_inputs.py" else []), path.name

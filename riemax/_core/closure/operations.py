@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend import core
 
 
@@ -44,12 +45,17 @@ class Operation:
         return self.equation.params
 
     def __call__(self, *arrays: Any) -> list[Any]:
-        primitive = self.equation.primitive
-        bound = primitive.get_bind_params(self.parameters)
-        functions, parameters = bound if isinstance(bound, tuple) else ((), bound)  # By release.
-        with self.equation.ctx.manager:
-            results = primitive.bind(*functions, *arrays, **parameters)
-        return results if primitive.multiple_results else [results]
+        return bind(self.equation, *arrays)
+
+
+def bind(equation: Any, *arrays: Any) -> list[Any]:
+    """The results of an equation for these operands."""
+    primitive = equation.primitive
+    bound = primitive.get_bind_params(equation.params)
+    functions, parameters = bound if isinstance(bound, tuple) else ((), bound)  # By release.
+    with equation.ctx.manager:
+        results = primitive.bind(*functions, *arrays, **parameters)
+    return results if primitive.multiple_results else [results]
 
 
 class Listing(NamedTuple):
@@ -93,6 +99,21 @@ def list_operations(closed_jaxpr: Any, kept_whole: Collection[str] = ()) -> List
     for value in outputs:
         value.readers.append(None)
     return Listing(inputs, constants, operations, outputs)
+
+
+def makes_integers(jaxpr: Any) -> bool:
+    """Whether floats or flags can decide an index: by a cast, a sort, an `argmax` and the like."""
+
+    def does(equation: Any) -> bool:
+        kinds = lambda variables: {getattr(_like(v).dtype, "kind", None) for v in variables}
+        parts = jax.tree.leaves(list(equation.params.values()))
+        if inner := [part for part in parts if hasattr(part, "eqns")]:
+            return any(map(makes_integers, inner))
+        if equation.primitive.name == "select_n":  # As in wrapping a negative index around.
+            return False
+        return bool(kinds(equation.invars) & {"f", "b"} and kinds(equation.outvars) & {"i", "u"})
+
+    return any(map(does, jaxpr.eqns))
 
 
 def _is_call(equation: Any) -> bool:

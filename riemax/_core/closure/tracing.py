@@ -1,7 +1,5 @@
 """From a function and its arguments to a `Closure`."""
 
-import functools
-import types
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
-from riemax._core.closure.captured import snapshot
 from riemax._core.closure.fingerprint import fingerprint
+from riemax._core.closure.literals import evaluate, find_literals
 from riemax._core.meshes.explicit import explicit_mesh, onto_mesh, with_explicit_axes
 from riemax._core.meshes.manual import NOWHERE, Axes, axes_of_type, vary, with_varying_types
 from riemax._core.pytree import Pytree, static
@@ -24,11 +22,12 @@ Evaluate = Callable[[list[Any]], list[Any]]
 class _Program:
     """A traced function that takes all its arrays as arguments. Equal ones are one object."""
 
-    def __init__(self, traced: Any, inputs: list[Any], out_shape: Tree) -> None:
-        if traced.consts:
+    def __init__(self, traced: Any, literals: Any, inputs: list[Any], out_shape: Tree) -> None:
+        if traced.consts or literals:
             # A jaxpr keeps its constants, which may be large or traced. Make them arguments.
-            evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
-            traced = jax.make_jaxpr(evaluate)(traced.consts, *inputs)
+            jaxpr = traced.jaxpr
+            run = lambda literals, inputs: evaluate(jaxpr, inputs, literals)
+            traced = jax.make_jaxpr(run)(literals, [*traced.consts, *inputs])
         self.traced, self._mesh = traced, get_abstract_mesh()
         self.out_shape = out_shape
         self.out_structure = jax.tree.structure(out_shape)
@@ -102,28 +101,18 @@ def split_arguments(args: tuple[Any, ...]) -> tuple[list[Any], Settings]:
 
 # A program lives as long as a closure or a compiled function refers to it.
 _programs: "weakref.WeakValueDictionary[Any, _Program]" = weakref.WeakValueDictionary()
-_last_traces: "weakref.WeakKeyDictionary[Any, tuple[Any, _Program]]" = weakref.WeakKeyDictionary()
 
 
 def close(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()) -> Closure:
-    """Trace `fn(x, *args)`.
-
-    The last trace of a function is reused only if nothing that it reads has changed since. So a
-    cost that reads a variable of a notebook sees the variable's current value.
-    """
+    """Trace a user's `fn(x, *args)`. Traces that differ only in their numbers share a program."""
     data, settings = split_arguments(args)
-    can_reuse = isinstance(fn, types.FunctionType | functools.partial)
-    if can_reuse and fn in _last_traces:
-        circumstances, program = _last_traces[fn]
-        if circumstances == _circumstances(fn, x, data, settings):
-            return Closure(data, program)
+    return _trace(lambda data, x: fn(x, *settings.with_data(data)), data, x, _shared)
 
-    program, constants = _trace(lambda data, x: fn(x, *settings.with_data(data)), data, x)
-    if can_reuse and not constants:
-        circumstances = _circumstances(fn, x, data, settings)
-        if circumstances is not None:
-            _last_traces[fn] = circumstances, program
-    return Closure([*constants, *data], program)
+
+def close_once(fn: Callable[[Tree], Tree], x: Tree) -> Closure:
+    """For a part of a larger program, which nothing else will share."""
+    own = lambda traced, inputs, out_shape: (_Program(traced, {}, inputs, out_shape), [])
+    return _trace(lambda _, x: fn(x), [], x, own)
 
 
 def users_precision() -> Any:
@@ -132,8 +121,7 @@ def users_precision() -> Any:
     return jax.default_matmul_precision(chosen or "highest")
 
 
-def _trace(call: Callable[..., Tree], data: list[Any], x: Tree) -> tuple[_Program, list[Any]]:
-    """The program, and the arrays that it closed over."""
+def _trace(call: Callable[..., Tree], data: list[Any], x: Tree, program_of: Any) -> Closure:
     on_mesh = lambda data, x: call(data, onto_mesh(x))  # A batch may later split x.
     with users_precision():
         traced, out_shape = jax.make_jaxpr(on_mesh, return_shape=True)(data, x)
@@ -141,25 +129,23 @@ def _trace(call: Callable[..., Tree], data: list[Any], x: Tree) -> tuple[_Progra
     mesh = explicit_mesh(data, x, traced.consts)
     if mesh is not None and get_abstract_mesh().empty:
         with use_abstract_mesh(mesh):
-            return _trace(call, data, x)
+            return _trace(call, data, x, program_of)
 
     # If devices that differ in their results shared x, its gradient would be their sum.
     axes, x_types = _output_axes(traced), traced.in_avals[len(data) :]
     if any(axes - axes_of_type(kind) for kind in x_types):
-        return _trace(call, data, jax.tree.map(lambda a: vary(jnp.zeros_like(a), axes), x))
+        varying = jax.tree.map(lambda a: vary(jnp.zeros_like(a), axes), x)
+        return _trace(call, data, varying, program_of)
 
-    key = fingerprint(traced), jax.tree.structure(out_shape), get_abstract_mesh()
-    inputs = [*data, *jax.tree.leaves(x)]
-    program = _programs.get(key) or _programs.setdefault(key, _Program(traced, inputs, out_shape))
-    return program, traced.consts
+    program, literals = program_of(traced, [*data, *jax.tree.leaves(x)], out_shape)
+    return Closure([*literals, *traced.consts, *data], program)
 
 
-def _circumstances(fn: Any, x: Tree, data: list[Any], settings: Settings) -> Any:
-    """All that the trace of fn depends on, or `None` if that cannot be known."""
-    captured = snapshot((fn, settings.leaves))
-    if captured is None:
-        return None
-    input_types = [jax.typeof(leaf) for leaf in (*data, *jax.tree.leaves(x))]
-    precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    modes = jnp.result_type(float), precision, get_abstract_mesh()
-    return captured, settings.structure, jax.tree.structure(x), input_types, modes
+def _shared(traced: Any, inputs: list[Any], out_shape: Tree) -> tuple[_Program, list[Any]]:
+    """The program for this trace, and the values of the literals that are its inputs."""
+    mesh = get_abstract_mesh()
+    literals = find_literals(traced.jaxpr) if mesh.empty else {}  # On a mesh they have its types.
+    with users_precision():
+        key = fingerprint(traced, literals), jax.tree.structure(out_shape), mesh
+    program = _programs.get(key) or _Program(traced, literals, inputs, out_shape)
+    return _programs.setdefault(key, program), list(literals.values())

@@ -9,6 +9,7 @@ import scipy
 
 from riemax._linalg.direct import cholmod
 from riemax._linalg.direct.ordering import Ordering
+from riemax._linalg.direct.superlu import SuperLU
 
 _LONG_COLUMNS = 10  # The mean length from which CHOLMOD's dense blocks beat SuperLU.
 
@@ -98,7 +99,7 @@ def _eliminate(matrix: Any) -> Any:
     if not (np.isfinite(matrix.data).all() and matrix.diagonal().all()):
         return None
     try:
-        lu = scipy.sparse.linalg.splu(
+        lu = SuperLU(
             matrix.tocsc(), "NATURAL", 0, relax=1, panel_size=4, options={"SymmetricMode": True}
         )
     except RuntimeError as error:

@@ -21,7 +21,7 @@ from riemax.manifolds._calls.batches import (
     map_over_batch,
 )
 from riemax.manifolds._calls.shapes import (
-    FINDING_TEMPLATE,
+    UNCOMPILED,
     shaped_like_a_point,
     shaped_like_a_point_or_none,
     template,
@@ -162,7 +162,7 @@ def _wrap(method: Method, call: Method, static_argnames: tuple[str, ...] = ()) -
     def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
         args = tuple(map(make_readable, itertools.chain(names, itertools.repeat("x")), args))
         kwargs = {name: make_readable(name, value) for name, value in kwargs.items()}
-        return (method if FINDING_TEMPLATE.get() else fast)(self, *args, **kwargs)
+        return (method if UNCOMPILED.get() else fast)(self, *args, **kwargs)
 
     return wrapped
 

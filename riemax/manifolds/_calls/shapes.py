@@ -1,7 +1,9 @@
 """The shapes of a manifold's points, and the check of arguments against them."""
 
+import contextlib
 import contextvars
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +15,17 @@ from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
 
 # Arguments are checked against a traced `random_point`, which may itself call operations.
-FINDING_TEMPLATE = contextvars.ContextVar("finding_template", default=False)
+UNCOMPILED = contextvars.ContextVar("uncompiled", default=False)
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """Operations are their bare formulas, for one point and with no check."""
+    token = UNCOMPILED.set(True)
+    try:
+        yield
+    finally:
+        UNCOMPILED.reset(token)
 
 
 def template(manifold: Any) -> Tree:
@@ -27,11 +39,8 @@ def template(manifold: Any) -> Tree:
 @with_promotion
 def _template(structure: Any, kinds: tuple[Any, ...], default_float: Any) -> Tree:
     manifold = jax.tree.unflatten(structure, kinds)
-    token = FINDING_TEMPLATE.set(True)
-    try:
+    with uncompiled():
         return jax.eval_shape(lambda m: m.random_point(jax.random.key(0)), manifold)
-    finally:
-        FINDING_TEMPLATE.reset(token)
 
 
 def shaped_like_a_point(manifold: Any, x: Tree, name: str, batched: bool = False) -> Tree:
@@ -80,7 +89,7 @@ def _with_sequences_of(point: Tree, x: Tree) -> Tree:
 
 def shaped_like_a_point_or_none(manifold: Any, x: Tree, batched: bool = False) -> Tree | None:
     """The same, with `None` in place of the error."""
-    if FINDING_TEMPLATE.get():
+    if UNCOMPILED.get():
         return x
     template(manifold)  # A fault in the manifold itself must not pass for a misfit.
     try:

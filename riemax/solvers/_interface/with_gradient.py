@@ -49,7 +49,6 @@ def with_gradient(
     check_function("egrad", chosen)
     if hessian is not None:
         check_function("hessian", hessian, "(x, v, *args) -> v")
-    # A plain function of plain functions, whose trace a solve can keep for the next.
     return lambda x, *args: _HandWritten(cost, chosen, hessian)(x, args)
 
 

@@ -1,7 +1,6 @@
 """A user's preconditioner, as part of a solver."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 from jax.tree_util import Partial
@@ -25,10 +24,6 @@ class _Traced(Pytree):
         return self.closure((x, v))
 
 
-def _unpack(pair: tuple[Tree, Tree], preconditioner: Callable[[Tree, Tree], Tree]) -> Tree:
-    return preconditioner(*pair)
-
-
 class Preconditioned(Solver):
     """A solver with a field `preconditioner`: `None`, or a function `(x, v) -> v`."""
 
@@ -46,9 +41,7 @@ class Preconditioned(Solver):
         wrapped = self._function
         if not isinstance(wrapped, Partial):
             return self
-        # Unwrapped, so that `close` watches the variables that the function reads.
-        function = functools.partial(wrapped.func, *wrapped.args, **wrapped.keywords)
-        closure = close(_unpack, (x, x), (function,))
+        closure = close(lambda pair: wrapped(*pair), (x, x))
         got, expected = tree.shapes(closure.out_shape), tree.shapes(x)
         if got != expected:
             raise ValueError(

@@ -22,8 +22,8 @@ from riemax._core.checks import (
 from riemax._core.closure.tracing import close
 from riemax._core.compilation import compiled
 from riemax._core.pytree import Pytree
-from riemax._linalg.as_operator import as_operator
-from riemax._linalg.operators import Operator
+from riemax._linalg.as_operator import as_operator, trace_function
+from riemax._linalg.operators import FunctionOperator, Operator
 from riemax._linalg.orthonormal import thin_qr
 
 
@@ -167,6 +167,8 @@ def sketch(A: Any, rank: int, key: Array, *, like: ArrayLike | None = None) -> P
         )
     if rank >= len(like):
         raise ValueError(f"rank must be less than the size of A, {len(like)}, got {rank}")
+    if isinstance(operator, FunctionOperator):
+        operator, _ = trace_function("A", operator, like)
     return _sketch(operator, jax.random.normal(key, (len(like), rank + 1), like.dtype))
 
 

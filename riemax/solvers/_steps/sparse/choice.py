@@ -12,6 +12,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import is_traced
+from riemax._core.closure.operations import makes_integers
 from riemax._core.compilation import jit
 from riemax._core.meshes.manual import varying_axes
 from riemax._core.tree import Tree
@@ -122,7 +123,8 @@ def _iterations(problem: ResidualProblem, x: Tree, budget: Any) -> Array:
 
 
 def _recall(problem: ResidualProblem, x: Tree, given: GivenPattern | None) -> _Known:
-    leaves, structure = jax.tree.flatten((problem._function.residual, problem.manifold, x))
+    residual = problem._function.residual
+    leaves, structure = jax.tree.flatten((residual, problem.manifold, x))
     indices = [a for a in leaves if jnp.issubdtype(jnp.result_type(a), jnp.integer)]
     if given is not None:
         indices = []
@@ -136,6 +138,8 @@ def _recall(problem: ResidualProblem, x: Tree, given: GivenPattern | None) -> _K
             "linear_solver='sparse' cannot find the Jacobian's pattern, because the residual reads "
             "traced integers; keep its indices as NumPy arrays outside jit, or pass sparsity="
         )
+    elif makes_integers(residual.closure.jaxpr):
+        indices = [a for a in jax.tree.leaves(residual) if not (is_traced(a) or _is_key(a))]
     return _known.get((structure, given), indices, _Known)
 
 
@@ -157,10 +161,14 @@ def _analyze(
         return jax.tree.map(jnp.asarray, Sparsity.of(pattern, blocks))
 
 
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+
 def _stand_in(leaf: Any) -> Any:
     if not is_traced(leaf):
         return leaf
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if _is_key(leaf):
         return jnp.broadcast_to(jax.random.key(0, impl=jax.random.key_impl(leaf)), leaf.shape)
     return np.random.default_rng(0).uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
 

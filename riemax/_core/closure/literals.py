@@ -1,0 +1,43 @@
+"""The numbers that are written into a traced program, as inputs of it.
+
+A trace cannot tell a constant of a formula from a Python variable that the next call will change.
+As inputs, neither needs a new compilation.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from riemax._core.closure.operations import bind
+
+Place = tuple[int, int]  # Of an equation, and of an operand in it.
+
+
+def find_literals(jaxpr: Any) -> dict[Place, np.ndarray]:
+    """Those outside loops, branches and compiled functions."""
+    return {
+        (i, j): np.asarray(operand.val, operand.aval.dtype)
+        for i, equation in enumerate(jaxpr.eqns)
+        for j, operand in enumerate(equation.invars)
+        if isinstance(operand, core.Literal) and _is_datum(operand, equation, j)
+    }
+
+
+def _is_datum(literal: Any, equation: Any, position: int) -> bool:
+    """An integer is an index or a size. A power such as 2.0 or 0.5 compiles to faster code."""
+    if not jnp.issubdtype(literal.aval.dtype, jnp.inexact):
+        return False
+    is_power = equation.primitive.name == "pow" and position == 1
+    return not (is_power and np.all(np.isin(literal.val, (-1, 0.5, 1, 2, 3))))
+
+
+def evaluate(jaxpr: Any, inputs: list[Any], literals: dict[Place, Any]) -> list[Any]:
+    """The inputs are the constants and then the arguments. `literals` replace the program's own."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    read = lambda operand: operand.val if isinstance(operand, core.Literal) else known[operand]
+    for i, equation in enumerate(jaxpr.eqns):
+        operands = [literals.get((i, j), read(a)) for j, a in enumerate(equation.invars)]
+        known.update(zip(equation.outvars, bind(equation, *operands)))
+    return list(map(read, jaxpr.outvars))
