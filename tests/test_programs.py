@@ -116,7 +116,9 @@ HOLDERS = {
     "own manifold in a batch": lambda: jnp.linalg.norm(jax.vmap(Circle().retract)(BASIS[:2, :2], BASIS[:2, :2])[0]),
     "penalty": lambda: 9 - rx.minimize(lambda x: jnp.sum((x - 9) ** 2) / 2, LINE, START, penalty=Lasso()).x[0],
     "eigenpairs": lambda: rx.applications.eigenpairs(scaled_diagonal, n=3).values[0],
-    "sketch": lambda: rx.subproblem.sketch(lambda v: TARGET * v, 1, jax.random.key(0), like=START)._multiply(START)[0] * 2,
+    "sketch": lambda: (
+        rx.subproblem.sketch(lambda v: TARGET * v, 1, jax.random.key(0), like=START)._multiply(START)[0] * 2
+    ),
 }
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from riemax._core.ambiguity import AmbiguousUse, Watched
 from riemax._core.arrays import as_array, is_foreign, is_instance, make_readable
+from riemax._core.digits import LostDigits, require_digits
+from riemax._core.labels import align
 
 T = TypeVar("T")
 Arguments = tuple[Any, ...]
@@ -31,19 +33,23 @@ def with_arguments(name: str, call: Callable[[Arguments], T], args: Arguments) -
     A function may use a tensor or a frame as what it is, so they go unchanged first. Next a frame
     goes as its columns, by label, and last as the array of its values.
     """
-    args = _convert(args, lambda leaf: isinstance(leaf, np.ndarray | np.generic))
+    args = _convert(align(args), lambda leaf: isinstance(leaf, np.ndarray | np.generic))
     with explained(name):
         if not any(map(is_foreign, jax.tree.leaves(args))):
             return call(args)
-        with contextlib.suppress(Exception):
+        try:
             return call(args)
+        except LostDigits:
+            raise
+        except Exception:
+            pass
 
         labels: list[Any] = []
         if any(map(_is_frame, jax.tree.leaves(args))):
             others = _convert(args, lambda leaf: not _is_frame(leaf))
             watch = lambda a: _Columns(a, [], Watched.of) if _is_frame(a) else Watched.of(a)
             _refuse_ambiguity(call, watch, args)
-            by_label = lambda leaf: _Columns(leaf, labels, as_array) if _is_frame(leaf) else leaf
+            by_label = lambda leaf: _Columns(leaf, labels, _column) if _is_frame(leaf) else leaf
             try:
                 return call(jax.tree.map(by_label, others))
             except Exception as error:
@@ -71,6 +77,11 @@ def _convert(args: Arguments, chosen: Callable[[Any], bool]) -> Arguments:
         return make_readable("args" + jax.tree_util.keystr(path), leaf) if chosen(leaf) else leaf
 
     return jax.tree.map_with_path(convert, args)
+
+
+def _column(column: Any, name: str) -> Any:
+    require_digits(name, make_readable(name, column))
+    return as_array(column, name)
 
 
 def _is_frame(value: Any) -> bool:

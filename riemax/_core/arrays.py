@@ -3,6 +3,7 @@
 Whoever holds a tensor or a data frame has imported its library, so this module imports none.
 """
 
+import contextlib
 import numbers
 import sys
 from typing import Any
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from riemax._core.digits import is_narrowed, require_fitting_integers, require_variation
 from riemax._core.tree import Tree
 
 _NUMBERS_OF_JAX = (bool, int, float, complex)
@@ -30,7 +32,7 @@ def as_array(value: Any, name: str = "the array") -> Array:
         name: What an error calls it.
 
     Raises:
-        ValueError: If it is a masked array with masked entries.
+        ValueError: If it has masked entries, or integers that do not fit in those of JAX.
         TypeError: If it holds something other than numbers.
 
     Examples:
@@ -41,8 +43,13 @@ def as_array(value: Any, name: str = "the array") -> Array:
     if isinstance(value, Array):
         return value
     readable = make_readable(name, value)
+    require_fitting_integers(name, readable)
     try:
         return jnp.asarray(readable)
+    except OverflowError as error:
+        raise ValueError(
+            f"{name} holds integers that are too large; write them as floats"
+        ) from error
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a dense array of numbers, got {type(value).__name__}"
@@ -51,10 +58,35 @@ def as_array(value: Any, name: str = "the array") -> Array:
 
 def as_inexact(name: str, value: Any) -> Array:
     """A floating or complex JAX array. Lists, integers and booleans take the default float type."""
+    if not isinstance(value, Array):
+        value = _integers_as_floats(make_readable(name, value))
     array = as_array(value, name)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
     return array.astype(array.dtype) if array.weak_type else array
+
+
+def as_data(name: str, value: Any) -> Array:
+    """`as_inexact` for measurements. Raises if float32 would round their variation away."""
+    readable = as_numpy(name, value)
+    require_variation(name, readable)
+    return as_inexact(name, readable)
+
+
+def as_numpy(name: str, value: Any) -> Any:
+    """An array of another library, or a list of numbers, as NumPy's. The rest stays."""
+    readable = make_readable(name, value)
+    is_number = lambda leaf: isinstance(leaf, _NUMBERS_OF_JAX)
+    if isinstance(readable, list | tuple) and all(map(is_number, jax.tree.leaves(readable))):
+        with contextlib.suppress(ValueError):  # `as_array` reports a ragged list.
+            return make_readable(name, np.array(readable))
+    return readable
+
+
+def _integers_as_floats(value: Any) -> Any:
+    """Before JAX narrows them to 32 bits."""
+    is_wide = lambda a: type(a) is int or (is_narrowed(a) and a.dtype.kind != "f")
+    return jax.tree.map(lambda a: a * 1.0 if is_wide(a) else a, value)
 
 
 def as_scalar(value: Any) -> Any:

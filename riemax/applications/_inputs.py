@@ -1,17 +1,22 @@
 """Conversions and checks that the applications share."""
 
 import contextlib
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import riemax as rx
+from riemax._core.arrays import as_data, as_inexact, as_numpy
 from riemax._core.compilation import jit, on_any_mesh
+from riemax._core.digits import is_narrowed
+from riemax._core.labels import align
 from riemax._linalg.as_operator import trace_function
 from riemax._linalg.matrix import sym
 from riemax._linalg.operators import DenseOperator, FunctionOperator
@@ -36,8 +41,15 @@ def full_precision() -> Iterator[None]:
 
 
 def application(fn: F) -> F:
-    """Let a function run in any of JAX's modes, and on any mesh."""
-    return on_any_mesh(full_precision()(fn))
+    """Let a function run in any of JAX's modes, on any mesh, and on labelled data."""
+    on_mesh = on_any_mesh(full_precision()(fn))
+
+    @functools.wraps(fn)
+    def aligned(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = align((args, kwargs))
+        return on_mesh(*args, **kwargs)
+
+    return cast(F, aligned)
 
 
 def key_or_default(key: Array | None) -> Array:
@@ -75,7 +87,7 @@ def check_size(name: str, value: Any, least: int = 1, most: float = math.inf) ->
 
 def real_array(name: str, value: Any, ndim: int) -> Array:
     """A real array of at least single precision, finite unless it is traced."""
-    array = rx.as_array(value, name)
+    array = as_data(name, value)
     if ndim == 1 and array.shape[1:] == (1,):
         array = array[:, 0]
     if array.dtype.kind == "c":
@@ -85,8 +97,18 @@ def real_array(name: str, value: Any, ndim: int) -> Array:
             f"{name} must be a non-empty array with {ndim} axes, got shape {array.shape}"
         )
     require(_is_finite(array), f"{name} must be finite, got NaN or infinity")
-    floating = jnp.issubdtype(array.dtype, jnp.floating)
-    return array.astype(jnp.promote_types(array.dtype, jnp.float32) if floating else float)
+    return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+
+
+def centred_samples(name: str, value: Any) -> tuple[Array, Array]:
+    """The rows less an origin among them, and that origin. It is taken off before any rounding."""
+    samples = as_numpy(name, value)
+    if not (is_narrowed(samples) and samples.ndim == 2):
+        samples = real_array(name, samples, 2)
+        return samples, jnp.zeros_like(samples[0])
+    with np.errstate(invalid="ignore"):
+        origin = np.median(samples, axis=0)
+        return real_array(name, samples - origin, 2), jnp.asarray(origin)
 
 
 def indices(name: str, value: Any, shape: tuple[int, ...], size: int) -> tuple[Array, Any]:
@@ -123,7 +145,7 @@ def stacked_points(
     like = jax.eval_shape(manifold.random_point, jax.random.key(0))
     if type(like) is tuple and type(points) is list:
         points = tuple(points)
-    points = jax.tree.map(lambda _, a: rx.as_array(a, name) * 1.0, like, points)
+    points = jax.tree.map(lambda _, a: as_inexact(name, a), like, points)
     first = jax.tree.leaves(points)[0]
     stack = first.shape[: axes or max(first.ndim - jax.tree.leaves(like)[0].ndim, 0)]
     shapes = jax.tree.map(jnp.shape, points)

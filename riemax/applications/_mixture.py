@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 import riemax as rx
 from riemax.applications._inputs import (
     application,
+    centred_samples,
     check_size,
     key_or_default,
     nonzero,
@@ -57,8 +58,8 @@ def gaussian_mixture(
         k: The number of components.
         x0: `(weights, means, covariances)`, of shapes (k,), (k, d) and (k, d, d). By default, from
             k-means.
-        regularization: The share of each feature's variance added to every covariance, so that none
-            can collapse.
+        regularization: The share of each feature's variance within the first clusters that is added
+            to every covariance, so that none can collapse.
         key: For k-means. By default a fixed key.
         **options: For `rx.minimize`. The solver is `rx.LBFGS()` by default.
 
@@ -72,22 +73,30 @@ def gaussian_mixture(
         >>> print(jnp.sort(rx.applications.gaussian_mixture(X, 2).weights).round(2))
         [0.25 0.75]
     """
-    x = real_array("X", X, 2)
+    x, origin = centred_samples("X", X)
     check_size("k", k, most=len(x))
     valid = require(regularization >= 0, f"regularization must be at least 0, got {regularization}")
     noise = jnp.asarray(regularization, x.dtype)
-    x, center, scale = _standardize(x)
     manifold = rx.Product((rx.Simplex(k), rx.Power(rx.SPD(x.shape[1] + 1), k)))
     if x0 is None:
-        start = _k_means(x, k, noise, key_or_default(key))
+        centers = _k_means(x, k, key_or_default(key))
+        scale, pooled = _spread(x, centers)
+        floor = jnp.maximum(noise, jnp.finfo(x.dtype).eps ** 0.5) * jnp.diag(scale**2)
+        start = _pack(jnp.ones(k, x.dtype), jnp.tile(pooled + floor, (k, 1, 1)), scale)
     else:
-        start = _pack(_as_parameters(x0, k, x), center, scale)
+        weights, means, covariances = _as_parameters(x0, k, x)
+        centers = means - origin
+        scale, _ = _spread(x, centers)
+        start = _pack(weights, covariances, scale)
         require(
             manifold.contains(start),
             "x0 must have positive weights and symmetric positive definite covariances",
         )
-    result = rx.minimize(_cost, manifold, start, (x, noise), **{"solver": rx.LBFGS(), **options})
-    fitted: tuple[Array, Array, Array, Array, Array] = _unpack(*result.x, x, center, scale)
+    # Each component sees the samples from its own start, so distant ones lose no digits.
+    y = (x - centers[:, None]) / scale
+    result = rx.minimize(_cost, manifold, start, (y, noise), **{"solver": rx.LBFGS(), **options})
+    fitted: tuple[Array, Array, Array, Array, Array]
+    fitted = _unpack(*result.x, y, origin + centers, scale)
     return Mixture(*fitted, result.success & valid, result)
 
 
@@ -106,21 +115,30 @@ def _log_densities(y: Array, covariances: Array, ridge: ArrayLike = 0) -> Array:
     return -(squares + constants[:, None] + y.shape[-1] * math.log(2 * math.pi)) / 2
 
 
-def _cost(point: tuple[Array, Array], x: Array, ridge: Array) -> Array:
+def _cost(point: tuple[Array, Array], y: Array, ridge: Array) -> Array:
     weights, moments = point
-    noise = jnp.append(jnp.full(x.shape[1], ridge), 0)
-    joint = jnp.log(weights)[:, None] + _log_densities(_append_one(x), moments, noise)
+    noise = jnp.append(jnp.full(y.shape[2], ridge), 0)
+    with_ones = jnp.pad(y, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    joint = jnp.log(weights)[:, None] + _log_densities(with_ones, moments, noise)
     return -jnp.mean(jax.nn.logsumexp(joint, axis=0))
 
 
-def _append_one(x: Array) -> Array:
-    return jnp.pad(x, ((0, 0), (0, 1)), constant_values=1)
+def _nearest(x: Array, centers: Array) -> Array:
+    return jnp.argmin(jnp.sum((x[:, None] - centers) ** 2, axis=2), axis=1)
 
 
 @jax.jit
-def _standardize(x: Array) -> tuple[Array, Array, Array]:
-    center, scale = x.mean(axis=0), nonzero(x.std(axis=0))
-    return (x - center) / scale, center, scale
+def _spread(x: Array, centers: Array) -> tuple[Array, Array]:
+    """Each feature's unit, and the pooled covariance of the clusters around these centres.
+
+    The unit is the feature's deviation within the clusters or, if that is rounding, over them all.
+    """
+    overall = nonzero(x.std(axis=0))
+    offsets = x - centers[_nearest(x / overall, centers / overall)]
+    pooled = offsets.T @ offsets / len(x)
+    within = jnp.sqrt(jnp.diag(pooled))
+    rounding = math.sqrt(len(x)) * jnp.finfo(x.dtype).eps * abs(x).max(axis=0)
+    return jnp.where(within > rounding, within, overall), pooled
 
 
 def _as_parameters(start: Any, k: int, x: Array) -> Parameters:
@@ -129,7 +147,8 @@ def _as_parameters(start: Any, k: int, x: Array) -> Parameters:
             f"x0 must be a tuple (weights, means, covariances), got {type(start).__name__}"
         )
     weights, means, covariances = (
-        real_array(f"x0[{i}]", a, i + 1).astype(x.dtype) for i, a in enumerate(start)
+        real_array(f"x0[{i}]", rx.as_array(a, f"x0[{i}]"), i + 1).astype(x.dtype)
+        for i, a in enumerate(start)
     )
     d = x.shape[1]
     if (shapes := (weights.shape, means.shape, covariances.shape)) != (
@@ -140,27 +159,25 @@ def _as_parameters(start: Any, k: int, x: Array) -> Parameters:
 
 
 @jax.jit
-def _pack(parameters: Parameters, center: Any = 0, scale: Any = 1) -> tuple[Array, Array]:
-    """The weights, and each component's second moment of the standardised `(x, 1)`."""
-    weights, means, covariances = parameters
-    means = _append_one((means - center) / scale)
-    covariances = jnp.pad(covariances / jnp.outer(scale, scale), ((0, 0), (0, 1), (0, 1)))
-    return weights / weights.sum(), covariances + means[:, :, None] * means[:, None]
+def _pack(weights: Array, covariances: Array, scale: Array) -> tuple[Array, Array]:
+    """The weights, and each component's second moment of `(y, 1)`, where y has the mean 0."""
+    moments = jnp.pad(covariances / jnp.outer(scale, scale), ((0, 0), (0, 1), (0, 1)))
+    return weights / weights.sum(), moments.at[:, -1, -1].set(1)
 
 
 @jax.jit
 def _unpack(
-    weights: Array, moments: Array, x: Array, center: Array, scale: Array
+    weights: Array, moments: Array, y: Array, centers: Array, scale: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     corner = moments[:, -1:, -1:]  # It is 1 at a maximum.
     means = moments[:, -1:, :-1] / corner
     covariances = moments[:, :-1, :-1] - corner * (means.mT * means)
-    joint = jnp.log(weights)[:, None] + _log_densities(x - means, covariances)
+    joint = jnp.log(weights)[:, None] + _log_densities(y - means, covariances)
     log_likelihood = jnp.mean(jax.nn.logsumexp(joint, axis=0)) - jnp.sum(jnp.log(scale))
     responsibilities = jax.nn.softmax(joint.T)
     return (
         weights,
-        center + scale * means[:, 0],
+        centers + scale * means[:, 0],
         covariances * jnp.outer(scale, scale),
         responsibilities,
         log_likelihood,
@@ -168,26 +185,19 @@ def _unpack(
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _k_means(x: Array, k: int, ridge: Array, key: Array) -> tuple[Array, Array]:
-    """Equal components at the centres that k-means++ finds, with their pooled covariance."""
+def _k_means(x: Array, k: int, key: Array) -> Array:
+    """The centres that k-means++ finds among the standardised samples."""
+    mean, deviation = x.mean(axis=0), nonzero(x.std(axis=0))
+    x = (x - mean) / deviation
 
     def seed(nearest: Array, key: Array) -> tuple[Array, Array]:
         chosen = x[jax.random.categorical(key, jnp.log(nearest))]
         return jnp.minimum(nearest, jnp.sum((x - chosen) ** 2, axis=1)), chosen
 
-    def assign(means: Array) -> Array:
-        return jax.nn.one_hot(
-            jnp.argmin(jnp.sum(means**2, axis=1) - 2 * x @ means.T, axis=1), k, dtype=x.dtype
-        )
-
     def recenter(_: int, means: Array) -> Array:
-        members = assign(means)
+        members = jax.nn.one_hot(_nearest(x, means), k, dtype=x.dtype)
         return members.T @ x / nonzero(members.sum(axis=0))[:, None]
 
     # No two standardised samples are further apart than this, so the first seed is uniform.
     seeds = lax.scan(seed, jnp.full(len(x), 4 * x.size, x.dtype), jax.random.split(key, k))[1]
-    means = lax.fori_loop(0, _LLOYD_STEPS, recenter, seeds)
-    spread = x - assign(means) @ means
-    floor = jnp.maximum(ridge, jnp.finfo(x.dtype).eps ** 0.5)
-    pooled = spread.T @ spread / len(x) + floor * jnp.eye(x.shape[1], dtype=x.dtype)
-    return _pack((jnp.ones(k, x.dtype), means, jnp.tile(pooled, (k, 1, 1))))
+    return mean + deviation * lax.fori_loop(0, _LLOYD_STEPS, recenter, seeds)

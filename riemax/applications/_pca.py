@@ -11,9 +11,9 @@ import riemax as rx
 from riemax.applications._eigen import truncated_svd
 from riemax.applications._inputs import (
     application,
+    centred_samples,
     check_size,
     nonzero,
-    real_array,
     require,
 )
 from riemax.applications._outcome import Outcome
@@ -30,11 +30,11 @@ class Components(Outcome):
     result: rx.Result
 
 
-def _samples(X: ArrayLike, k: int) -> Array:
-    x = real_array("X", X, 2)
+def _samples(X: ArrayLike, k: int) -> tuple[Array, Array]:
+    x, origin = centred_samples("X", X)
     check_size("the number of samples", len(x), least=2)
     check_size("k", k, most=min(x.shape))
-    return x
+    return x, origin
 
 
 @application
@@ -60,10 +60,10 @@ def pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any) -> Co
         >>> print(jnp.array_str(abs(axis), precision=2))
         [0.6 0.8]
     """
-    x = _samples(X, k)
+    x, origin = _samples(X, k)
     center = x.mean(axis=0)
     svd = truncated_svd(x - center, k, key=key, **options)
-    return Components(svd.v, svd.s**2 / (len(x) - 1), center, svd.success, svd.result)
+    return Components(svd.v, svd.s**2 / (len(x) - 1), origin + center, svd.success, svd.result)
 
 
 @application
@@ -107,9 +107,8 @@ def sparse_pca(
         >>> print(jnp.flatnonzero(rx.applications.sparse_pca(X, 1).components))
         [0 1]
     """
-    x = _samples(X, k)
-    center = x.mean(axis=0)
-    x = x - center
+    x, origin = _samples(X, k)
+    x, center = x - x.mean(axis=0), origin + x.mean(axis=0)
     if isinstance(penalty, rx.penalties.Penalty):
         frames, start = rx.Stiefel(x.shape[1], k), truncated_svd(x, k, key=key).v
         result = rx.minimize(_lost_variance, frames, start, (x,), penalty=penalty, **options)
@@ -174,14 +173,14 @@ def robust_pca(X: ArrayLike, k: int, *, key: Array | None = None, **options: Any
         >>> print(jnp.array_str(abs(axis), precision=2))
         [0.6 0.8]
     """
-    x = _samples(X, k)
+    x, origin = _samples(X, k)
     median, scale, x = _standardize(x)
     manifold = rx.Product((rx.Grassmann(x.shape[1], k), rx.Euclidean(x.shape[1])))
     start = truncated_svd(_directions(x), k, key=key).v, jnp.zeros_like(median)
     result = rx.minimize(_mean_distance, manifold, start, (x,), **options)
     components, variances, center = _robust_axes(*result.x, x)
     return Components(
-        components, scale**2 * variances, median + scale * center, result.success, result
+        components, scale**2 * variances, origin + median + scale * center, result.success, result
     )
 
 

@@ -17,6 +17,10 @@ from riemax.manifolds._base import Manifold, as_point
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.user_function import cost_problem
 
+# An error of a tenth in the gradient shows at a tenth of the longest step, if it is 30 times the
+# rounding there.
+_LEAST_CHANGE_ULPS = 3000
+
 _value = jit(Problem.cost)
 _evaluate = jit(Problem.evaluate)
 
@@ -42,6 +46,16 @@ def _typical_slope(walk: Walk, terms: np.ndarray) -> float:
     """A scale for derivatives that survives at a critical point: the cost's change nearby."""
     rates = walk.rates(terms)[walk.steps <= walk.reach / 16]
     return float(np.max(rates[np.isfinite(rates)], initial=0) + abs(terms[0, 0, 0]) / walk.reach)
+
+
+def _if_drowned(walk: Walk, terms: np.ndarray) -> dict[str, float]:
+    """A defect, if the cost's rounding is so large beside its change that any model would pass."""
+    changes = walk.rates(terms) * walk.steps
+    change = np.max(changes[np.isfinite(changes)], initial=0)
+    is_constant = change == 0 and not terms[..., 2:].any()
+    if is_constant or not change < _LEAST_CHANGE_ULPS * walk.eps * abs(terms[0, 0, 0]):
+        return {}
+    return {"cost changes by enough to tell (drop a constant, or use float64)": 1.0}
 
 
 @with_promotion
@@ -92,7 +106,7 @@ def check_gradient(
         defects["cost does not depend on the representative"] = float(
             _depends_on_representative(problem, walk.x)
         )
-    return walk.report("Gradient", 2, terms, defects)
+    return walk.report("Gradient", 2, terms, defects | _if_drowned(walk, terms))
 
 
 @with_promotion
@@ -155,4 +169,4 @@ def check_hessian(
         "Hessian is linear": mismatch(combined, tree.axpy(-2, hv, hu), floor * length(v)),
         "Hessian is symmetric": relative(walk.inner(hu, v) - walk.inner(u, hv), size),
     }
-    return walk.report("Hessian", 3, terms, defects)
+    return walk.report("Hessian", 3, terms, defects | _if_drowned(walk, terms))

@@ -140,7 +140,11 @@ class Stereographic(Manifold):
         along_x = room * dv + k * gap * xv
         along_d = k * _dot(x, x) * dv - (2 * k * _dot(x, d) + room) * xv
         turn = divide(along_x * x + along_d * d, self._denominator(x, y, gap))
-        return self._room(y) / room * (v - 2 * k * turn)
+        # Towards the antipode those terms cancel. Two reflections make the same rotation.
+        far = k * _dot(x, y) < -1 / 2
+        reflect = lambda n, v: v - 2 * divide(_dot(n, v), jnp.where(far, _dot(n, n), 1)) * n
+        reflected = reflect(x + k * _dot(x, x) * y, reflect(x, v))
+        return self._room(y) / room * jnp.where(far & (k > 0), reflected, v - 2 * k * turn)
 
     def parallel_transport(self, x: Array, y: Array, v: Array) -> Array:
         return self.transport(x, y, v)

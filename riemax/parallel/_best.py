@@ -25,7 +25,8 @@ def best_of(
     """Run a solve from many starts, with `batched`, and keep the result of lowest value.
 
     A start that was invalid or gave no finite value is chosen only if all were. Among values equal
-    to rounding, a converged result wins. The best need not have converged: read its `status`.
+    to rounding, a converged result wins. With constraints, so does any that converged. Otherwise
+    the best need not have: read its `status`.
 
     Args:
         solve: A function `(start, *args) -> result`, where the result has `value` and `status`, or
@@ -66,14 +67,18 @@ def best_of(
                 "there must be one value for each of at least one start, "
                 f"got shape {solves.value.shape}"
             )
-        return _best(results, solves.value, solves.status)
+        is_constrained = getattr(solves, "violation", None) is not None
+        return _best(results, solves.value, solves.status, is_constrained)
 
     return search
 
 
 @jit
-def _best(results: Any, value: jax.Array, status: jax.Array) -> Any:
+def _best(results: Any, value: jax.Array, status: jax.Array, is_constrained: Any) -> Any:
     valid = jnp.isfinite(value) & (status != Status.INVALID_INPUT)
+    # Only a success is known to meet the constraints, and other values say nothing.
+    meaningful = valid & ((status == Status.CONVERGED) | ~is_constrained)
+    valid = jnp.where(meaningful.any(), meaningful, valid)
     value = jnp.where(valid, value, jnp.inf)
     lowest = value.min()
     tied = value <= lowest + _TIE_ULPS * jnp.finfo(value.dtype).eps * abs(lowest)

@@ -17,7 +17,7 @@ from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.self_testing import SelfTestingSolver
 from riemax.solvers._interface.solver import Solver
 from riemax.solvers._interface.state import State
-from riemax.solvers._interface.user_function import Additions
+from riemax.solvers._interface.user_function import Additions, widened
 from riemax.solvers._loop.result import Result
 from riemax.solvers._loop.run import Hooks, solve
 from riemax.solvers._loop.stopping import Stopping
@@ -249,6 +249,8 @@ def _solve(
     x = as_point(manifold, x0.x if resumes else x0, "x0")
     x = on_mesh_of(x, manifold, solver, stopping)
     problem = solver._problem_with(additions, fn, manifold, x, args, has_aux)
+    if not resumes and (wide := widened(x, problem)) is not x:
+        return _solve(fn, manifold, wide, args, has_aux, solver, stopping, hooks, additions)
     solver = solver._bind(on_mesh_of(x, problem))
 
     result = solve(solver, problem, x0 if resumes else x, stopping, hooks)

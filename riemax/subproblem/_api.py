@@ -19,9 +19,9 @@ from riemax.subproblem._default import default_method
 from riemax.subproblem._derivatives import with_derivatives
 from riemax.subproblem._descent.preconditioners import Preconditioner
 from riemax.subproblem._direct import require_room
-from riemax.subproblem._input import Checks, Request, read_request
+from riemax.subproblem._input import Checks, Request, read_request, refuse_underflow
 from riemax.subproblem._methods.base import Method, check_method
-from riemax.subproblem._norm import Factor, in_euclidean_norm
+from riemax.subproblem._norm import Factor, allow_for_norm, in_euclidean_norm
 from riemax.subproblem._problem import Units
 from riemax.subproblem._result import Solution
 
@@ -70,7 +70,7 @@ def btrs(
         -3.50 True True
     """
     request = read_request(A, b, radius, norm, x0, tol, key)
-    return solve(method, request, ball=False, certify=bool(certify))
+    return refuse_underflow(solve(method, request, ball=False, certify=bool(certify)), A, b)
 
 
 def trs(
@@ -97,7 +97,7 @@ def trs(
         [0.5  0.25] False
     """
     request = read_request(A, b, radius, norm, x0, tol, key)
-    return solve(method, request, ball=True, certify=bool(certify))
+    return refuse_underflow(solve(method, request, ball=True, certify=bool(certify)), A, b)
 
 
 def solve(
@@ -138,8 +138,9 @@ def _solve(method: Method, given: Request, ball: bool, certify: bool) -> Solutio
     solution = method._solve(constant, units, ball, certify)
 
     solution = with_derivatives(solution, request, units.scale, method._plain_steps())
-    x = solution.x if factor is None else factor.from_euclidean(solution.x)
-    return solution._replace(x=x, matvecs=solution.matvecs + products)
+    if factor is not None:
+        solution = allow_for_norm(solution._replace(x=factor.from_euclidean(solution.x)), given)
+    return solution._replace(matvecs=solution.matvecs + products)
 
 
 class _Prepared(NamedTuple):

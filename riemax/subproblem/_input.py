@@ -1,6 +1,7 @@
 """From what users pass to arrays of one dtype, or to an error that names the argument."""
 
 import functools
+import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.arrays import as_inexact, make_readable, readable_dtype
-from riemax._core.checks import check_range
+from riemax._core.checks import check_range, is_traced
 from riemax._core.compilation import on_mesh_of, with_promotion
+from riemax._core.labels import align
 from riemax._linalg.as_operator import as_operator, is_sparse, trace_function
 from riemax._linalg.operators import (
     DenseOperator,
@@ -20,6 +22,7 @@ from riemax._linalg.operators import (
     Operator,
     SparseOperator,
 )
+from riemax.subproblem._result import Solution
 
 # Unlike any key that may have drawn the problem.
 _DEFAULT_KEY: Any = np.array([0x243F6A88, 0x85A308D3], np.uint32)
@@ -42,6 +45,7 @@ def read_request(
     A: Any, b: Any, radius: Any, norm: Any, x0: Any, tol: Any, key: Any, x0_name: str = "x0"
 ) -> Request:
     """Check shapes and types. The values of arrays are left to `Checks`, in the compiled solve."""
+    A, b, norm, x0 = align((A, b, norm, x0))
     operator, b = square_operator(A, b, radius, norm, x0, tol)
     radius, tol = make_readable("radius", radius), make_readable("tol", tol)
     if np.ndim(radius) != 0:
@@ -137,6 +141,18 @@ def square_operator(A: Any, b: Any, *other_inputs: Any) -> tuple[Operator, Array
         return _traced_operator(operator, on_mesh_of(vector.astype(dtype), other_inputs))
     operator = jax.tree.map(lambda a: a.astype(dtype) if _float_types(a) else a, operator)
     return operator, vector.astype(dtype)
+
+
+def refuse_underflow(solution: Solution, A: Any, b: Any) -> Solution:
+    """XLA takes numbers below the least normal one for 0. The gap is 0 only if all were."""
+    if is_traced(solution.gap, A, b) or np.asarray(solution.gap) != 0:
+        return solution
+    given = jax.tree.leaves(make_readable("A", (A.tocsr().data if hasattr(A, "tocsr") else A, b)))
+    arrays = [a for a in given if isinstance(a, np.ndarray | Array | numbers.Number)]
+    largest = max(np.max(abs(np.asarray(a)), initial=0) for a in arrays)
+    if 0 < float(largest) < float(jnp.finfo(solution.gap.dtype).tiny):
+        raise ValueError(f"A and b are too small for {solution.gap.dtype}; scale both up")
+    return solution
 
 
 def _traced_operator(operator: Any, b: Array) -> tuple[Operator, Array]:

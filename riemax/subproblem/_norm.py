@@ -2,15 +2,19 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from riemax._core import tree
 from riemax._core.pytree import Pytree
+from riemax._core.status import Status, first_status
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.matrix import allowed_asymmetry
 from riemax._linalg.operators import Operator
 from riemax.subproblem._input import Request
+from riemax.subproblem._result import Solution
 
 
 class Factor(Pytree):
@@ -88,4 +92,20 @@ def in_euclidean_norm(request: Request, factor: Factor) -> Request:
         b=factor.gradient_to_euclidean(request.b),
         x0=None if request.x0 is None else factor.to_euclidean(request.x0),
         given=(request, factor),
+    )
+
+
+def allow_for_norm(solution: Solution, request: Request) -> Solution:
+    """Widen the gap by what rounding in the factor does to `x'Mx`, whose terms may cancel."""
+    m, x, mu, radius, tol = lax.stop_gradient(
+        (request.norm, solution.x, solution.multiplier, request.radius, request.tol)
+    )
+    if len(m.shape) == 1:
+        return solution
+    sizes = jax.tree.map(lambda a: a if a.dtype.kind == "i" else abs(a).astype(a.dtype), m)
+    blur = tree.eps(x) * tree.dot(abs(x / radius), sizes @ abs(x / radius))
+    is_blurred = solution.success & (mu != 0) & (blur > jnp.sqrt(tol))
+    return solution._replace(
+        gap=solution.gap + jnp.where(solution.gap < jnp.inf, abs(mu) * radius * blur * radius, 0),
+        status=first_status((is_blurred, Status.STALLED), otherwise=solution.status),
     )

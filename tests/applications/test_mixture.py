@@ -39,3 +39,12 @@ def test_float32_from_the_default_start_is_a_fixed_point_of_em():
     assert_allclose(found.responsibilities, shares, atol=1e-4)
     assert_allclose(found.weights, shares.mean(axis=0), atol=1e-4)
     assert_allclose(found.covariances, [np.cov(x.T, aweights=s, ddof=0) for s in shares.T], rtol=2e-3)
+
+
+@pytest.mark.slow_for("float64")
+def test_the_distance_between_clusters_does_not_widen_them(dtype):
+    clusters = np.random.default_rng(0).normal(size=(2, 300, 2)) + np.reshape([0, 1e4], (2, 1, 1))
+    found = gaussian_mixture(clusters.reshape(-1, 2).astype(dtype), 2)
+    expected = [np.cov(cluster.T, ddof=0) for cluster in clusters]
+    assert found.success
+    assert_allclose(found.covariances[np.argsort(found.means[:, 0])], expected, atol=2e-3)

@@ -145,3 +145,9 @@ def test_plot_shows_the_errors():
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), report.errors[report.fitted])
     assert ax.get_title() == "Gradient check passed"
     pyplot.close(ax.figure)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e4, 1e5, 1e6, 1e12])
+def test_a_large_constant_does_not_hide_a_wrong_gradient(offset):
+    cost = rx.with_gradient(lambda x: offset + jnp.sum(x**4), gradient=lambda x: 2 * x**3)
+    assert not rx.check_gradient(cost, rx.Sphere(5), np.float32([0.1, 0.3, 0.5, 0.7, 0.4]))

@@ -1,5 +1,10 @@
 """Sparse factorisations on the host, against dense ones."""
 
+import concurrent.futures
+import os
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +22,8 @@ from riemax._linalg.direct.fill import column_counts
 from riemax._linalg.direct.pencil import Pencil
 from riemax._linalg.direct.recent import Recent
 from riemax._linalg.direct.root import SparseRoot
+from riemax._linalg.direct.superlu import SuperLU
+from tests.subproblem import oracle
 from tests.subproblem.oracle import chain, grid, random_graph
 
 
@@ -139,3 +146,19 @@ def test_the_root_under_jit_vmap_and_grad():
         return jax.jit(jax.vmap(gradients, (0, None)))(jnp.stack([stored.data, 2 * stored.data]), v)
 
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9), derivatives(by_root), derivatives(by_dense))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_factors_from_short_lived_threads_are_freed():
+    matrix, b = oracle.grid(150, 150).tocsc(), np.ones(150**2)
+    resident = lambda: int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE")
+
+    def memory_after(count):
+        for _ in range(count):
+            with concurrent.futures.ThreadPoolExecutor(1) as thread:
+                factors = thread.submit(SuperLU, matrix).result()
+            np.testing.assert_allclose(matrix @ factors.solve(b), b)
+        return resident(), 8 * factors.L.nnz
+
+    settled, size = memory_after(4)
+    assert memory_after(12)[0] < settled + 6 * size

@@ -179,3 +179,14 @@ def test_a_batch_of_curvatures_and_a_wrong_one():
     results = jax.vmap(solve)(np.array([-2.0, -0.1, 1.0]))
     assert results.status.tolist() == [rx.Status.CONVERGED] * 2 + [rx.Status.INVALID_INPUT]
     np.testing.assert_allclose(results.x[:2], [X[0], X[0]], atol=1e-9)
+
+
+@pytest.mark.parametrize("miss", [1e-4, 1e-2, 0.3])
+def test_transport_towards_the_antipode(miss, dtype):
+    """In the plane, it multiplies by the derivative of the rotation of the sphere that takes x to y."""
+    space, x, y = rx.Stereographic(2, 1.0), np.array([0.6, 0.8], dtype), np.array([-0.6, -0.8 - miss], dtype)
+    v = np.array([1, 0], dtype)
+    moved, (p, q) = space.transport(x, y, v), (complex(*z) for z in (x, y))
+    expected = (1 + q * p.conjugate()) / (1 + p * q.conjugate()) * (1 + abs(q) ** 2) / (1 + abs(p) ** 2)
+    np.testing.assert_allclose(space.norm(y, moved), space.norm(x, v), rtol=10 * np.finfo(dtype).eps)
+    assert abs(complex(*moved) - expected) < 10 * np.finfo(dtype).eps / miss

@@ -53,3 +53,11 @@ def test_takes_the_outcome_of_an_application():
     found = rx.best_of(lambda key: rx.applications.eigenpairs(a, key=key))(keys)
     assert found.success
     np.testing.assert_allclose(found.values, [1])
+
+
+@pytest.mark.slow
+def test_a_point_that_breaks_the_constraints_does_not_win():
+    solve = lambda x0: rx.minimize(lambda x: (x - 1) ** 2, rx.Euclidean(1), x0, equalities=lambda x: x**3 - 3 * x + 3)
+    best = rx.best_of(solve)(np.array([[-3], [-2], [1.5], [2]]))
+    assert best.success
+    np.testing.assert_allclose(best.x, min(np.roots([1, 0, -3, 3]).real))

@@ -293,3 +293,12 @@ def test_curvatures_below_the_factors_damping(dtype):
     )
     assert result.success and result.steps <= 10
     assert_allclose(result.x, t * (1 - t) / 2, atol=1e-9 if dtype == "float64" else 1e-4)
+
+
+def test_the_pattern_follows_indices_that_come_as_floats():
+    residual = lambda x, edges: x[edges[0].astype(int)] - 2 * x[edges[1].astype(int)]
+    for seed in (0, 1):
+        i, j = edges = np.random.default_rng(seed).integers(N, size=(2, 300))
+        problem = problem_of(residual, rx.Euclidean(N), jnp.zeros(N), (edges.astype(float),))
+        expected = (np.arange(N) == i[:, None]) | (np.arange(N) == j[:, None])
+        assert np.array_equal(problem.sparsity.equations.pattern.toarray(), expected)

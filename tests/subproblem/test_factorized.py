@@ -222,3 +222,12 @@ def test_no_linear_term_in_a_sparse_norm():
     assert_allclose(sol.x @ (m @ sol.x), 100)
     sol = rx.trs(singular, np.zeros(50), norm=m, method=Factorized())
     assert sol.success and abs(sol.value) < 1e-12
+
+
+@pytest.mark.parametrize(("n", "dense"), [(50, False), (50, True), (300, False), (300, True), (2000, False)])
+@pytest.mark.slow_for("300")
+def test_the_gap_allows_for_an_ill_conditioned_norm(n, dense):
+    a, m = -scipy.sparse.eye_array(n), chain(n) @ chain(n)
+    sol = rx.btrs(a.toarray() if dense else a, np.zeros(n), norm=m.toarray() if dense else m)
+    best = -1 / (2 * (2 * np.sin(np.pi / (2 * n + 2))) ** 4)
+    assert abs(sol.value - best) <= sol.gap and sol.success == (n < 2000)

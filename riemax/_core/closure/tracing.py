@@ -1,10 +1,12 @@
 """From a function and its arguments to a `Closure`."""
 
+import contextlib
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
@@ -17,6 +19,9 @@ from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree
 
 Evaluate = Callable[[list[Any]], list[Any]]
+
+# Older releases of JAX have it among their experiments.
+_enable_x64 = vars(jax).get("enable_x64", vars(jax.experimental).get("enable_x64"))
 
 
 class _Program:
@@ -113,6 +118,18 @@ def close_once(fn: Callable[[Tree], Tree], x: Tree) -> Closure:
     """For a part of a larger program, which nothing else will share."""
     own = lambda traced, inputs, out_shape: (_Program(traced, {}, inputs, out_shape), [])
     return _trace(lambda _, x: fn(x), [], x, own)
+
+
+def constants_in_full(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...]) -> list[Any]:
+    """The arrays that a function encloses, before JAX narrows them to 32 bits."""
+    data, settings = split_arguments(args)
+    call = lambda data, x: fn(x, *settings.with_data(data))
+    kinds = jax.tree.map(jax.typeof, (data, x))
+    # A function may insist on 32 bits, as a loop's carry does. Its data then go unseen.
+    with _enable_x64(True), contextlib.suppress(Exception):
+        constants = jax.make_jaxpr(call)(*kinds).consts
+        return [np.array(a) for a in constants if not isinstance(a, jax.Array)]
+    return []
 
 
 def users_precision() -> Any:

@@ -10,7 +10,9 @@ from riemax._core import tree
 from riemax._core.arguments import with_arguments
 from riemax._core.arrays import as_scalar
 from riemax._core.checks import check_function, is_traced
-from riemax._core.closure.tracing import Closure, close
+from riemax._core.closure.tracing import Closure, close, constants_in_full
+from riemax._core.compilation import with_promotion
+from riemax._core.digits import may_have_lost_digits, require_digits
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
 from riemax._linalg.as_operator import as_operator, is_sparse
@@ -61,13 +63,31 @@ def _trace(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux: bool)
             args = tuple(as_operator(a) if is_scipy(a) else a for a in args)
         elif not is_traced(x, args):
             fn.try_out(x, args)
-        return close(fn, x, args)
+        return _close_checked(name, fn, x, args)
 
     closure = with_arguments(name, trace, args)
     out = closure.out_shape
     if has_aux and not (isinstance(out, tuple | list) and len(out) == 2):
         raise TypeError(f"with has_aux=True, {name} must return a pair (output, aux), got {out}")
     return _WithAux(closure, has_aux)
+
+
+def _close_checked(name: str, fn: Any, x: Tree, args: Any) -> Closure:
+    """Raises if narrowing to 32 bits would spoil the data of the function."""
+    closure = close(fn, x, args)
+    if jnp.result_type(float).itemsize == 8:
+        return closure
+    given = jax.tree.leaves_with_path(args)
+    for path, array in given:
+        require_digits("args" + jax.tree_util.keystr(path), array)
+    is_enclosed = lambda a: not any(a is array for _, array in given)
+    if not any(map(may_have_lost_digits, filter(is_enclosed, closure.arrays))):
+        return closure
+
+    del closure  # JAX reuses the narrow copy of an array for as long as that lives.
+    for array in constants_in_full(fn, x, args):
+        require_digits(f"an array that the {name} reads", array)
+    return close(fn, x, args)
 
 
 def cost_problem(
@@ -147,6 +167,20 @@ def residual_problem(
     if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
         raise TypeError(f"residual must return floating or complex arrays, got {out}")
     return ResidualProblem(HalfSquare(function), manifold)
+
+
+def widened(x: Tree, problem: Problem) -> Tree:
+    """x, in the precision that the data give the functions' values, if that is higher."""
+    is_function = lambda node: isinstance(node, _WithAux | Closure)
+    outputs = [
+        node.out_shape for node in jax.tree.leaves(problem, is_function) if is_function(node)
+    ]
+    floats = [a.dtype for a in jax.tree.leaves(outputs) if jnp.issubdtype(a.dtype, jnp.inexact)]
+    widest = max((jnp.finfo(dtype) for dtype in floats), key=lambda kind: kind.bits, default=None)
+    if widest is None or any(jnp.finfo(a.dtype).bits >= widest.bits for a in jax.tree.leaves(x)):
+        return x
+    promote = with_promotion(jnp.promote_types)
+    return jax.tree.map(lambda a: a.astype(promote(a.dtype, widest.dtype)), x)
 
 
 PROBLEM_OF = {
