@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from riemax._core.checks import is_inside_jit, is_traced
+from riemax._core.closure.operations import inner_jaxprs
 from riemax._core.closure.tracing import Closure
 from riemax._core.compilation import jit
 from riemax._core.programs import SOLVES
@@ -65,8 +66,7 @@ def _work(jaxpr: Any) -> float:
     for equation in jaxpr.eqns:
         if equation.primitive.name == "while":
             return math.inf
-        parts = jax.tree.leaves(list(equation.params.values()))
-        inner = sum(_work(part) for part in parts if hasattr(part, "eqns"))
+        inner = sum(map(_work, inner_jaxprs(equation.params)))
         own = sum(getattr(result.aval, "size", 0) for result in equation.outvars)
         total += max(own, inner * (equation.params.get("length") or 1))
     return total

@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from riemax._core.tree import eps
+from riemax._linalg import lapack
 from riemax._linalg.matrix import abs2, adjoint, eye_like, invert_lower, sym
 from riemax._linalg.narrow_product import adjoint_times, is_narrow, times
 from riemax._native.call import Kernel
@@ -48,7 +49,7 @@ def _cholesky_pass(a: Array, shift: Array) -> list[Array]:
     gram = adjoint_times(a, a)
     identity = eye_like(gram)
     shifted = gram * (1 + shift * identity)
-    inverse = invert_lower(lax.linalg.cholesky(shifted, symmetrize_input=False))
+    inverse = invert_lower(lapack.cholesky(shifted, symmetrize_input=False))
     inflations = jnp.sum(abs2(inverse), axis=0) * jnp.sum(gram.real * identity.real, axis=0)
     usable = jnp.all(inflations < 1 / eps(a))
     r_inverse = jnp.where(usable, adjoint(inverse), identity)

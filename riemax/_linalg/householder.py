@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.tree import Tree
+from riemax._linalg import lapack
 
 # A stage is one loop, over this share of the rows that are left. Shorter stages waste less work on
 # rows that are done, but each has to be compiled.
@@ -28,14 +29,9 @@ class Reduction(NamedTuple):
 
 
 def reduce_by_lapack(a: Array) -> Reduction:
-    """One at a time, since two of jaxlib's batched calls can wait for each other forever."""
-
-    def reduce(a: Array) -> tuple[Array, ...]:
-        packed, *numbers = lax.linalg.tridiagonal(a.T)  # LAPACK stores a matrix by columns.
-        return packed.T, *numbers
-
-    found = lax.map(reduce, a.reshape(-1, *a.shape[-2:]))
-    packed, diag, off, weights = (v.reshape(*a.shape[:-2], *v.shape[1:]) for v in found)
+    """On a GPU, that would be a loop over the batch on the host."""
+    by_columns, diag, off, weights = lapack.tridiagonal(a.mT)  # As LAPACK stores a matrix.
+    packed = by_columns.mT
     diag, off, weights = (jnp.moveaxis(v, -1, 0) for v in (diag, off, weights))
 
     def vector(k: Array) -> Array:

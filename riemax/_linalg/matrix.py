@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from riemax._core.control import by_platform
+from riemax._linalg import lapack
 
 # From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's
 # cores. Slabs of columns stay below it, as long as they are wide enough to be efficient.
@@ -68,11 +69,11 @@ def mixing_matrix(n: int, dtype: DTypeLike, seed: int = 0) -> Array:
 
 def cholesky(a: Array) -> Array:
     """The lower factor, NaN unless a is positive definite."""
-    return lax.linalg.cholesky(a)
+    return lapack.cholesky(a)
 
 
 def solve_lower(lower: Array, b: Array) -> Array:
-    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True)
+    return lapack.solve_triangular(lower, b, lower=True)
 
 
 def invert_lower(lower: Array) -> Array:
@@ -86,7 +87,6 @@ def invert_lower(lower: Array) -> Array:
     def by_slabs(lower: Array) -> Array:
         count = -(-n // width)
         slabs = jnp.eye(n, count * width, dtype=lower.dtype).reshape(n, count, width).swapaxes(0, 1)
-        # One after the other: jaxlib's batched calls can wait for each other's threads forever.
         solved = lax.map(functools.partial(solve_lower, lower), slabs)
         return solved.swapaxes(0, 1).reshape(n, -1)[:, :n]
 

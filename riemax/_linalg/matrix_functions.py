@@ -16,6 +16,7 @@ from jax import Array, lax
 from riemax._core.compilation import compiled, precise
 from riemax._core.control import by_platform
 from riemax._core.tree import eps
+from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 
 # `expm` accepts norms up to 2 to this power, and gives NaN beyond.
@@ -52,7 +53,7 @@ def _solve_diagonalized(
 
 def solve_lyapunov(a: Array, b: Array) -> Array:
     """The x with `a x + x a = b`, for Hermitian a."""
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(a))
+    values, vectors = lapack.eigh(lax.stop_gradient(a))
     return _solve_diagonalized(lambda x: a @ x + x @ a, b, vectors, values[:, None] + values)
 
 
@@ -96,9 +97,7 @@ def logm(a: Array, spectrum: tuple[Array, Array] | None = None) -> Array:
 
     `spectrum` is its eigenvalues and eigenvectors, if known.
     """
-    values, vectors = (
-        lax.stop_gradient(spectrum) if spectrum else jnp.linalg.eigh(lax.stop_gradient(a))
-    )
+    values, vectors = lax.stop_gradient(spectrum) if spectrum else lapack.eigh(lax.stop_gradient(a))
     return _logm(sym(a), jnp.log(values), vectors)
 
 
@@ -129,7 +128,7 @@ def log_unitary(q: Array) -> Array:
     a half turn the sine says nothing of t, so there the angle is measured back from pi, and J is
     found as the sign of the skew part.
     """
-    cosines, vectors = jnp.linalg.eigh(sym(q))
+    cosines, vectors = lapack.eigh(sym(q))
     # Split the obtuse angles at their widest gap, so that no plane is cut in two.
     fences = jnp.pad(
         jnp.clip(cosines, -0.9, -0.1), 1, constant_values=np.array([-0.9, -0.1], cosines.dtype)
@@ -163,7 +162,7 @@ def _skew_sign(a: Array, block: Array) -> Array:
 def _log_unitary_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (q,), (dq,) = primals, tangents
     log = log_unitary(q)
-    angles, vectors = jnp.linalg.eigh(-1j * lax.stop_gradient(log))
+    angles, vectors = lapack.eigh(-1j * lax.stop_gradient(log))
     along = q @ skew(adjoint(q) @ dq)
     return log, skew(
         _solve_diagonalized(

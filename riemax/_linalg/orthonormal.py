@@ -11,6 +11,7 @@ from jax import Array, lax
 from riemax._core.compilation import precise
 from riemax._core.control import by_platform
 from riemax._core.tree import divide, eps, norm
+from riemax._linalg import lapack
 from riemax._linalg.frames import cholesky_pass
 from riemax._linalg.matrix import adjoint, eye_like, solve_lower, sym
 
@@ -61,7 +62,7 @@ def _three_passes(a: Array) -> tuple[Array, Array]:
     q, r_inverse = a, identity
     for shift in (_SHIFT * a.shape[1] * eps(a), 0, 0):
         gram = (adjoint(q) @ q) * (1 + shift * identity)
-        step = adjoint(solve_lower(lax.linalg.cholesky(gram, symmetrize_input=False), identity))
+        step = adjoint(solve_lower(lapack.cholesky(gram, symmetrize_input=False), identity))
         q, r_inverse = q @ step, r_inverse @ step
     return q, r_inverse
 
@@ -118,7 +119,7 @@ def thin_qr(a: Array) -> tuple[Array, Array]:
         q = q_factor(a)
         return q, jnp.triu(adjoint(q) @ a)
 
-    by_library = lambda a: jnp.linalg.qr(a)[:2]
+    by_library = lambda a: lapack.qr(a)[:2]
     return by_platform(by_library, precise(by_products), a)
 
 
@@ -148,7 +149,7 @@ def range_basis(a: Array) -> Array:
     resolution = a.shape[1] * eps(a)
     # Magnifying a direction that is only rounding error tilts the others. The last pass mends that.
     for floor in (resolution, resolution, resolution, 1 / 4):
-        squares, vectors = jnp.linalg.eigh(adjoint(a) @ a)
+        squares, vectors = lapack.eigh(adjoint(a) @ a)
         scales = divide(1, jnp.sqrt(jnp.maximum(squares, floor * squares[-1])))
         a = (a @ vectors * scales[None]) @ adjoint(vectors)
     return a

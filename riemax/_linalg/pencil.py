@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from riemax._core.compilation import precise
 from riemax._core.tree import dot, eps, total
+from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, sym
 from riemax._linalg.matrix_functions import exp_differences, from_spectrum
 from riemax._linalg.small_spectra import left_singular_pairs
@@ -31,7 +32,7 @@ def _through_gram_matrix(m: Array) -> Factors:
         # runs.
         return jnp.array(False), thin_svd(jnp.where(state[0], m, 0))
 
-    values, vectors = jnp.linalg.eigh(m @ adjoint(m), symmetrize_input=False)
+    values, vectors = lapack.eigh(m @ adjoint(m), symmetrize_input=False)
     spread = values[0] < eps(m) ** (1 / 3) * values[-1]
     left, roots = vectors[:, ::-1], jnp.sqrt(values[::-1])
     factors = left, roots, adjoint(left / roots) @ m

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from riemax._linalg import lapack
 from riemax._linalg.matrix import sym
 from riemax._linalg.svd import Factors
 from riemax._native.call import Kernel
@@ -63,12 +64,12 @@ def _twin(otherwise: Callable[[Array], Factors]) -> Callable[[Array], Factors]:
 def small_eigh(a: Array) -> tuple[Array, Array]:
     """`jnp.linalg.eigh`. The kernel serves one matrix too, which spares a solve loading LAPACK."""
     if not _suits_kernel(a):
-        return jnp.linalg.eigh(a)
+        return lapack.eigh(a)
     like = jax.ShapeDtypeStruct(a.shape, a.dtype), jax.ShapeDtypeStruct(a.shape[:1], a.dtype)
     vectors, values = Kernel("riemax_diagonalize", _falling_eigenpairs, like)(-sym(a))
     return -values, vectors.T
 
 
 def _falling_eigenpairs(a: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(-a, symmetrize_input=False)
+    values, vectors = lapack.eigh(-a, symmetrize_input=False)
     return vectors.T, -values

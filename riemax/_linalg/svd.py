@@ -15,6 +15,7 @@ from jax import Array, lax
 from riemax._core.compilation import precise
 from riemax._core.control import by_platform
 from riemax._core.tree import divide
+from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 from riemax._linalg.matrix_functions import solve_lyapunov
 from riemax._linalg.orthonormal import q_factor, range_basis
@@ -35,11 +36,11 @@ def thin_svd(a: Array, orthonormalize: QFactor = q_factor, mend: QFactor | None 
 
 
 def singular_values(a: Array) -> Array:
-    return by_platform(jnp.linalg.svdvals, lambda a: _by_parts(a, q_factor, q_factor)[1], a)
+    return by_platform(lapack.svdvals, lambda a: _by_parts(a, q_factor, q_factor)[1], a)
 
 
 def _by_library(a: Array) -> Factors:
-    u, values, vh = jnp.linalg.svd(a, full_matrices=False)
+    u, values, vh = lapack.svd(a, full_matrices=False)
     return u, values, vh
 
 
@@ -79,7 +80,7 @@ def _of_square(a: Array, orthonormalize: QFactor) -> Factors:
     if n <= _LARGEST_BATCHED:
         return _by_library(a)
     zero = jnp.zeros_like(a)
-    values, vectors = jnp.linalg.eigh(jnp.block([[zero, a], [adjoint(a), zero]]))
+    values, vectors = lapack.eigh(jnp.block([[zero, a], [adjoint(a), zero]]))
     values, vectors = values[n:][::-1], vectors[:, n:][:, ::-1]
     # The two signs mix near 0. Orthonormalising mends those columns and keeps the earlier ones.
     u, v = jax.vmap(orthonormalize)(vectors.reshape(2, n, n))
@@ -92,7 +93,7 @@ def polar_factor(a: Array, special: bool = False, orthonormalize: QFactor = q_fa
     """The nearest matrix with orthonormal columns; if `special`, the nearest real rotation."""
     u, _, vh = thin_svd(a, orthonormalize)
     if special:
-        u = u.at[:, -1].multiply(jnp.sign(jnp.linalg.det(u @ vh)))
+        u = u.at[:, -1].multiply(jnp.sign(lapack.det(u @ vh)))
     return u @ vh
 
 
@@ -106,7 +107,7 @@ def _polar_factor_jvp(
     stretch, inside = sym(adjoint(q) @ a), adjoint(q) @ da
     dq = q @ solve_lyapunov(stretch, 2 * skew(inside))
     if a.shape[0] > a.shape[1]:
-        dq += (da - q @ inside) @ jnp.linalg.inv(stretch)
+        dq += (da - q @ inside) @ lapack.inv(stretch)
     return q, dq
 
 

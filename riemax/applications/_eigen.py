@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 import riemax as rx
 from riemax._core.compilation import jit
+from riemax._linalg import lapack
 from riemax._linalg.direct.spectrum import lowest_subspace
 from riemax._linalg.orthonormal import thin_qr
 from riemax._linalg.svd import thin_svd
@@ -136,7 +136,7 @@ def _rayleigh(x: Array, a: rx.Operator, b: rx.Operator | None, sign: float) -> A
 
 
 def _orthonormalize(x: Array, b: rx.Operator) -> Array:
-    return solve_triangular(jnp.linalg.cholesky(x.T @ (b @ x)), x.T, lower=True).T
+    return lapack.solve_triangular(lapack.cholesky(x.T @ (b @ x)), x.T, lower=True).T
 
 
 @jit
@@ -147,7 +147,7 @@ def _ritz_pairs(
     x = x if b is None else _orthonormalize(x, b)
     form = sign * x.T @ (a @ x)
     rounding = jnp.where(are_pairs & ~jnp.eye(len(form), dtype=bool), form, 0)
-    values, rotation = jnp.linalg.eigh(form - jax.lax.stop_gradient(rounding))
+    values, rotation = lapack.eigh(form - jax.lax.stop_gradient(rounding))
     values, x = sign * values, x @ rotation
     residuals = jnp.linalg.norm(_residuals(a, b, values, x), axis=0)
     return _eigenvalues(values, x, a, b), x, residuals

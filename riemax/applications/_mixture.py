@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._linalg import lapack
 from riemax.applications._inputs import (
     application,
     centred_samples,
@@ -105,9 +105,9 @@ def _log_densities(y: Array, covariances: Array, ridge: ArrayLike = 0) -> Array:
 
     It is averaged over noise of variance `ridge`.
     """
-    roots = jnp.linalg.cholesky(covariances)
+    roots = lapack.cholesky(covariances)
     identity = jnp.broadcast_to(jnp.eye(y.shape[-1], dtype=y.dtype), roots.shape)
-    whiten = solve_triangular(roots, identity, lower=True)
+    whiten = lapack.solve_triangular(roots, identity, lower=True)
     squares = jnp.sum((whiten @ y.mT) ** 2, axis=1)
     constants = jnp.sum(ridge * whiten**2, axis=(1, 2)) + 2 * jnp.sum(
         jnp.log(jnp.diagonal(roots, 0, 1, 2)), axis=1

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._linalg import lapack
 from riemax.applications._eigen import truncated_svd
 from riemax.applications._inputs import (
     application,
@@ -208,7 +209,7 @@ def _mean_distance(point: tuple[Array, Array], x: Array) -> Array:
 @jax.jit
 def _robust_axes(basis: Array, offset: Array, x: Array) -> tuple[Array, Array, Array]:
     directions = _directions(x @ basis)
-    axes = basis @ jnp.linalg.eigh(directions.T @ directions)[1]
+    axes = basis @ lapack.eigh(directions.T @ directions)[1]
     scores = (x - offset) @ axes
     middle = jnp.median(scores, axis=0)
     deviations = _DEVIATIONS_PER_MAD * jnp.median(abs(scores - middle), axis=0)

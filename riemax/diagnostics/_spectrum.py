@@ -13,6 +13,7 @@ from riemax._core.checks import check_count, check_range, is_traced
 from riemax._core.compilation import compiled, with_promotion
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
+from riemax._linalg import lapack
 from riemax._linalg.krylov.lanczos import SymmetricMap, budget
 from riemax._linalg.krylov.spectrum import find_ends, ritz_vector
 from riemax.manifolds._base import Manifold, as_point
@@ -125,7 +126,7 @@ def _spectrum(
 def _by_eigenvectors(space: TangentSpace, hessian: Linear) -> Spectrum:
     basis = orthonormal_basis(space)
     matrix = basis.matrix(hessian, basis)
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = lapack.eigh(matrix)
     return Spectrum(
         lowest=values[0],
         highest=values[-1],

@@ -14,6 +14,7 @@ from riemax._core.checks import is_traced
 from riemax._core.compilation import compiled, with_promotion
 from riemax._core.pytree import static
 from riemax._core.tree import divide, eps, norm
+from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint
 from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._base import membership_tolerance
@@ -113,7 +114,7 @@ def _orthonormal_equations(a: Array, b: Array, kept: Any) -> tuple[Array, Array,
     weights = divide(1, jnp.max(abs(jax.lax.stop_gradient(a)), axis=1))
     unit_a, unit_b = weights[:, None] * a, weights * b
     normals = q_factor(adjoint(unit_a[kept]))
-    levels = jnp.linalg.solve(unit_a[kept] @ normals, unit_b[kept])
+    levels = lapack.solve(unit_a[kept] @ normals, unit_b[kept])
     x = normals @ levels
     allowed = membership_tolerance(x) * norm(x) * jnp.linalg.norm(a, axis=1)
     solvable = jnp.all(abs(a @ x - b) <= allowed) & jnp.isfinite(x).all()

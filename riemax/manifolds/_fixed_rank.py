@@ -12,6 +12,7 @@ from riemax._core.arrays import as_inexact
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
+from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, mixing_matrix
 from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
 from riemax._linalg.svd import thin_svd
@@ -111,11 +112,11 @@ class FixedRank(RealOrComplex):
         left, s, right = x
         a, middle, b = _blocks(x, v)
         middle = s + middle
-        new_left = q_factor_after_step(left + limit_step(a @ jnp.linalg.inv(middle)))
+        new_left = q_factor_after_step(left + limit_step(a @ lapack.inv(middle)))
         overlap = adjoint(left) @ new_left
         core = adjoint(middle) @ overlap + adjoint(a) @ new_left
         b = b @ overlap
-        new_right = q_factor_after_step(right + limit_step(b @ jnp.linalg.inv(core)))
+        new_right = q_factor_after_step(right + limit_step(b @ lapack.inv(core)))
         return new_left, adjoint(right @ core + b) @ new_right, new_right
 
     def transport(self, x: Factors, y: Factors, v: Factors) -> Factors:
@@ -125,24 +126,24 @@ class FixedRank(RealOrComplex):
         columns = a @ (adjoint(right) @ new_right) + left @ (adjoint(b) @ new_right)
         rows = right @ (adjoint(a) @ new_left) + b @ (adjoint(left) @ new_left)
         middle = adjoint(new_left) @ columns
-        inverse = jnp.linalg.inv(new_s)
+        inverse = lapack.inv(new_s)
         return _from_blocks(
             inverse, columns - new_left @ middle, middle, rows - new_right @ adjoint(middle)
         )
 
     def egrad_to_rgrad(self, x: Factors, g: Factors) -> Factors:
-        return _gradient(x, jnp.linalg.inv(x[1]), g)
+        return _gradient(x, lapack.inv(x[1]), g)
 
     def connection(self, x: Factors, u: Factors, v: Factors, dv: Factors) -> Factors:
         left, s, right = x
         _, (da, middle, db) = jax.jvp(_blocks, (x, v), (u, dv))
         middle = middle + adjoint(left) @ da + adjoint(db) @ right
         a, b = _outside(left, da + u[0] @ v[1]), _outside(right, db + u[2] @ adjoint(v[1]))
-        return _from_blocks(jnp.linalg.inv(s), a, middle, b)
+        return _from_blocks(lapack.inv(s), a, middle, b)
 
     def hessian_at(self, x: Factors, g: Factors) -> Callable[[Factors, Factors], Factors]:
         left, s, right = x
-        inverse = jnp.linalg.inv(s)
+        inverse = lapack.inv(s)
         a, b = _outside(left, g[0]) @ adjoint(inverse), _outside(right, g[2]) @ inverse
         # Both vanish unless the cost's formula relies on U and V being orthonormal, as `sum(S**2)`
         # does.
@@ -190,5 +191,5 @@ class FixedRank(RealOrComplex):
         return left, (adjoint(left) @ a[0]) @ a[1] @ (adjoint(a[2]) @ right), right
 
     def _contains(self, x: Factors, tol: float) -> Array:
-        invertible = jnp.isfinite(jnp.linalg.inv(x[1])).all()
+        invertible = jnp.isfinite(lapack.inv(x[1])).all()
         return is_orthonormal(x[0], tol) & is_orthonormal(x[2], tol) & invertible

@@ -14,6 +14,7 @@ from riemax._core.checks import is_traced
 from riemax._core.compilation import jit, with_promotion
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
+from riemax._linalg import lapack
 from riemax._linalg.as_operator import as_operator, is_sparse
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.matrix import adjoint, allowed_asymmetry, cholesky, solve_lower, sym
@@ -75,9 +76,7 @@ class _Whitened(Manifold):
     def _push(self, a: Array) -> Array:
         if self._is_sparse:
             return self._factor.solve_adjoint(a)
-        return jax.scipy.linalg.solve_triangular(
-            self._factor.astype(a.dtype), a, trans="C", lower=True
-        )
+        return lapack.solve_triangular(self._factor.astype(a.dtype), a, trans="C", lower=True)
 
     def _times_b(self, a: Array) -> Array:
         return (self._factor.matrix @ a).astype(a.dtype)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice
 from riemax._core.pytree import static
 from riemax._core.tree import Tree, dot
+from riemax._linalg import lapack
 from riemax._linalg.matrix import abs2, adjoint, eye_like, skew
 from riemax._linalg.matrix_functions import expm, log_unitary
 from riemax._linalg.orthonormal import q_factor, q_factor_after_step
@@ -38,7 +39,7 @@ def _givens(x: Array, omega: Array) -> Array:
 
 
 def _orientation(x: Array) -> Array:
-    return jnp.sign(jnp.linalg.det(lax.stop_gradient(x)))
+    return jnp.sign(lapack.det(lax.stop_gradient(x)))
 
 
 def _orient(x: Array, sign: Any) -> Array:
@@ -220,7 +221,7 @@ class SpecialEuclidean(Product):
         """The v with `screw_exp(x, v) = y` that turns least."""
         (rotation, translation), (turned, moved) = x, y
         omega = log_unitary(rotation.T @ turned)
-        shift = jnp.linalg.solve(_mean_rotation(omega), rotation.T @ (moved - translation))
+        shift = lapack.solve(_mean_rotation(omega), rotation.T @ (moved - translation))
         return rotation @ omega, rotation @ shift
 
     def _take_step(self, x: Tree, v: Tree) -> Tree:

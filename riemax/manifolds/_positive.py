@@ -14,6 +14,7 @@ from riemax._core.compilation import compiled, precise
 from riemax._core.control import by_platform
 from riemax._core.pytree import static
 from riemax._core.tree import divide, dot, eps, where
+from riemax._linalg import lapack
 from riemax._linalg.matrix import eye_like
 from riemax.manifolds._base import Manifold, equal_blocks, membership_tolerance
 from riemax.manifolds._scalars import real_dtype
@@ -237,9 +238,7 @@ def _column_shifts(x: Array, excess: Array, noise: float) -> Array:
     # A graph Laplacian, plus a term that fixes its constant mode and one that keeps nearly separate
     # blocks solvable.
     ridge = noise + len(x) * eps(x) * jnp.max(degrees)
-    return jnp.linalg.solve(
-        identity * (degrees + ridge) - links + jnp.mean(degrees) / len(x), excess
-    )
+    return lapack.solve(identity * (degrees + ridge) - links + jnp.mean(degrees) / len(x), excess)
 
 
 def _remove_sums(x: Array, v: Array) -> Array:

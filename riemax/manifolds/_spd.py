@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, eps
+from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, skew, solve_lower, sym
 from riemax._linalg.matrix_functions import (
     expm,
@@ -214,7 +215,7 @@ class SPD(RealOrComplex):
             whitened = solve_lower(cholesky(x), v)
             return self._normalize(x + v + adjoint(whitened) @ whitened / 2)
         if self.retraction == "exp_solve":
-            return self._normalize(x @ expm(jnp.linalg.solve(x, v)))
+            return self._normalize(x @ expm(lapack.solve(x, v)))
         if self.retraction == "linear":
             return self._normalize(x + v) * jnp.where(_is_definite(x + v), 1, jnp.nan)
         return self.exp(x, v)
@@ -245,7 +246,7 @@ class SPD(RealOrComplex):
 
     def nearest(self, a: Array) -> Array:
         """The symmetric part of a, with its eigenvalues raised to just above rounding level."""
-        values, vectors = jnp.linalg.eigh(lax.stop_gradient(a))
+        values, vectors = lapack.eigh(lax.stop_gradient(a))
         largest = jnp.max(abs(values))
         floor = 10 * self.n * eps(a) * jnp.where(largest > 0, largest, 1)
         return self._normalize(a + _raise_spectrum(a, values, vectors, floor))

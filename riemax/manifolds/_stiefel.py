@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm, safe_sqrt
+from riemax._linalg import lapack
 from riemax._linalg.frames import project_out
 from riemax._linalg.inversion import invert
 from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew, sym
@@ -81,10 +82,7 @@ def _cayley(x: Array, v: Array) -> Array:
     # long step cannot drown.
     q = q_factor_after_step(x + k / 2)
     overlap = adjoint(q) @ x
-    return (
-        2 * q @ jnp.linalg.solve(eye_like(a) - skew(overlap @ a @ adjoint(overlap)) / 2, overlap)
-        - x
-    )
+    return 2 * q @ lapack.solve(eye_like(a) - skew(overlap @ a @ adjoint(overlap)) / 2, overlap) - x
 
 
 def _rotate(x: Array, a: Array, k: Array) -> Array:
@@ -201,7 +199,7 @@ class Stiefel(_Tall):
         A canonical geodesic is a Euclidean one times a turn of the frame, each with half of A.
         Their ends are tied to each other but not fixed, and each adds a term `t cot(t)`.
         """
-        spectral_norm = lambda a: safe_sqrt(jnp.linalg.eigvalsh(a.conj().mT @ a)[..., -1])
+        spectral_norm = lambda a: safe_sqrt(lapack.eigvalsh(a.conj().mT @ a)[..., -1])
         if self.metric == "euclidean":
             return spectral_norm(v) <= jnp.pi
         a, k = _split(x, v)
@@ -263,7 +261,7 @@ class Grassmann(_Tall):
         align = polar_factor(adjoint(y) @ x)
         end = y @ align
         one_plus_cosine = eye_like(align) + adjoint(x) @ end
-        moved = v - (x + end) @ jnp.linalg.solve(one_plus_cosine, adjoint(end) @ v)
+        moved = v - (x + end) @ lapack.solve(one_plus_cosine, adjoint(end) @ v)
         return moved @ adjoint(align)
 
 

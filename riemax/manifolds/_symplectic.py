@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import eps, norm
+from riemax._linalg import lapack
 from riemax._linalg.matrix import eye_like, skew
 from riemax._linalg.matrix_functions import solve_lyapunov
 from riemax._linalg.orthonormal import q_factor
@@ -82,7 +83,7 @@ class SymplecticStiefel(Submanifold):
         inside = _inverse_times(x, v)
         outside = v - x @ inside
         system = eye_like(inside) - inside / 2 + _inverse_times(outside, outside) / 4
-        return self.nearest((2 * x + outside) @ jnp.linalg.inv(system) - x)
+        return self.nearest((2 * x + outside) @ lapack.inv(system) - x)
 
     def hessian_at(self, x: Array, g: Array) -> Callable[[Array, Array], Array]:
         multipliers = _multipliers(x, g)

@@ -1,7 +1,6 @@
 """On an accelerator, points that are alike step together, so that more layers add no kernels.
 
-A CPU gains nothing by that, and two of jaxlib's batched factorisations that run there at once can
-wait for each other's threads forever.
+A CPU gains nothing by that.
 """
 
 import functools

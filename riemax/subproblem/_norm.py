@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from riemax._core import tree
 from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
+from riemax._linalg import lapack
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.matrix import allowed_asymmetry
 from riemax._linalg.operators import Operator
@@ -30,7 +30,7 @@ class Factor(Pytree):
         if m.ndim == 1:
             return cls(jnp.where(m > 0, jnp.sqrt(m), jnp.nan))
         symmetric = jnp.all(abs(m - m.T) <= allowed_asymmetry(m) * jnp.max(abs(m)))
-        return cls(jnp.where(symmetric, jnp.linalg.cholesky(m), jnp.nan))
+        return cls(jnp.where(symmetric, lapack.cholesky(m), jnp.nan))
 
     def to_euclidean(self, x: Array) -> Array:
         return self.lower * x if self.lower.ndim == 1 else x @ self.lower
@@ -47,7 +47,7 @@ class Factor(Pytree):
     def _solve(self, v: Array, transpose: str) -> Array:
         if self.lower.ndim == 1:
             return (v.T / self.lower).T
-        return solve_triangular(self.lower, v, lower=True, trans=transpose)
+        return lapack.solve_triangular(self.lower, v, lower=True, trans=transpose)
 
 
 class _SparseFactor(Factor):
@@ -97,6 +97,7 @@ def in_euclidean_norm(request: Request, factor: Factor) -> Request:
 
 def allow_for_norm(solution: Solution, request: Request) -> Solution:
     """Widen the gap by what rounding in the factor does to `x'Mx`, whose terms may cancel."""
+    m: Any
     m, x, mu, radius, tol = lax.stop_gradient(
         (request.norm, solution.x, solution.multiplier, request.radius, request.tol)
     )

@@ -8,6 +8,7 @@ returns a new function each time.
 
 - `tracing` makes closures, with JAX's public functions alone.
 - `fingerprint` tells whether two traced programs are the same, `literals` makes inputs of the
-  numbers written into one, and `operations` lists what one does. No other code in riemax reads a
-  jaxpr, so look there first if a new JAX breaks something.
+  numbers written into one, `operations` lists and runs what one does, and `lapack` keeps its
+  factorisations from hanging. No other code in riemax reads a jaxpr, so look there first if a new
+  JAX breaks something.
 """

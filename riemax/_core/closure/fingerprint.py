@@ -93,8 +93,8 @@ def _of_parameters(equation: Any, within: tuple[Hashable, ...] | None) -> Hashab
 def _derivative(equation: Any) -> Any:
     """The trace of one. `None` if the rule refuses, as it may for some of its arguments."""
     kinds = [operand.aval for operand in equation.invars]
-    places = range(equation.params["num_consts"], len(kinds))
-    places = [i for i in places if jnp.issubdtype(kinds[i].dtype, jnp.inexact)]
+    arguments = range(equation.params["num_consts"], len(kinds))
+    places = [i for i in arguments if jnp.issubdtype(kinds[i].dtype, jnp.inexact)]
 
     def differentiate(*operands: Any) -> Any:
         function = lambda moving: bind(equation, *(moving.get(*p) for p in enumerate(operands)))

@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from riemax._core.closure.operations import bind
-
-Place = tuple[int, int]  # Of an equation, and of an operand in it.
+from riemax._core.closure.operations import Place
 
 
 def find_literals(jaxpr: Any) -> dict[Place, np.ndarray]:
     """Those outside loops, branches and compiled functions."""
     return {
-        (i, j): np.asarray(operand.val, operand.aval.dtype)
+        (i, j): np.asarray(operand.val, getattr(operand.aval, "dtype", None))
         for i, equation in enumerate(jaxpr.eqns)
         for j, operand in enumerate(equation.invars)
         if isinstance(operand, core.Literal) and _is_datum(operand, equation, j)
@@ -31,13 +29,3 @@ def _is_datum(literal: Any, equation: Any, position: int) -> bool:
         return False
     is_power = equation.primitive.name == "pow" and position == 1
     return not (is_power and np.all(np.isin(literal.val, (-1, 0.5, 1, 2, 3))))
-
-
-def evaluate(jaxpr: Any, inputs: list[Any], literals: dict[Place, Any]) -> list[Any]:
-    """The inputs are the constants and then the arguments. `literals` replace the program's own."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    read = lambda operand: operand.val if isinstance(operand, core.Literal) else known[operand]
-    for i, equation in enumerate(jaxpr.eqns):
-        operands = [literals.get((i, j), read(a)) for j, a in enumerate(equation.invars)]
-        known.update(zip(equation.outvars, bind(equation, *operands)))
-    return list(map(read, jaxpr.outvars))

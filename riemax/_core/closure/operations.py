@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
+Place = tuple[int, int]  # Of an equation, and of an operand in it.
+
 
 @dataclasses.dataclass(eq=False)
 class Value:
@@ -58,6 +60,23 @@ def bind(equation: Any, *arrays: Any) -> list[Any]:
     return results if primitive.multiple_results else [results]
 
 
+def evaluate(
+    jaxpr: Any, inputs: list[Any], literals: dict[Place, Any] | None = None, apply: Any = bind
+) -> list[Any]:
+    """The inputs are the constants and then the arguments. `literals` replace the program's own."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    read = lambda operand: operand.val if isinstance(operand, core.Literal) else known[operand]
+    for i, equation in enumerate(jaxpr.eqns):
+        operands = [(literals or {}).get((i, j), read(a)) for j, a in enumerate(equation.invars)]
+        known.update(zip(equation.outvars, apply(equation, *operands)))
+    return list(map(read, jaxpr.outvars))
+
+
+def inner_jaxprs(parameters: dict[str, Any]) -> list[Any]:
+    """The bodies of an equation's loops, branches and calls."""
+    return [part for part in jax.tree.leaves(list(parameters.values())) if hasattr(part, "eqns")]
+
+
 class Listing(NamedTuple):
     inputs: list[Value]
     constants: dict[Value, Any]
@@ -106,8 +125,7 @@ def makes_integers(jaxpr: Any) -> bool:
 
     def does(equation: Any) -> bool:
         kinds = lambda variables: {getattr(_like(v).dtype, "kind", None) for v in variables}
-        parts = jax.tree.leaves(list(equation.params.values()))
-        if inner := [part for part in parts if hasattr(part, "eqns")]:
+        if inner := inner_jaxprs(equation.params):
             return any(map(makes_integers, inner))
         if equation.primitive.name == "select_n":  # As in wrapping a negative index around.
             return False

@@ -12,7 +12,9 @@ import numpy as np
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 
 from riemax._core.closure.fingerprint import fingerprint
-from riemax._core.closure.literals import evaluate, find_literals
+from riemax._core.closure.lapack import bind_unthreaded, may_block
+from riemax._core.closure.literals import find_literals
+from riemax._core.closure.operations import evaluate
 from riemax._core.meshes.explicit import explicit_mesh, onto_mesh, with_explicit_axes
 from riemax._core.meshes.manual import NOWHERE, Axes, axes_of_type, vary, with_varying_types
 from riemax._core.pytree import Pytree, static
@@ -21,17 +23,17 @@ from riemax._core.tree import Tree
 Evaluate = Callable[[list[Any]], list[Any]]
 
 # Older releases of JAX have it among their experiments.
-_enable_x64 = vars(jax).get("enable_x64", vars(jax.experimental).get("enable_x64"))
+_enable_x64: Any = vars(jax).get("enable_x64", vars(jax.experimental).get("enable_x64"))
 
 
 class _Program:
     """A traced function that takes all its arrays as arguments. Equal ones are one object."""
 
     def __init__(self, traced: Any, literals: Any, inputs: list[Any], out_shape: Tree) -> None:
-        if traced.consts or literals:
+        if traced.consts or literals or may_block(traced):
             # A jaxpr keeps its constants, which may be large or traced. Make them arguments.
             jaxpr = traced.jaxpr
-            run = lambda literals, inputs: evaluate(jaxpr, inputs, literals)
+            run = lambda literals, inputs: evaluate(jaxpr, inputs, literals, bind_unthreaded)
             traced = jax.make_jaxpr(run)(literals, [*traced.consts, *inputs])
         self.traced, self._mesh = traced, get_abstract_mesh()
         self.out_shape = out_shape
@@ -116,7 +118,7 @@ def close(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...] = ()) -> Closu
 
 def close_once(fn: Callable[[Tree], Tree], x: Tree) -> Closure:
     """For a part of a larger program, which nothing else will share."""
-    own = lambda traced, inputs, out_shape: (_Program(traced, {}, inputs, out_shape), [])
+    own: Any = lambda traced, inputs, out_shape: (_Program(traced, {}, inputs, out_shape), [])
     return _trace(lambda _, x: fn(x), [], x, own)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._linalg import lapack
 from riemax._linalg.direct.callback import on_host
 from riemax.applications._inputs import (
     application,
@@ -223,8 +224,8 @@ def _round(lifted: Poses) -> Poses:
     """Project on the d directions that the frames use most, turned so that most are rotations."""
     frames, translations = lifted
     d = frames.shape[2]
-    directions = jnp.linalg.eigh(jnp.sum(frames @ frames.mT, axis=0))[1][:, -d:]
-    majority = jnp.sum(jnp.sign(jnp.linalg.det(directions.T @ frames)))
+    directions = lapack.eigh(jnp.sum(frames @ frames.mT, axis=0))[1][:, -d:]
+    majority = jnp.sum(jnp.sign(lapack.det(directions.T @ frames)))
     directions = directions.at[:, 0].multiply(jnp.where(majority < 0, -1, 1))
     rotations = jax.vmap(rx.SpecialOrthogonal(d).nearest)(directions.T @ frames)
     return rotations, translations @ directions

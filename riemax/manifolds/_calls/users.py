@@ -21,12 +21,12 @@ def run_users_operations(manifold: Any) -> list[Any]:
     if not is_users(type(manifold)):
         return []
     x, key = tree.zeros_like(template(manifold)), jax.random.key(0)
-    calls = {
-        name: lambda method, count=count: method(*[x] * count) for name, count in _OPERANDS.items()
+    calls: dict[str, Any] = {
+        **{name: lambda method, k=count: method(*[x] * k) for name, count in _OPERANDS.items()},
+        "random_point": lambda method: method(key),
+        "random_tangent": lambda method: method(key, x),
+        "hessian_at": lambda method: method(x, x)(x, x),
     }
-    calls["random_point"] = lambda method: method(key)
-    calls["random_tangent"] = lambda method: method(key, x)
-    calls["hessian_at"] = lambda method: method(x, x)(x, x)
     written = {name for kind in type(manifold).__mro__ if is_users(kind) for name in vars(kind)}
 
     # A user's class may hold or extend a manifold that holds users' code in turn.

@@ -10,6 +10,7 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.control import while_packed
 from riemax._core.tree import Tree
+from riemax._linalg import lapack
 from riemax.solvers._interface.tangent import Linear, TangentSpace
 
 # In real numbers per point.
@@ -26,7 +27,7 @@ def solve_directly(space: TangentSpace, apply: Linear, b: Tree) -> Tree:
         return tree.ravel_real(apply(tangent))[0], axis - tree.ravel_real(tangent)[0]
 
     matrix, normal = jax.vmap(columns, out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype))
-    solution = jnp.linalg.solve(matrix + abs(matrix).max() * normal, flat)
+    solution = lapack.solve(matrix + abs(matrix).max() * normal, flat)
     return space.project(unravel(solution))
 
 

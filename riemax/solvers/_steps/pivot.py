@@ -14,6 +14,7 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.compilation import compiled, precise
 from riemax._core.tree import Tree
+from riemax._linalg import lapack
 from riemax._linalg.matrix import skew
 from riemax.manifolds._product import Product
 from riemax.solvers._interface.problem import Problem
@@ -60,5 +61,5 @@ def centre(problem: Problem, x: Tree) -> Array:
     def predicted_torques(point: Array) -> Array:
         return jax.vmap(_torque, (None, 0, None))(rotation, forces, point).ravel()
 
-    point = jnp.linalg.lstsq(jax.jacfwd(predicted_torques)(translation), torques.ravel())[0]
+    point = lapack.lstsq(jax.jacfwd(predicted_torques)(translation), torques.ravel())[0]
     return jnp.where(jnp.isfinite(point).all(), point, 0).astype(translation.dtype)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.compilation import precise
+from riemax._linalg import lapack
 from riemax.solvers._interface.rounding import ULPS
 
 
@@ -35,7 +36,7 @@ def minimize_on_simplex(gram: Array, linear: Array, start: Array) -> Array:
         inner = jnp.where(free[:, None] & free, balanced, jnp.eye(size, dtype=gram.dtype))
         matrix = jnp.block([[inner, border[:, None]], [border, jnp.zeros(1, gram.dtype)]])
         right_side = jnp.pad(jnp.where(free, -scales * gradient, 0), (0, 1))
-        return scales * jnp.linalg.solve(matrix, right_side)[:size]
+        return scales * lapack.solve(matrix, right_side)[:size]
 
     def reduced_gradient(weights: Array) -> Array:
         gradient = gram @ weights + linear

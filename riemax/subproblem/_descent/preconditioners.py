@@ -22,6 +22,7 @@ from riemax._core.checks import (
 from riemax._core.closure.tracing import close
 from riemax._core.compilation import compiled
 from riemax._core.pytree import Pytree
+from riemax._linalg import lapack
 from riemax._linalg.as_operator import as_operator, trace_function
 from riemax._linalg.operators import FunctionOperator, Operator
 from riemax._linalg.orthonormal import thin_qr
@@ -177,7 +178,7 @@ def _sketch(operator: Operator, noise: Array) -> Preconditioner:
     # The last column of the basis is a random vector of the complement.
     basis = thin_qr(jnp.hstack([operator @ noise[:, :-1], noise[:, -1:]]))[0]
     core = basis.T @ (operator @ basis)
-    values, rotation = jnp.linalg.eigh(core[:-1, :-1])
+    values, rotation = lapack.eigh(core[:-1, :-1])
     return _Sketch(values, (basis[:, :-1] @ rotation).T, core[-1, -1])
 
 
