@@ -156,7 +156,8 @@ def test_dense_subproblems_lower_to_what_a_gpu_batches(solve, shape):
     a, b = (jax.ShapeDtypeStruct(s, "float32") for s in [(*shape, shape[-1]), shape])
     fn = jax.jit(jax.vmap(solve) if len(shape) > 1 else solve)
     text = fn.trace(a, b).lower(lowering_platforms=("cuda",)).as_text()
-    text = re.sub(r'(%\w+) = stablehlo.constant .*\n.*"stablehlo.case"\(\1\)', "", text)  # The choice of platform.
+    platform = r'(?s)"stablehlo.case"\(%c\w*\).*?"stablehlo.case"'  # A constant chooses it, in two steps.
+    text = re.sub(platform, "", text, count=1)
     assert not re.search(r"custom_call|stablehlo\.(case|if)\b|xf64>", text)
     # Each loop compares its counter with a constant, so the host never waits.
     counted = (

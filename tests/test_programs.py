@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import log_ndtr, xlogy
+from scipy.sparse.linalg import aslinearoperator
 
 import riemax as rx
 from riemax._core import programs
@@ -185,15 +186,38 @@ def test_old_programs_are_freed():
     assert maps_after(range(8, 48)) < settled + 40
 
 
-@pytest.mark.quick
-def test_arrays_that_a_function_read_are_freed():
+USES = {
+    "cost": lambda a: rx.minimize(lambda x: x @ (a @ x), rx.Sphere(2)),
+    "eigenpairs": lambda a: rx.applications.eigenpairs(lambda v: a @ v, n=2),
+    "from_numpy": lambda a: rx.minimize(rx.from_numpy(lambda x: np.dot(x, np.dot(a, x))), rx.Sphere(2), atol=1e-5),
+    "LinearOperator": lambda a: rx.btrs(aslinearoperator(a), START),
+    "NumPy function": lambda a: rx.btrs(lambda v: np.dot(a, v), START, method=rx.subproblem.Dense()),
+}
+
+
+@pytest.mark.parametrize("name", USES)
+def test_arrays_that_a_call_read_are_freed(name):
     a = np.diag([1.0, 2.0])
     alive = weakref.ref(a)
-    assert rx.minimize(lambda x, a=a: x @ (a @ x), rx.Sphere(2)).success
-    assert rx.applications.eigenpairs(lambda v, a=a: a @ v, n=2).success
+    assert USES[name](a).success
     del a
     gc.collect()
     assert alive() is None
+
+
+def test_a_program_of_the_users_keeps_what_it_calls_back():
+    operator, dense = aslinearoperator(np.diag([1.0, 2.0])), rx.subproblem.Dense()
+    expected = rx.btrs(operator, START, method=dense).x
+    solve = jax.jit(lambda b, a=operator: rx.btrs(a, b, method=dense).x).lower(START).compile()
+    rx.btrs(operator, START, method=dense)
+    del operator
+    gc.collect()
+    np.testing.assert_allclose(solve(START), expected)
+
+    cost = jax.jit(lambda x: x @ (rx.as_operator(aslinearoperator(np.diag([1.0, 2.0]))) @ x))
+    for _ in range(2):
+        np.testing.assert_allclose(rx.minimize(cost, rx.Sphere(2)).value, 1)
+        gc.collect()
 
 
 @pytest.mark.quick

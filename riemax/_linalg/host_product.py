@@ -10,16 +10,29 @@ import numpy as np
 from jax import Array, lax
 
 from riemax._core.arrays import make_readable, readable_dtype
-from riemax._core.closure.fingerprint import Identity
+from riemax._core.loans import Loan
 
 
-class HostMatrix(Identity):
+class HostMatrix:
     """A SciPy `LinearOperator`, or a NumPy function `v -> A v` for a square A."""
 
     def __init__(self, matrix: Any, shape: tuple[int, ...], dtype: Any) -> None:
-        super().__init__(matrix)
-        self.shape = shape
+        self._loan, self.shape = Loan.of(matrix), shape
         self.dtype = readable_dtype(np.dtype(dtype))
+
+    def __hash__(self) -> int:
+        return hash(self._loan)
+
+    def __eq__(self, other: object) -> bool:
+        kind = lambda matrix: (matrix._loan, matrix.shape, matrix.dtype)
+        return isinstance(other, HostMatrix) and kind(self) == kind(other)
+
+    def __reduce__(self) -> Any:
+        return HostMatrix, (self.value, self.shape, self.dtype)
+
+    @property
+    def value(self) -> Any:
+        return self._loan.value
 
     @classmethod
     def of_function(cls, function: Callable[[Any], Any], v: Array) -> "HostMatrix":

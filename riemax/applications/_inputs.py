@@ -17,6 +17,7 @@ from riemax._core.arrays import as_data, as_inexact, as_numpy
 from riemax._core.compilation import jit, on_any_mesh
 from riemax._core.digits import is_narrowed
 from riemax._core.labels import align
+from riemax._core.loans import gives_back_loans
 from riemax._linalg.as_operator import trace_function
 from riemax._linalg.matrix import sym
 from riemax._linalg.operators import DenseOperator, FunctionOperator
@@ -49,7 +50,7 @@ def application(fn: F) -> F:
         args, kwargs = align((args, kwargs))
         return on_mesh(*args, **kwargs)
 
-    return cast(F, aligned)
+    return cast(F, gives_back_loans(aligned))
 
 
 def key_or_default(key: Array | None) -> Array:

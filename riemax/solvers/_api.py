@@ -9,6 +9,7 @@ from jax import Array
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, check_function, check_range, check_type, is_traced
 from riemax._core.compilation import on_mesh_of
+from riemax._core.loans import gives_back_loans
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
@@ -230,6 +231,7 @@ def _choose(solver: Solver | None, default: Solver) -> Solver:
     return solver
 
 
+@gives_back_loans
 def _solve(
     fn: Callable[..., Any],
     manifold: Manifold,

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from riemax._core.checks import is_traced
 from riemax._core.compilation import compiled, precise
 from riemax._core.haste import is_small, with_haste
+from riemax._core.loans import gives_back_loans
 from riemax._core.status import Status
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.operators import Operator
@@ -26,6 +27,7 @@ from riemax.subproblem._problem import Units
 from riemax.subproblem._result import Solution
 
 
+@gives_back_loans
 def btrs(
     A: Any,
     b: ArrayLike,
@@ -73,6 +75,7 @@ def btrs(
     return refuse_underflow(solve(method, request, ball=False, certify=bool(certify)), A, b)
 
 
+@gives_back_loans
 def trs(
     A: Any,
     b: ArrayLike,

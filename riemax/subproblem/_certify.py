@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from riemax._core import tree
 from riemax._core.checks import is_traced
 from riemax._core.control import when
+from riemax._core.loans import gives_back_loans
 from riemax._core.status import Status, first_status
 from riemax._linalg.direct.spectrum import lower_bound
 from riemax._linalg.krylov.lanczos import Growth
@@ -24,6 +25,7 @@ from riemax.subproblem._problem import UnitProblem
 from riemax.subproblem._result import Solution
 
 
+@gives_back_loans
 def certify(
     A: Any,
     b: ArrayLike,

@@ -54,7 +54,7 @@ class NumPyCost:
     """What `from_numpy` returns."""
 
     def __init__(self, functions: Functions) -> None:
-        self._functions = functions
+        self._callbacks = functions  # By this name, a solve finds what it was lent.
 
     def __call__(self, x: Tree, *args: Any) -> Array:
         return _compiled_value(*self._flatten(x, args))
@@ -70,7 +70,7 @@ class NumPyCost:
         data, settings = split_arguments(args)
         data = [jnp.asarray(array) for array in data]
         vectors = [tree.ravel_real(part)[0] for part in (x, *data)]
-        return Host(self._functions, x, data, settings), *vectors
+        return Host(self._callbacks, x, data, settings), *vectors
 
 
 def _call_back(function: Callable[..., Any], shape: tuple[int, ...], *inputs: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from riemax._core.closure.fingerprint import Identity
 from riemax._core.closure.tracing import Settings
+from riemax._core.loans import Loan
 from riemax._core.numpy_differences import (
     derivative_along,
     hessian_from_values,
@@ -70,7 +71,7 @@ class Host:
     """
 
     def __init__(self, functions: Functions, x: Tree, data: list[Any], settings: Settings) -> None:
-        self._functions = functions
+        self._lent = tuple(map(Loan.of, functions))
         self._point = _Layout.of(x)
         self._data = tuple(map(_Layout.of, data))
         self._settings = settings
@@ -83,11 +84,14 @@ class Host:
             for name, function in zip(_NAMES, functions)
         }
 
+    @property
+    def _functions(self) -> Functions:
+        return Functions(*(loan.value for loan in self._lent))
+
     def _key(self) -> Any:
         by_value = numbers.Number | str | None
         leaves = (a if isinstance(a, by_value) else Identity(a) for a in self._settings.leaves)
-        functions = tuple(map(Identity, self._functions))
-        return functions, self._point, self._data, self._settings.structure, tuple(leaves)
+        return self._lent, self._point, self._data, self._settings.structure, tuple(leaves)
 
     def __hash__(self) -> int:
         return hash(self._key())
