@@ -228,3 +228,11 @@ def test_a_users_function_may_have_any_name():
 
     a = np.diag([1.0, 2.0])
     np.testing.assert_allclose(rx.minimize(lambda x, a: dense_quadratic_form(a, x), LINE, START, (a,)).x, [1, 0.5])
+
+
+def test_a_derivative_in_what_a_manifold_closes_over_is_refused():
+    lowest = lambda r: rx.minimize(lambda x: x[0], rx.LevelSet(lambda x: x @ x - r**2, 2), [0, 2.0]).value
+    for slope in (jax.grad(lowest), jax.jit(jax.grad(lowest)), jax.grad(jax.jit(lowest))):
+        with pytest.raises(TypeError, match="manifold's functions close over"):
+            slope(2.0)
+    np.testing.assert_allclose(jax.jit(lowest)(2.0), -2)

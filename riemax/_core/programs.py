@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 
+from riemax._core.checks import is_traced
 from riemax._core.closure.fingerprint import whole_fingerprint
 from riemax._core.pytree import Pytree
 
@@ -48,7 +49,7 @@ class Programs:
             leaves, structure = jax.tree.flatten((args, kwargs))
             users_code = None
             if _holds_users_code(structure):
-                users_code = _enclosing.get() or _trace_users_code((args, kwargs))
+                users_code = _enclosing.get() or whole_fingerprint(_trace((args, kwargs)))
             kind = call, structure, users_code, *[getattr(leaf, "shape", None) for leaf in leaves]
             return self._get(kind, lambda: compiled(users_code))(*args, **kwargs)
 
@@ -76,8 +77,27 @@ def _holds_users_code(structure: Any) -> bool:
     return _has_users_code(kind) or any(map(_holds_users_code.__wrapped__, structure.children()))
 
 
-def _trace_users_code(arguments: Any) -> Hashable:
+def _trace(arguments: Any) -> Any:
     has_code = lambda node: _has_users_code(type(node))
     nodes = list(filter(has_code, jax.tree.leaves(arguments, has_code)))
-    traced = jax.make_jaxpr(lambda nodes: [node._run_users_code() for node in nodes])(nodes)
-    return whole_fingerprint(traced)
+    return jax.make_jaxpr(lambda nodes: [node._run_users_code() for node in nodes])(nodes)
+
+
+def refuse_enclosed_derivatives(manifold: Pytree) -> None:
+    """A solve differentiates in a manifold's leaves, and would take all else for constant."""
+    if _holds_users_code(jax.tree.structure(manifold)):
+        for array in filter(is_traced, _trace(manifold).consts):
+            _enclosed(array)
+
+
+@jax.custom_jvp
+def _enclosed(array: jax.Array) -> jax.Array:
+    return array
+
+
+@_enclosed.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "a solve cannot be differentiated in an array that the manifold's functions close over; "
+        "make it a field of the manifold, or pass it in LevelSet's args or a jax.tree_util.Partial"
+    )

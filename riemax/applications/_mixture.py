@@ -133,11 +133,11 @@ def _spread(x: Array, centers: Array) -> tuple[Array, Array]:
 
     The unit is the feature's deviation within the clusters or, if that is rounding, over them all.
     """
-    overall = nonzero(x.std(axis=0))
+    rounding = math.sqrt(len(x)) * jnp.finfo(x.dtype).eps * abs(x).max(axis=0)
+    overall = jnp.where(x.std(axis=0) > rounding, x.std(axis=0), 1)
     offsets = x - centers[_nearest(x / overall, centers / overall)]
     pooled = offsets.T @ offsets / len(x)
     within = jnp.sqrt(jnp.diag(pooled))
-    rounding = math.sqrt(len(x)) * jnp.finfo(x.dtype).eps * abs(x).max(axis=0)
     return jnp.where(within > rounding, within, overall), pooled
 
 

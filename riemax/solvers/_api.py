@@ -10,6 +10,7 @@ from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, check_function, check_range, check_type, is_traced
 from riemax._core.compilation import on_mesh_of
 from riemax._core.loans import gives_back_loans
+from riemax._core.programs import refuse_enclosed_derivatives
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
@@ -249,6 +250,7 @@ def _solve(
     _check_settings(stopping, hooks)
     resumes = isinstance(x0, State)
     x = as_point(manifold, x0.x if resumes else x0, "x0")
+    refuse_enclosed_derivatives(manifold)
     x = on_mesh_of(x, manifold, solver, stopping)
     problem = solver._problem_with(additions, fn, manifold, x, args, has_aux)
     if not resumes and (wide := widened(x, problem)) is not x:

@@ -48,3 +48,9 @@ def test_the_distance_between_clusters_does_not_widen_them(dtype):
     expected = [np.cov(cluster.T, ddof=0) for cluster in clusters]
     assert found.success
     assert_allclose(found.covariances[np.argsort(found.means[:, 0])], expected, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_constant_feature_gets_the_ridge():
+    x = np.pad(overlapping_clusters(), ((0, 0), (0, 1)), constant_values=0.1).astype("float32")
+    assert_allclose(gaussian_mixture(x, 3).covariances[:, -1, -1], 1e-6, rtol=0.01)

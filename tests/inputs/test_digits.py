@@ -101,5 +101,28 @@ def test_labels_are_aligned_or_refused():
         fit(pd.Series([1.0, 2, 4], list("vwz")))
 
     matrix = pd.DataFrame(np.diag(a), a.index, a.index)
-    assert_allclose(rx.trs(matrix[list("wuv")], a[::-1], 10).x, -1)
+    with pytest.raises(ValueError, match="as rows and as columns"):
+        rx.trs(matrix[list("wuv")], a, 10)
+    assert_allclose(rx.trs(matrix, a[::-1], 10).x, -1)
     assert_allclose(rx.applications.constrained_least_squares(matrix, a[::-1], 10).x, 1)
+
+
+@pytest.mark.quick
+def test_axes_that_match_by_chance_are_left_alone():
+    solve = lambda cost, *args: rx.minimize(cost, rx.Euclidean(3), np.zeros(3), args).x
+    square = pd.DataFrame(np.diag([1.0, 2, 4]))
+    for frame in (square.iloc[[2, 0, 1]], square.set_axis([1, 2, 3])):
+        assert_allclose(solve(lambda w, a: jnp.sum((a @ w - 1) ** 2), frame), [1, 0.5, 0.25])
+    first, second = square.set_axis(list("abc"), axis=1), square.set_axis(list("ade"), axis=1)
+    assert_allclose(solve(lambda w, p, q: jnp.sum((w - p["a"] - q["d"]) ** 2), first, second), [1, 2, 0])
+    with pytest.raises(ValueError, match="has no labels"):
+        solve(lambda w, *_: w @ w, square[0], square[::-1], np.ones(3))
+
+
+@pytest.mark.quick
+@pytest.mark.usefixtures("in_32_bits")
+def test_noise_on_a_constant_and_unused_data_are_no_loss():
+    data = {"weights": 1 + 1e-7 * np.random.default_rng(0).normal(size=60), "ids": 10**12 + STEPS}
+    assert_allclose(
+        rx.minimize(lambda x, d: jnp.sum((x - d["weights"].mean()) ** 2), PLANE, [0, 0], (data,)).x, 1, 1e-6
+    )

@@ -79,6 +79,12 @@ class Closure(Pytree):
         """Its inputs are the arrays, and then the leaves of x."""
         return self.program.traced
 
+    @property
+    def arrays_in_use(self) -> list[Any]:
+        jaxpr = self.jaxpr.jaxpr
+        read = {id(operand) for equation in jaxpr.eqns for operand in equation.invars}
+        return [array for array, name in zip(self.arrays, jaxpr.invars) if id(name) in read]
+
     def __call__(self, x: Tree, evaluate: Evaluate | None = None) -> Tree:
         """`evaluate` is another way to run the jaxpr."""
         outputs = self.program.run([*self.arrays, *jax.tree.leaves(x)], evaluate)

@@ -78,8 +78,10 @@ def _close_checked(name: str, fn: Any, x: Tree, args: Any) -> Closure:
     if jnp.result_type(float).itemsize == 8:
         return closure
     given = jax.tree.leaves_with_path(args)
+    read = {id(array) for array in closure.arrays_in_use}
     for path, array in given:
-        require_digits("args" + jax.tree_util.keystr(path), array)
+        if id(array) in read:
+            require_digits("args" + jax.tree_util.keystr(path), array)
     is_enclosed = lambda a: not any(a is array for _, array in given)
     if not any(map(may_have_lost_digits, filter(is_enclosed, closure.arrays))):
         return closure
