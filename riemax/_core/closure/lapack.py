@@ -1,8 +1,8 @@
 """LAPACK calls that never wait for XLA's threads.
 
-Some releases of jaxlib before 0.12 spread a batch over XLA's pool, and block until its parts
-are done. Independent calls run side by side, and once they fill the pool, all wait forever. A call
-with little work stays on its thread, so on one CPU a batch becomes a loop of such calls.
+Some releases of jaxlib before 0.12 spread a batch over XLA's pool, and block until its parts are
+done. Independent calls run side by side, and once they fill the pool, all wait forever. A call with
+little work stays on its thread, so on one CPU a batch becomes a loop of such calls.
 
 The batch is known only when a program is lowered, after every `vmap`. So each call is wrapped in a
 primitive, whose rules are JAX's own with their calls wrapped in turn.
