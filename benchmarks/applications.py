@@ -68,7 +68,7 @@ def mixtures(quick):
     yield ["Data", "Start", "riemax is higher", "Equal", "EM is higher"]
     data = {"three overlapping clusters in the plane": overlapping_clusters()}
     for name, x in (data if quick else {"wine": load_wine().data, **data}).items():
-        x = (x - x.mean(axis=0)) / x.std(axis=0)  # Then both add the same ridge.
+        x = (x - x.mean(axis=0)) / x.std(axis=0)  # Then neither adds a ridge above 1e-6.
         for label, initialization in {"k-means": "kmeans", "random": "random"}.items():
             gains = np.array([gain_over_em(x, initialization, seed) for seed in range(1 if quick else 10)])
             outcomes = (gains > SAME_LIKELIHOOD, abs(gains) <= SAME_LIKELIHOOD, gains < -SAME_LIKELIHOOD)

@@ -73,6 +73,21 @@ def data():
     return Path(os.environ["RIEMAX_DATA"])
 
 
+@pytest.fixture(scope="session")
+def listener():
+    """It stays registered, since the oldest JAX cannot remove one."""
+    events = []
+    listen = lambda event, duration, **_: events.append(event) if event.endswith("backend_compile_duration") else None
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return events
+
+
+@pytest.fixture
+def compilations(listener):
+    listener.clear()
+    return listener
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Thousands of live executables exhaust the process's memory maps."""

@@ -21,14 +21,6 @@ TARGET = 1.0
 
 
 @pytest.fixture
-def compilations():
-    events = []
-    listen = lambda event, duration, **_: events.append(event) if event.endswith("backend_compile_duration") else None
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return events
-
-
-@pytest.fixture
 def set_target(monkeypatch):
     """Changes a number in every place from which Python can read one."""
 

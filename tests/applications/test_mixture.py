@@ -17,7 +17,7 @@ def test_as_likely_as_em_from_the_same_start(name):
     from sklearn.mixture import GaussianMixture
 
     x = load_wine().data if name == "wine" else overlapping_clusters()
-    x = (x - x.mean(axis=0)) / x.std(axis=0)  # Then both add the same ridge.
+    x = (x - x.mean(axis=0)) / x.std(axis=0)  # Then neither adds a ridge above 1e-6.
     first = GaussianMixture(3, max_iter=1, random_state=0).fit(x)
     start = {"weights_init": first.weights_, "means_init": first.means_, "precisions_init": first.precisions_}
     em = GaussianMixture(3, tol=1e-10, max_iter=5000, **start).fit(x)

@@ -79,7 +79,7 @@ def descend(opt, loss, params, steps):
 def equations(jaxpr, on_cpu=True):
     """Every equation that a CPU, or else an accelerator, gets of a program: those inside calls and loops too.
 
-    A kernel counts as its twin.
+    A kernel counts as its twin, and a wrapped call of LAPACK as that call.
     """
     for equation in jaxpr.eqns:
         if equation.params.get("branches_platforms"):
@@ -89,6 +89,9 @@ def equations(jaxpr, on_cpu=True):
             twin = jax.make_jaxpr(functools.partial(_map_twin, **equation.params))
             yield from equations(twin(*(operand.aval for operand in equation.invars)), on_cpu)
             continue
+        if equation.primitive.name == "riemax_unthreaded":
+            primitive, parameters = equation.params["call"]
+            equation = equation.replace(primitive=primitive, params=dict(parameters))
         yield equation
         for parameter in jax.tree.leaves(equation.params):
             if hasattr(parameter, "eqns"):

@@ -24,21 +24,6 @@ A, X0 = symmetric(0), unit(1)
 LOWEST = np.linalg.eigvalsh(A)[0]
 
 
-@pytest.fixture(scope="module")
-def listener():
-    """It stays registered, since the oldest JAX cannot remove one."""
-    events = []
-    listen = lambda event, duration, **_: events.append(event) if event.endswith("backend_compile_duration") else None
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return events
-
-
-@pytest.fixture
-def compilations(listener):
-    listener.clear()
-    return listener
-
-
 @pytest.mark.quick
 def test_jit_and_vmap_over_starts_and_closed_over_data(dtype):
     matrices = np.stack([symmetric(seed, 8) for seed in range(4)])

@@ -22,6 +22,13 @@ def _work() -> None:
         _jobs.get()()
 
 
+def _finish_jobs() -> None:
+    """SciPy reports an error if a thread's state ends while it has factors."""
+    finished = threading.Event()
+    _jobs.put(finished.set)
+    finished.wait(timeout=1)
+
+
 _thread = threading.Thread(target=_work, name="riemax-superlu", daemon=True)
 _starting = threading.Lock()
 
@@ -43,6 +50,7 @@ class SuperLU:
         with _starting:
             if _thread.ident is None:
                 _thread.start()
+                weakref.finalize(_thread, _finish_jobs)  # At exit, it runs after the later ones.
         _jobs.put(factor)
         weakref.finalize(self, _jobs.put, held.clear)
         done.result()
