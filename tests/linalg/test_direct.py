@@ -150,7 +150,7 @@ def test_the_root_under_jit_vmap_and_grad():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_factors_from_short_lived_threads_are_freed():
-    matrix, b = oracle.grid(150, 150).tocsc(), np.ones(150**2)
+    matrix, b = oracle.grid(100, 100).tocsc(), np.ones(100**2)
     resident = lambda: int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE")
 
     def memory_after(count):
@@ -160,5 +160,6 @@ def test_factors_from_short_lived_threads_are_freed():
             np.testing.assert_allclose(matrix @ factors.solve(b), b)
         return resident(), 8 * factors.L.nnz
 
-    settled, size = memory_after(4)
-    assert memory_after(12)[0] < settled + 6 * size
+    # A leak would keep 100 of L and as many of U. The allocator may keep a few.
+    settled, size = memory_after(10)
+    assert memory_after(100)[0] < settled + 60 * size
