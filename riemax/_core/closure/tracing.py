@@ -134,7 +134,7 @@ def constants_in_full(fn: Callable[..., Tree], x: Tree, args: tuple[Any, ...]) -
     call = lambda data, x: fn(x, *settings.with_data(data))
     kinds = jax.tree.map(jax.typeof, (data, x))
     # A function may insist on 32 bits, as a loop's carry does. Its data then go unseen.
-    with _enable_x64(True), contextlib.suppress(Exception):
+    with _enable_x64(True), jax.numpy_dtype_promotion("standard"), contextlib.suppress(Exception):
         constants = jax.make_jaxpr(call)(*kinds).consts
         return [np.array(a) for a in constants if not isinstance(a, jax.Array)]
     return []
