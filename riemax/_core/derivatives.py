@@ -1,5 +1,6 @@
 """Parts for custom derivative rules."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -58,20 +59,22 @@ def opaque_hessian_product(product: Callable[[Tree, Array], Array], at: Tree, v:
     JAX can then transpose and differentiate it in v without looking inside, so it may hold a
     callback or a finite difference. A derivative in `at` would be a third one, and raises.
     """
-    at = _not_differentiable(at)
+    at = not_differentiable(
+        at,
+        "this needs the third derivative of a cost whose Hessian comes from NumPy or from "
+        "differences; write the cost in JAX to differentiate it further",
+    )
     # This is JAX's public way to declare a linear map. It would call the first function, the
     # map's inverse, only for the derivative that is refused.
     return lax.custom_linear_solve(lambda u: u, v, lambda _, u: product(at, u), symmetric=True)
 
 
-@jax.custom_jvp
-def _not_differentiable(at: Tree) -> Tree:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def not_differentiable(at: Tree, reason: str) -> Tree:
+    """The same values. A derivative in them raises a TypeError that gives the reason."""
     return at
 
 
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "this needs the third derivative of a cost whose Hessian comes from NumPy or from "
-        "differences; write the cost in JAX to differentiate it further"
-    )
+@not_differentiable.defjvp
+def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(reason)

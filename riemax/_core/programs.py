@@ -19,6 +19,7 @@ import jax
 
 from riemax._core.checks import is_traced
 from riemax._core.closure.fingerprint import whole_fingerprint
+from riemax._core.derivatives import not_differentiable
 from riemax._core.pytree import Pytree
 
 # Of the users' code in the call that is being traced. It serves the calls inside that one too.
@@ -87,17 +88,9 @@ def refuse_enclosed_derivatives(manifold: Pytree) -> None:
     """A solve differentiates in a manifold's leaves, and would take all else for constant."""
     if _holds_users_code(jax.tree.structure(manifold)):
         for array in filter(is_traced, _trace(manifold).consts):
-            _enclosed(array)
-
-
-@jax.custom_jvp
-def _enclosed(array: jax.Array) -> jax.Array:
-    return array
-
-
-@_enclosed.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "a solve cannot be differentiated in an array that the manifold's functions close over; "
-        "make it a field of the manifold, or pass it in LevelSet's args or a jax.tree_util.Partial"
-    )
+            not_differentiable(
+                array,
+                "a solve cannot be differentiated in an array that the manifold's functions close "
+                "over; make it a field of the manifold, or pass it in LevelSet's args or a "
+                "jax.tree_util.Partial",
+            )
