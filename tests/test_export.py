@@ -161,10 +161,13 @@ def test_dense_subproblems_lower_to_what_a_gpu_batches(solve, shape):
     assert not re.search(r"custom_call|stablehlo\.(case|if)\b|xf64>", text)
     # Each loop compares its counter with a constant, so the host never waits.
     counted = (
-        r"cond \{\s+(%\w+) = stablehlo.constant dense<\d+>.*"
+        r"cond \{\s+(%\w+) = stablehlo.constant dense<(\d+)>.*"
         r"\s+%\w+ = stablehlo.compare +LT, %iterArg\w*, \1,.*\s+stablehlo.return"
     )
-    assert len(re.findall(counted, text)) == text.count("stablehlo.while")
+    trips = [int(count) for _, count in re.findall(counted, text)]
+    assert len(trips) == text.count("stablehlo.while")
+    # Three passes of about n trips each, and a few short loops.
+    assert sum(trips) <= 20 + 3.5 * shape[-1]
 
 
 @pytest.mark.parametrize(
