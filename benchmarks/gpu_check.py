@@ -41,14 +41,15 @@ def report(name, found, launches=np.inf, waits=0, entries=np.inf):
 
 
 def check_dense_subproblems():
+    """The one wait is to learn whether any instance needs the second pass."""
     most = lambda n: 150 + 28 * n
     for solve in (rx.btrs, rx.trs):
         name = f"`{solve.__name__}`"
         for n in (8, 32, 128):
-            report(f"{name}, 4096 of n = {n}", schedule(jax.vmap(solve), array(4096, n, n), array(4096, n)), most(n))
-        report(f"{name}, one of n = 400", schedule(solve, array(400, 400), array(400)), most(400))
+            report(f"{name}, 4096 of n = {n}", schedule(jax.vmap(solve), array(4096, n, n), array(4096, n)), most(n), 1)
+        report(f"{name}, one of n = 400", schedule(solve, array(400, 400), array(400)), most(400), 1)
     shared = schedule(jax.vmap(rx.trs, (None, 0)), array(128, 128), array(4096, 128))
-    report("`trs`, 4096 with one matrix of n = 128", shared, most(128), entries=4096 * 128**2 - 1)
+    report("`trs`, 4096 with one matrix of n = 128", shared, most(128), 1, entries=4096 * 128**2 - 1)
 
 
 def check_inner_loops():

@@ -93,7 +93,9 @@ def count(computations, name):
     for line in computations[name].splitlines():
         instruction = INSTRUCTION.match(line)
         kind = instruction[1] if instruction else "tuple"
-        if kind == "while" and (trips := re.search(r'known_trip_count":\{"n":"(\d+)"', line)):
+        if kind == "while" and '/seldom/while"' in line:  # Ordinary input takes no trip.
+            total.waits += 1
+        elif kind == "while" and (trips := re.search(r'known_trip_count":\{"n":"(\d+)"', line)):
             total.add(called("body", line), int(trips[1]))
         elif kind == "while":
             total.add(called("body", line))

@@ -148,9 +148,16 @@ def test_optimizer(name):
     assert not faults(lambda grads, params: opt.update(grads, opt.init(params), params), params, params)
 
 
+@pytest.fixture
+def without_second_pass(monkeypatch):
+    """It is one loop, of which ordinary input takes no trip."""
+    monkeypatch.setattr("riemax._core.seldom._in_chunks", lambda _, *leaves, **__: leaves[:9])
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize("shape", [(4096, 8), (4096, 32), (4096, 128), (400,)], ids=str)
 @pytest.mark.parametrize("solve", [rx.btrs, rx.trs])
+@pytest.mark.usefixtures("without_second_pass")
 def test_dense_subproblems_lower_to_what_a_gpu_batches(solve, shape):
     """`make gpu-check` counts the launches of the compiled program. This guards their causes, without CUDA."""
     a, b = (jax.ShapeDtypeStruct(s, "float32") for s in [(*shape, shape[-1]), shape])
@@ -176,8 +183,9 @@ def test_dense_subproblems_lower_to_what_a_gpu_batches(solve, shape):
         lambda a: rx.least_squares(lambda x: a @ x - 1, rx.Euclidean(40), jnp.zeros(40, a.dtype)).x,
         rx.penalties.Nuclear(1.0).value,
         lambda a: rx.subproblem.sketch(a @ a.T, 3, jax.random.key(0)),
+        lambda a: rx.trs(a.T @ a, a[0]),
     ],
-    ids=["least_squares", "nuclear", "sketch"],
+    ids=["least_squares", "nuclear", "sketch", "second pass"],
 )
 def test_a_batch_calls_nothing_that_loops_on_the_host(fn):
     lowered = jax.jit(jax.vmap(fn)).trace(jax.ShapeDtypeStruct((5, 100, 40), "float32"))

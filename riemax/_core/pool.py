@@ -64,6 +64,13 @@ class _Pool(NamedTuple):
     taken: Array  # From the queue.
 
 
+def queue_of(waiting: Array) -> tuple[Array, Array]:
+    """The indices where a vector is true, padded with its length, and their count."""
+    size, turns = waiting.size, jnp.cumsum(waiting, dtype="int32")
+    places, queue = jnp.where(waiting, turns - 1, size), jnp.full(size, size, "int32")
+    return queue.at[places].set(lax.iota("int32", size), mode="drop"), turns[-1]
+
+
 def _in_pool(*leaves: Array, structure: Any, width: int, axes: Any) -> list[Array]:
     size, count = len(leaves[0]), structure.children()[0].num_leaves
     carries, constants = list(leaves[:count]), leaves[count:]
@@ -76,10 +83,7 @@ def _in_pool(*leaves: Array, structure: Any, width: int, axes: Any) -> list[Arra
         return jax.vmap(one_instance, axes)(*carries, *constants)
 
     unfinished, update = functools.partial(apply, 0), functools.partial(apply, 1)
-    waiting = unfinished(carries, constants)
-    turns = jnp.cumsum(waiting, dtype="int32")
-    queue = jnp.full(size, size, "int32")
-    queue = queue.at[jnp.where(waiting, turns - 1, size)].set(lax.iota("int32", size), mode="drop")
+    queue, length = queue_of(unfinished(carries, constants))
 
     def one_round(pool: _Pool) -> _Pool:
         instances = queue.at[pool.places].get(mode="fill", fill_value=size)
@@ -91,7 +95,7 @@ def _in_pool(*leaves: Array, structure: Any, width: int, axes: Any) -> list[Arra
             new = jax.vmap(tree.where)(active, jax.tree.leaves(update(old, own)), old)
             return new, active & unfinished(new, own)
 
-        least = jnp.where(pool.taken < turns[-1], width * 3 // 4, 0)
+        least = jnp.where(pool.taken < length, width * 3 // 4, 0)
         first = list(map(take, pool.carries)), instances < size
         carries, active = lax.while_loop(lambda loop: loop[1].sum() > least, step, first)
 
@@ -101,7 +105,7 @@ def _in_pool(*leaves: Array, structure: Any, width: int, axes: Any) -> list[Arra
         return _Pool(list(map(put, pool.carries, carries)), places, pool.taken + vacancies[-1])
 
     first = _Pool(carries, lax.iota("int32", width), jnp.int32(width))
-    return lax.while_loop(lambda pool: pool.places.min() < turns[-1], one_round, first).carries
+    return lax.while_loop(lambda pool: pool.places.min() < length, one_round, first).carries
 
 
 def _lower_for_cpu(context: Any, *operands: Any, **settings: Any) -> Any:

@@ -1,6 +1,7 @@
 """Small words for dense vectors and matrices, real or complex."""
 
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,18 @@ def unit_norm(v: Array) -> tuple[Array, Array]:
     v = v / jnp.where(size > 0, size, 1)
     length = jnp.sqrt(jnp.sum(v * v, 0))
     return v / jnp.where(size > 0, length, 1), size * length
+
+
+def power_of_two(size: Array) -> Array:
+    """Within a factor of 2 of a normal number. It is normal itself, and so is its inverse."""
+    kind = jnp.finfo(size.dtype)
+    power = lax.reduce_precision(jnp.clip(size, kind.tiny, 1 / kind.tiny), kind.nexp, 0)
+    return jnp.where(jnp.isnan(size), size, power)
+
+
+def rounding_ulps(n: int) -> float:
+    """The rounding in a value, a residual or a factor of n rows. Sums run as trees."""
+    return 4 + math.log2(n)
 
 
 def eye_like(a: Array) -> Array:

@@ -10,7 +10,9 @@ import scipy
 from jax import Array
 
 import riemax as rx
+from riemax._core import tree
 from riemax._linalg.direct.spectrum import lower_bound
+from riemax._linalg.matrix import rounding_ulps
 
 # The largest gap that counts as closed, relative to the size of the cost's terms, by the bytes in a
 # number.
@@ -22,7 +24,23 @@ class Certificate(NamedTuple):
     """`bound` is below the minimum for every r, and so below the semidefinite relaxation's."""
 
     bound: Array
-    tolerance: Array
+    size: Array  # Of the cost's terms.
+    resolution: Array  # The part of the gap that no solve can close.
+
+    def closes(self, gap: Array, optimum: Array, weights: Array) -> Array:
+        """Whether the gap is small beside the terms, and beside the optimum itself.
+
+        An optimum may be 0. Then rounding is an excuse, but not that of a few huge weights.
+        """
+        tolerance, eps = _TOLERANCE[gap.dtype.itemsize], tree.eps(gap)
+        weights, count = abs(weights), jnp.count_nonzero(weights).astype(gap.dtype)
+        geometric_mean = jnp.exp(
+            tree.divide(jnp.log(jnp.where(weights > 0, weights, 1)).sum(), count)
+        )
+        rounding = self.resolution + rounding_ulps(weights.size + 1) * eps * self.size
+        excused = rounding * tree.divide(geometric_mean * count, weights.sum())
+        is_small = gap <= tolerance * self.size + self.resolution
+        return is_small & (gap <= tolerance**0.5 * abs(optimum) + excused)
 
 
 class _Slack(rx.Operator):
@@ -67,11 +85,14 @@ def certify(a: rx.Operator, y: Array, d: int, key: Array) -> Certificate:
     slack = _Slack(a, (blocks + blocks.mT) / 2)
     probe_key, lanczos_key = jax.random.split(key)
     size = n**0.5 * jnp.linalg.norm(a @ jax.random.normal(probe_key, (n,), y.dtype))
-    tolerance = _TOLERANCE[y.dtype.itemsize] * size
+    trace, share = jnp.einsum("nii->", slack.blocks), _TOLERANCE[y.dtype.itemsize]
+    tolerance = jnp.minimum(share * size, share**0.5 * abs(trace))
 
     def by_lanczos() -> tuple[Array, Array]:
         """Without a linear term, the multiplier is above the spectrum by at most half the gap."""
-        lowest = rx.btrs(slack, jnp.zeros(n, y.dtype), key=lanczos_key)
+        lowest = rx.btrs(
+            slack, jnp.zeros(n, y.dtype), method=rx.subproblem.Lanczos(), key=lanczos_key
+        )
         return lowest.multiplier - lowest.gap / 2, jnp.where(lowest.success, lowest.gap / 2, 0)
 
     if a._is_sparse:
@@ -82,5 +103,5 @@ def certify(a: rx.Operator, y: Array, d: int, key: Array) -> Certificate:
         )
     else:
         lowest, resolution = by_lanczos()
-    # No solve can close the part of the gap that comes from the resolution.
-    return Certificate(jnp.einsum("nii->", slack.blocks) + n * lowest, tolerance + n * resolution)
+    bound = trace + n * lowest - 2 * tree.eps(size) * size
+    return Certificate(bound, size, n * resolution)

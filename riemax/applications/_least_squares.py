@@ -1,6 +1,7 @@
 """Linear least squares with a constraint on the norm of the solution."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._core import tree
+from riemax._core.compilation import compiled
+from riemax._linalg import lapack
+from riemax._linalg.matrix import rounding_ulps, solve_lower
 from riemax.applications._inputs import application, real_array, real_operator
 from riemax.applications._outcome import Outcome
+from riemax.subproblem._default import LARGEST_FOR_DENSE
+from riemax.subproblem._input import default_tolerance
 
-_MOST_DENSE_COLUMNS = 400  # Up to here `rx.trs` factorises a stored matrix, so it pays to form A'A.
-# The subproblem's own tolerance refers to `(|A| radius)^2`, which can dwarf the cost.
-_MOST_GAP = 0.01
+_MOST_FILLED_ENTRIES = 2**22  # Of a sparse matrix that is treated as a dense one.
 
 
 class Fit(Outcome):
@@ -31,8 +36,9 @@ def constrained_least_squares(
 ) -> Fit:
     """The global minimum of `|A x - b|` subject to `|x| <= radius`, or to `|x| = radius`.
 
-    This is the trust-region subproblem of `A'A` and `-A'b`. Like the normal equations, it squares
-    A's condition number.
+    This is the trust-region subproblem of `A'A` and `-A'b`. With up to 400 columns it is posed in
+    the basis of A's singular vectors, so that forming `A'A` loses nothing. With more, or with a
+    `method`, `norm` or `x0`, it squares A's condition number, as the normal equations do.
 
     Args:
         A: A real matrix of any shape, dense or sparse.
@@ -43,9 +49,9 @@ def constrained_least_squares(
 
     Returns:
         `x`; `residual_norm`; `ridge`, the weight for which `(A'A + ridge I) x = A'b`; `gap`, the
-        most by which `|A x - b|^2 / 2` can exceed its minimum; `success`, which says that `result`
-        is certified and that the gap is under 1% of the cost at x or at 0; `result`. A wide gap
-        calls for scaled columns, float64 or a lower radius.
+        most by which `|A x - b|^2 / 2` can exceed its minimum; `success`, which says that the gap
+        is under `sqrt(tol)` times that cost, or that the fit is exact to rounding; `result`. A wide
+        gap calls for scaled columns, float64 or a lower radius.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -57,15 +63,93 @@ def constrained_least_squares(
     b = real_array("b", b, 1)
     if len(b) != m:
         raise ValueError(f"b must have shape {(m,)} to match A, got {b.shape}")
-    gram: Any = jax.tree_util.Partial(_normal_product, a)
-    if n <= _MOST_DENSE_COLUMNS and hasattr(A, "__array__"):
-        gram = gram(jnp.eye(n, dtype=dtype))
-    result = (rx.btrs if equality else rx.trs)(gram, -(a.T @ b), radius, **options)
+    b = b.astype(jnp.promote_types(b.dtype, dtype))
+    solve, tol = rx.btrs if equality else rx.trs, options.get("tol")
+    tol = default_tolerance(b.dtype) if tol is None else tol
+    is_small = n <= LARGEST_FOR_DENSE and (hasattr(A, "__array__") or m * n <= _MOST_FILLED_ENTRIES)
+    if is_small and all(options.get(name) is None for name in ("method", "norm", "x0")):
+        rotated = _rotate(a, b)
+        result = solve(rotated.w.T @ rotated.w, -(b @ rotated.w), radius, **options)
+        result = result._replace(x=rotated.v @ result.x)
+        gap, rounding = _bound_error(
+            *jax.lax.stop_gradient((rotated, b, result, radius)), equality=equality
+        )
+    else:
+        gram: Any = jax.tree_util.Partial(_normal_product, a)
+        gram = gram(jnp.eye(n, dtype=b.dtype)) if is_small and hasattr(A, "__array__") else gram
+        result = solve(gram, -(a.T @ b), radius, **options)
+        gap, rounding = result.gap + tree.eps(b) * (b @ b), tree.eps(b) ** 0.5 * tree.norm(b)
+
     residual_norm = jnp.linalg.norm(a @ result.x - b)
-    gap = jnp.minimum(result.gap, residual_norm**2 / 2)
-    closed = gap <= _MOST_GAP * jnp.maximum(residual_norm**2, b @ b) / 2
-    return Fit(result.x, residual_norm, -result.multiplier, gap, result.success & closed, result)
+    cost = residual_norm**2 / 2
+    gap = jnp.minimum(gap, (residual_norm + rounding) ** 2 / 2)
+    success = ((gap <= tol**0.5 * cost) | (residual_norm <= rounding)) & jnp.isfinite(cost)
+    return Fit(result.x, residual_norm, -result.multiplier, gap, success, result)
 
 
 def _normal_product(a: rx.Operator, v: Array) -> Array:
     return a.T @ (a @ v)
+
+
+class _Rotated(NamedTuple):
+    """`W = A V`, for an orthogonal V that leaves its columns nearly orthogonal."""
+
+    a: Array
+    v: Array
+    w: Array  # A column that is all rounding is 0.
+    noise: Array  # The rounding in each column.
+
+
+@compiled
+def _rotate(operator: rx.Operator, b: Array) -> _Rotated:
+    a = operator @ jnp.eye(operator.shape[1], dtype=b.dtype)  # type: ignore[index]
+    constant = jax.lax.stop_gradient(a)
+    # With the longest columns first, the small singular vectors stay accurate.
+    order = jnp.argsort(-jnp.linalg.norm(constant, axis=0))
+    v = lapack.svd(lapack.qr(constant[:, order], mode="r"))[2].T[jnp.argsort(order)]
+    w, noise = a @ v, _rounding(v) * jnp.linalg.norm(abs(constant) @ abs(v), axis=0)
+    return _Rotated(a, v, jnp.where(jnp.linalg.norm(w, axis=0) > noise, w, 0), noise)
+
+
+def _rounding(v: Array) -> float:
+    return rounding_ulps(len(v)) * tree.eps(v)
+
+
+@functools.partial(compiled, static_argnames=("equality",))
+def _bound_error(
+    rotated: _Rotated, b: Array, result: rx.subproblem.Solution, radius: Any, equality: bool
+) -> tuple[Array, Array]:
+    """The gap, and the rounding in the norm of the residual r.
+
+    The subproblem's own gap is small only beside `|b|^2`. But for any ridge at which
+    `H = A'A + ridge I` is definite, and `g = A'r + ridge x`, the error is at most
+    `(g' H^-1 g + |ridge| |radius^2 - x'x|) / 2`, in which rounding is of second order.
+    """
+    (a, v, w, noise), x, norm = rotated, result.x, jnp.linalg.norm
+    residual, gram, lengths = a @ x - b, w.T @ w, norm(w, axis=0)
+    in_residual = tree.eps(x) * norm(abs(a) @ abs(x) + abs(b))
+    in_gradient = _rounding(x) * norm(a * residual[:, None], axis=0) @ abs(v)
+    slack = abs(radius - norm(x)) * (radius + norm(x)) + _rounding(x) * radius * radius
+
+    slope, z = residual @ a @ v, x @ v
+
+    def bound(ridge: Array) -> Array:
+        lower = lapack.cholesky(gram + jnp.diag(ridge - 2 * noise * lengths))
+        gradient, pivots = slope + ridge * z, lower.diagonal()
+        rounding = in_residual * jnp.max(lengths / pivots) + norm(in_gradient / pivots)
+        return (
+            (norm(solve_lower(lower, gradient)) + rounding) ** 2
+            + jnp.where(ridge == 0, 0, abs(ridge) * slack)
+        ) / 2
+
+    # The multiplier is known only beside `|b|^2` too. This ridge makes the bound least.
+    weighted = tree.divide(z, lengths**2 - result.multiplier)
+    fitted = jnp.where(result.multiplier == 0, 0, -(weighted @ slope) / (weighted @ z))
+    # Along A's null space, only a ridge makes H definite.
+    unseen = norm(jnp.where(lengths == 0, noise, 0)) * (norm(residual) + in_residual)
+    ridges = jnp.append(jnp.stack([0, unseen / radius]) - result.multiplier, fitted)
+    ridges = ridges if equality else jnp.maximum(ridges, 0)
+    plain = result.gap + norm(noise) * radius * (norm(residual) + in_residual)
+    return jnp.nanmin(jnp.append(jax.vmap(bound)(ridges), plain)), rounding_ulps(
+        len(x)
+    ) * in_residual

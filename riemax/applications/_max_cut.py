@@ -81,9 +81,9 @@ def max_cut(
     total = w.quadratic_form(jnp.ones(n, dtype))
     sides, gap = _round(result.x, w, roundings, rounding_key), result.value - certificate.bound
     weight, bound = (total - w.quadratic_form(sides)) / 4, (total - certificate.bound) / 4
-    return Cut(
-        sides.astype(int), weight, bound, gap / 4, (gap <= certificate.tolerance) & valid, result
-    )
+    stored = [a.ravel() for a in jax.tree.leaves(w) if a.dtype.kind == "f"]
+    closed = certificate.closes(gap, 4 * bound, jnp.concatenate([jnp.zeros(0, dtype), *stored]))
+    return Cut(sides.astype(int), weight, bound, gap / 4, closed & valid, result)
 
 
 def _agreement(y: Array, w: rx.Operator) -> Array:

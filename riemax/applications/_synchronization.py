@@ -91,10 +91,9 @@ def synchronize_rotations(
     )
     certificate = certify(laplacian, _stack(result.x), d, certificate_key)
     rotations, value = _round(result.x, edges, measurements, weights)
-    gap = value - certificate.bound
-    return Synchronization(
-        rotations, value, gap, (gap <= certificate.tolerance) & edges_valid & weights_valid, result
-    )
+    gap = value - jnp.maximum(certificate.bound, 0)
+    success = certificate.closes(gap, value, weights) & edges_valid & weights_valid
+    return Synchronization(rotations, value, gap, success, result)
 
 
 def _stack(frames: Array) -> Array:

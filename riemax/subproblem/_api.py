@@ -16,15 +16,17 @@ from riemax._core.status import Status
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.operators import Operator
 from riemax.subproblem._complex import as_complex, as_real
-from riemax.subproblem._default import default_method
+from riemax.subproblem._default import LARGEST_FOR_DENSE, default_method
 from riemax.subproblem._derivatives import with_derivatives
 from riemax.subproblem._descent.preconditioners import Preconditioner
 from riemax.subproblem._direct import require_room
 from riemax.subproblem._input import Checks, Request, read_request, refuse_underflow
 from riemax.subproblem._methods.base import Method, check_method
-from riemax.subproblem._norm import Factor, allow_for_norm, in_euclidean_norm
+from riemax.subproblem._methods.dense import Dense
+from riemax.subproblem._norm import Factor, in_euclidean_norm
 from riemax.subproblem._problem import Units
 from riemax.subproblem._result import Solution
+from riemax.subproblem._second_pass import SecondPass
 
 
 @gives_back_loans
@@ -116,13 +118,27 @@ def solve(
         return solution._replace(x=as_complex(solution.x))
     method = method._bind(request.b, ball, has_norm=request.norm is not None)
 
-    solution = _solve[is_small(request, method)](method, request, ball=ball, certify=certify)
-    if not is_traced(solution.status) and np.asarray(solution.status) == Status.INVALID_INPUT:
-        if isinstance(request.norm, Operator):
-            SparseRoot(request.norm).require_room("norm")
-        _check(method, request).raise_first_fault(x0_name)
-        require_room(request)
-    return solution
+    solves = method._goes_on(len(request.b), certify)
+    gathers = not solves or isinstance(method, Dense) or len(request.b) <= LARGEST_FOR_DENSE
+    second_pass = SecondPass(ball, solves, gathers, method._keeps_point())
+    run = functools.partial(_solve[is_small(request, method)], ball=ball, certify=certify)
+    if is_traced(request, method):
+        return run(method, request, second_pass=second_pass)
+
+    # An eager call compiles the second pass only if it needs it.
+    solution = run(method, request, second_pass=None)
+    if not is_traced(solution.status):
+        gap, status, radius = (
+            np.asarray(a).item() for a in (solution.gap, solution.status, request.radius)
+        )
+        if status == Status.INVALID_INPUT:
+            if isinstance(request.norm, Operator):
+                SparseRoot(request.norm).require_room("norm")
+            _check(method, request).raise_first_fault(x0_name)
+            require_room(request)
+        if not second_pass.is_needed(gap, status, radius, request.b):
+            return solution
+    return _second_pass[is_small(request)](solution, request, second_pass=second_pass)
 
 
 def _refuse_preconditioner(method: Method) -> None:
@@ -131,19 +147,35 @@ def _refuse_preconditioner(method: Method) -> None:
         raise TypeError("a preconditioner needs real A and b; leave it out for a complex problem")
 
 
-@functools.partial(with_haste, static_argnames=("ball", "certify"))
+@functools.partial(with_haste, static_argnames=("ball", "certify", "second_pass"))
 @precise
-def _solve(method: Method, given: Request, ball: bool, certify: bool) -> Solution:
+def _solve(
+    method: Method, given: Request, ball: bool, certify: bool, second_pass: SecondPass | None
+) -> Solution:
     request, factor, size, products, checks = _prepare(method, given)
     method, constant = lax.stop_gradient((method, request))
     units = Units.of(size, constant.b, constant.radius, checks.all())
 
     solution = method._solve(constant, units, ball, certify)
+    solution = solution._replace(matvecs=solution.matvecs + products)
+    if second_pass is None:
+        return solution
+    solution = second_pass.apply(solution, given)
 
-    solution = with_derivatives(solution, request, units.scale, method._plain_steps())
-    if factor is not None:
-        solution = allow_for_norm(solution._replace(x=factor.from_euclidean(solution.x)), given)
-    return solution._replace(matvecs=solution.matvecs + products)
+    differentiable = functools.partial(
+        with_derivatives, request=request, scale=units.scale, plain_steps=method._plain_steps()
+    )
+    if factor is None:
+        return differentiable(solution)
+    # x takes only its derivative from the trip to the Euclidean norm and back, which rounds.
+    there = differentiable(solution._replace(x=lax.stop_gradient(factor).to_euclidean(solution.x)))
+    back = factor.from_euclidean(there.x)
+    return there._replace(x=solution.x + (back - lax.stop_gradient(back)))
+
+
+@functools.partial(with_haste, static_argnames=("second_pass",))
+def _second_pass(solution: Solution, request: Request, second_pass: SecondPass) -> Solution:
+    return second_pass.apply(solution, request)
 
 
 class _Prepared(NamedTuple):

@@ -18,15 +18,29 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.status import Status, first_status
-from riemax._linalg.matrix import unit_norm
+from riemax._linalg.matrix import rounding_ulps, unit_norm
 from riemax._linalg.trust_region.candidate import Candidate
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
 
 
-def rounding_ulps(n: int) -> float:
-    """Rounding in the value, the residual and the spectral bound. Sums run as trees."""
-    return 4 + math.log2(n)
+def own_scale(value: Any, multiplier: Any, radius: Any = 1) -> Any:
+    """The size of an optimum: that of the larger term of `(b'x + mu radius^2) / 2`, roughly."""
+    return jnp.maximum(abs(value), multiplier * radius * radius / 2)
+
+
+def is_close(gap: Any, value: Any, multiplier: Any, radius: Any, tol: Any) -> Any:
+    """Whether a gap is small on the optimum's own scale."""
+    return gap <= tol**0.5 * own_scale(value, multiplier, radius)
+
+
+def widen_gap(solution: Solution, error: Array, radius: Array, tol: Array) -> Solution:
+    """Allow for one more error, which may cost the solution its success."""
+    value, gap = solution.value, solution.gap + jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf)
+    is_still_zero = jnp.maximum(abs(value), error) <= solution.gap
+    is_good = is_close(gap, value, solution.multiplier, radius, tol) | is_still_zero
+    status = first_status((solution.success & ~is_good, Status.STALLED), otherwise=solution.status)
+    return solution._replace(gap=gap, status=status)
 
 
 def underflow(v: Array, matrix_size: Array) -> Array:
@@ -69,7 +83,11 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
         gap_at_x = gap_bound(residual + rounding_at_x, delta, False) + rounding_at_x * length
         gap = jnp.where(mu == 0, jnp.minimum(gap, gap_at_x), gap)
 
-    small_gap = (gap <= problem.tol * size) | (size == 0)
+    gap += jnp.where(b_norm > 0, len(b) * jnp.finfo(b.dtype).tiny, 0)  # Its terms may underflow.
+
+    is_zero = (abs(value) <= gap) & (gap <= problem.tol**0.5 * problem.scale_of_zero)
+    is_small = (gap <= problem.tol * size) & (is_close(gap, value, mu, 1, problem.tol) | is_zero)
+    small_gap = is_small | (size == 0)
     # In a huge ball every gap is small on the ball's scale, so x must be stationary on its own too.
     stationary = residual <= 2 * jnp.sqrt(problem.tol) * size_at_x
     status = first_status(
@@ -90,6 +108,13 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
         matvecs=candidate.products + 1,
         status=status,
     )
+
+
+def tolerance_for_scale(problem: UnitProblem, candidate: Candidate, found: Solution) -> Array:
+    """What would bring the gap to the optimum's scale. Infinite if rounding rules that out."""
+    scale = own_scale(found.value, found.multiplier) / (candidate.norm + unit_norm(problem.b)[1])
+    tol, rounding = problem.tol**0.5 * scale / 2, rounding_ulps(len(found.x)) * tree.eps(scale)
+    return jnp.where(tol > rounding / 2, tol, jnp.inf)
 
 
 def in_given_units(unit: Solution, units: Units) -> Solution:

@@ -86,6 +86,9 @@ def certify(
 class _GivenPoint(Wrapper):
     """Answers with the warm start, made feasible, and a bound on the spectrum."""
 
+    def _keeps_point(self) -> bool:
+        return True
+
     def _find(self, problem: UnitProblem) -> Candidate:
         assert problem.x0 is not None
         b, (unit, length) = problem.b, unit_norm(problem.x0)

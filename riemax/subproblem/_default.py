@@ -17,9 +17,10 @@ from riemax.subproblem._methods.base import Method
 from riemax.subproblem._methods.dense import Dense
 from riemax.subproblem._methods.lanczos import Lanczos
 from riemax.subproblem._problem import UnitProblem, Units
-from riemax.subproblem._result import Solution
+from riemax.subproblem._result import Solution, blank_solution
 
-_LARGEST_FOR_DENSE = 400  # Where Lanczos overtakes Dense on stored matrices of middling difficulty.
+LARGEST_FOR_DENSE = 400  # Where Lanczos overtakes Dense on stored matrices of middling difficulty.
+_LARGEST_TO_GO_ON = 2**12  # Dense factors then take about a minute on a CPU, and gigabytes.
 FIRST_STEPS = 500  # Enough for a condition number of 1,000, and about the cost of an ordering.
 PRODUCTS_PER_STEP = 4  # Two spaces, each of which may be computed twice.
 _LEAST_GROWTH = 4  # Of the steps, for a second run to be worth its restart.
@@ -28,8 +29,13 @@ _LEAST_GROWTH = 4  # Of the steps, for a second run to be worth its restart.
 def default_method(request: Request) -> Method:
     if request.operator._is_sparse:
         return _LanczosOrFactorized()
-    small = isinstance(request.operator, DenseOperator) and len(request.b) <= _LARGEST_FOR_DENSE
-    return Dense() if small else Lanczos()
+    small = isinstance(request.operator, DenseOperator) and len(request.b) <= LARGEST_FOR_DENSE
+    return Dense() if small else _DefaultLanczos()
+
+
+class _DefaultLanczos(Lanczos):
+    def _goes_on(self, n: int, certify: bool) -> bool:
+        return certify and n <= _LARGEST_TO_GO_ON
 
 
 class _Impatient(Lanczos):
@@ -45,7 +51,7 @@ class _Round(NamedTuple):
     done: Array
 
 
-class _LanczosOrFactorized(Lanczos):
+class _LanczosOrFactorized(_DefaultLanczos):
     """Nobody can tell beforehand how long Lanczos's method will take. So it gets a short run, and
     if factoring is dear, a second one that costs as much. Either way, only a factor is lost.
     """
@@ -77,7 +83,7 @@ class _LanczosOrFactorized(Lanczos):
         # With a sparse norm, each product of Lanczos's method is two solves on the host.
         has_sparse_norm = isinstance(request.norm, Operator)
         first_steps = jnp.int32(0 if has_sparse_norm else min(FIRST_STEPS, most_steps))
-        first = _Round(_blank(request.b), first_steps, jnp.array(False))
+        first = _Round(blank_solution(request.b), first_steps, jnp.array(False))
         return lax.while_loop(lambda last: ~last.done, one_round, first).solution
 
     def _plain_steps(self) -> int:
@@ -88,8 +94,3 @@ def _is_good(solution: Solution, request: Request) -> Array:
     """On a stiff matrix, a gap that is small beside |A| may be large beside the optimum."""
     small_gap = solution.gap <= request.tol**0.75 * abs(solution.value)
     return (solution.success & small_gap) | (solution.status == Status.UNCERTIFIED)
-
-
-def _blank(b: Array) -> Solution:
-    number, flag, count = (jnp.zeros((), dtype) for dtype in (b.dtype, bool, "int32"))
-    return Solution(jnp.zeros_like(b), number, number, number, number, flag, flag, count, count)

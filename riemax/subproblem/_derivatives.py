@@ -77,15 +77,18 @@ def _point_jvp(primals: Any, tangents: Any) -> Any:
     a = DenseOperator(sym(a.matrix)) if isinstance(a, DenseOperator) else a
     shifted = lambda v: a @ v - mu * v
     project = lambda v: v - tree.dot(normal, v) * normal
+    # On the optimum's own scale. That of A would drown small curvatures in the projection's rounding.
+    stiffness = lax.stop_gradient(abs(mu) + jnp.max(abs(data.b)) / data.radius) / scale
+    stiffness = jnp.where(stiffness > 0, stiffness, 1)
 
     def hessian(v: Array) -> Array:
-        """The Riemannian one, made invertible by the identity along the normal."""
-        return project(shifted(project(v))) / scale + tree.dot(normal, v) * normal
+        """The Riemannian one, made invertible along the normal."""
+        return project(shifted(project(v))) / scale + stiffness * tree.dot(normal, v) * normal
 
     def precondition(v: Array) -> Array:
         assert effort.request is not None
         solved = solve_near_multiplier(effort.request, mu, scale * project(v), scale)
-        return project(solved) + tree.dot(normal, v) * normal
+        return project(solved) + tree.dot(normal, v) / stiffness * normal
 
     def solve(product: Any, rhs: Array) -> Array:
         run = functools.partial(conjugate_gradients, product, rhs, _SOLVE_ULPS * tree.eps(x))

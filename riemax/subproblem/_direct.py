@@ -16,10 +16,16 @@ from riemax._linalg.direct.ordering import memory
 from riemax._linalg.direct.pencil import EPS, MOST_FACTORIZATIONS, Pencil, length
 from riemax._linalg.direct.recent import Recent
 from riemax._linalg.direct.spectrum import symmetric_part
-from riemax._linalg.direct.subproblem import Answer, duality_gap, objective, solve_by_factors
+from riemax._linalg.direct.subproblem import (
+    Answer,
+    duality_gap,
+    objective,
+    solve_by_factors,
+)
 from riemax._linalg.matrix import unit_norm
 from riemax._linalg.operators import DenseOperator, Operator
 from riemax.subproblem._input import Request
+from riemax.subproblem._norm import allow_for_norm
 from riemax.subproblem._result import Solution
 
 _SHARES_OF_TOLERANCE = 8  # The search takes one. The rest is for rounding x to its type.
@@ -37,10 +43,10 @@ def solve_directly(request: Request, ball: bool, worth: Any) -> Attempt:
     solve = functools.partial(_solve, ball=ball)
     solution, price = on_host_or(solve, declined, given._replace(key=None), jnp.float32(worth))
 
-    x, residual = solution.x, solution.residual
+    residual = solution.residual
     if factor is not None:
-        x, residual = factor.to_euclidean(x), factor.gradient_to_euclidean(residual)
-    return Attempt(solution._replace(x=x, residual=unit_norm(residual)[1]), price)
+        residual = factor.gradient_to_euclidean(residual)
+    return Attempt(allow_for_norm(solution._replace(residual=unit_norm(residual)[1]), given), price)
 
 
 def require_room(request: Request) -> None:
@@ -144,7 +150,9 @@ def _certify(problem: _Scaled, answer: Answer, dtype: Any, tol: float, ball: boo
     # In an ill-conditioned norm, feasible points are long, and their rounding can exceed `tol`.
     longest = x if answer.on_boundary or here.shift == 0 else here.lowest.vector
     terms = (abs(pencil.a.diagonal()) + abs(here.shift)) @ longest**2
-    allowed = min(tol * max(1, terms / 2), tol**0.5 * max(1, abs(value)))
+    # Without b, a singular matrix has the optimum 0, which has no scale of its own.
+    scale = pencil.least if abs(value) <= gap and not b.any() else max(abs(value), mu / 2)
+    allowed = min(tol * max(1, terms / 2), tol**0.5 * scale)
     in_units = lambda number: np.asarray(size * radius * number * radius, dtype)
     if not np.isfinite(in_units(value)):
         status = Status.NON_FINITE

@@ -54,17 +54,19 @@ def read_request(
         )
     check_range("radius", radius)
     check_range("tol", tol)
-    if tol is None:
-        tol = 1e-12 if jnp.finfo(b.dtype).dtype == jnp.float64 else 1e-5
     return Request(
         operator=operator,
         b=b,
         radius=_scalar(radius, b),
         norm=None if norm is None else _norm_matrix(norm, b),
         x0=None if x0 is None else _vector(x0_name, x0, b),
-        tol=_scalar(tol, b),
+        tol=_scalar(default_tolerance(b.dtype) if tol is None else tol, b),
         key=jax.random.wrap_key_data(_DEFAULT_KEY, impl="threefry2x32") if key is None else key,
     )
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-12 if jnp.finfo(dtype).dtype == jnp.float64 else 1e-5
 
 
 class Checks(NamedTuple):
@@ -144,8 +146,8 @@ def square_operator(A: Any, b: Any, *other_inputs: Any) -> tuple[Operator, Array
 
 
 def refuse_underflow(solution: Solution, A: Any, b: Any) -> Solution:
-    """XLA takes numbers below the least normal one for 0. The gap is 0 only if all were."""
-    if is_traced(solution.gap, A, b) or np.asarray(solution.gap) != 0:
+    """XLA takes numbers below the least normal one for 0. If all are, the value is 0."""
+    if is_traced(solution.value, A, b) or np.asarray(solution.value) != 0:
         return solution
     given = jax.tree.leaves(make_readable("A", (A.tocsr().data if hasattr(A, "tocsr") else A, b)))
     arrays = [a for a in given if isinstance(a, np.ndarray | Array | numbers.Number)]

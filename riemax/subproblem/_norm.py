@@ -8,13 +8,15 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.pytree import Pytree
-from riemax._core.status import Status, first_status
 from riemax._linalg import lapack
 from riemax._linalg.direct.root import SparseRoot
-from riemax._linalg.matrix import allowed_asymmetry
+from riemax._linalg.matrix import allowed_asymmetry, rounding_ulps, unit_norm
 from riemax._linalg.operators import Operator
+from riemax.subproblem._certificate import widen_gap
 from riemax.subproblem._input import Request
 from riemax.subproblem._result import Solution
+
+_POWER_STEPS = 3  # An allowance for rounding needs only the order of magnitude.
 
 
 class Factor(Pytree):
@@ -95,18 +97,46 @@ def in_euclidean_norm(request: Request, factor: Factor) -> Request:
     )
 
 
-def allow_for_norm(solution: Solution, request: Request) -> Solution:
-    """Widen the gap by what rounding in the factor does to `x'Mx`, whose terms may cancel."""
-    m: Any
-    m, x, mu, radius, tol = lax.stop_gradient(
-        (request.norm, solution.x, solution.multiplier, request.radius, request.tol)
-    )
-    if len(m.shape) == 1:
+def in_given_norm(solution: Solution, request: Request) -> Solution:
+    """The way back, for the solution of such a request. Its gap allows for the trip's rounding."""
+    if request.given is None:
         return solution
-    sizes = jax.tree.map(lambda a: a if a.dtype.kind == "i" else abs(a).astype(a.dtype), m)
-    blur = tree.eps(x) * tree.dot(abs(x / radius), sizes @ abs(x / radius))
-    is_blurred = solution.success & (mu != 0) & (blur > jnp.sqrt(tol))
-    return solution._replace(
-        gap=solution.gap + jnp.where(solution.gap < jnp.inf, abs(mu) * radius * blur * radius, 0),
-        status=first_status((is_blurred, Status.STALLED), otherwise=solution.status),
-    )
+    given, factor = request.given
+    solution = solution._replace(x=factor.from_euclidean(solution.x))
+    if len(given.norm.shape) == 1:
+        return solution
+    a, m, mu, radius = given.operator, given.norm, solution.multiplier, given.radius
+
+    def lengthen(_: int, y: Array) -> Array:
+        """The power method, for the point of the unit sphere whose terms cancel most."""
+        pull = factor.gradient_to_euclidean(jnp.sign(y) * (_entrywise_abs(m) @ abs(y)))
+        return factor.from_euclidean(unit_norm(pull)[0])
+
+    # Rounding may hide that this point is better than x.
+    noise = tree.scramble(given.b.shape, given.b.dtype)
+    y = lax.fori_loop(0, _POWER_STEPS, lengthen, noise)
+    x = solution.x
+    # With random weights, a product shows the size of its terms.
+    at_x, at_y, image = jax.vmap(a.__matmul__)(jnp.stack([noise * x, noise * y, y]))
+    rounding = rounding_ulps(len(x)) * tree.eps(x)
+    blur = rounding * abs(y) @ abs(at_y) + abs(mu) * _blur(m, y)
+    hidden = jnp.maximum(blur - (y @ image - mu) / 2, 0) * radius * radius
+    error = rounding * abs(x) @ (abs(at_x) + abs(given.b)) + hidden
+    return allow_for_norm(widen_gap(solution, error, radius, given.tol), given)
+
+
+def allow_for_norm(solution: Solution, request: Request) -> Solution:
+    """Widen the gap by what rounding does to `x'Mx`, whose terms may cancel."""
+    m, radius = request.norm, request.radius
+    if m is None or len(m.shape or ()) == 1:
+        return solution
+    error = abs(solution.multiplier) * radius * _blur(m, solution.x / radius) * radius
+    return widen_gap(solution, error, radius, request.tol)
+
+
+def _blur(m: Any, x: Array) -> Array:
+    return tree.eps(x) * abs(x) @ (_entrywise_abs(m) @ abs(x))
+
+
+def _entrywise_abs(m: Any) -> Any:
+    return jax.tree.map(lambda a: a if a.dtype.kind == "i" else abs(a).astype(a.dtype), m)

@@ -31,7 +31,9 @@ class Units(NamedTuple):
         return cls(scale, radius, valid, size == 0)
 
     def gradient(self, b: Array) -> Array:
-        return b / self.radius / self.scale
+        """An entry that is not 0 stays so."""
+        size = jnp.maximum(abs(b) / self.radius / self.scale, jnp.finfo(b.dtype).tiny)
+        return jnp.sign(b) * size
 
 
 class UnitProblem(Pytree):
@@ -47,6 +49,7 @@ class UnitProblem(Pytree):
     x0: Array | None = None
     sure_start: Array | None = None  # A point from which descent reaches the global minimiser.
     patience: Array | None = None  # The steps after which Lanczos's method gives up early.
+    scale_of_zero: Any = 0.0  # What an optimum is compared with if it cannot be told from 0.
 
     @property
     def accuracy(self) -> Array:

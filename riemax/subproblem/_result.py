@@ -1,5 +1,6 @@
 """What `btrs`, `trs` and `certify` return."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from riemax._core.pytree import Pytree
@@ -7,7 +8,7 @@ from riemax._core.status import Status, summarize
 
 _ADVICE = {
     Status.MAX_STEPS: "raise the method's max_steps, loosen tol, or try another method.",
-    Status.STALLED: "the gap is above the tolerance. From a solver: loosen tol or use float64.",
+    Status.STALLED: "the gap is wide. Try the default method, Dense(), float64 or a larger tol.",
     Status.NON_FINITE: "a product with A, or the value, is NaN or infinite.",
     Status.INVALID_INPUT: (
         "A, b, x0 and norm must be finite, A symmetric, norm definite, and the radius positive. "
@@ -64,3 +65,10 @@ class Solution(Pytree):
             "matvecs": self.matvecs,
         }
         return summarize("Solution", self.status, figures, _ADVICE)
+
+
+def blank_solution(b: Array) -> Solution:
+    """The start of a loop over attempts."""
+    number, flag, count = (jnp.zeros((), dtype) for dtype in (b.dtype, bool, "int32"))
+    gap = number + jnp.inf
+    return Solution(jnp.zeros_like(b), number, number, number, gap, flag, flag, count, count)

@@ -1,3 +1,5 @@
+import decimal
+
 import jax
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from riemax.applications import constrained_least_squares
+from riemax.subproblem import Dense
+from tests.subproblem import exact
 
 A = np.random.default_rng(0).standard_normal((12, 5))
 B = np.random.default_rng(1).standard_normal(12)
@@ -36,13 +40,38 @@ def test_a_sparse_matrix_with_the_norm_forced_up():
     assert_allclose(found.residual_norm, np.linalg.norm(A @ found.x - B))
 
 
-def test_a_huge_radius_succeeds_only_if_the_precision_suffices():
+def test_a_huge_radius_and_an_exact_fit():
     assert constrained_least_squares(A.astype("float32"), B.astype("float32"), 1e6).success
     years = np.arange(1990.0, 2020)
-    a, b = np.vander(years, 2), 0.5 * (years - 2005)
-    # Without the noise, rounding may land near a residual of 0, which is its own certificate.
-    noisy = b + (-1) ** years
-    assert not constrained_least_squares(a.astype("float32"), noisy.astype("float32"), 2000).success
-    found = constrained_least_squares(a, b, 2000)
+    found = constrained_least_squares(np.vander(years, 2), 0.5 * (years - 2005), 2000)
     assert found.success and found.residual_norm**2 / 2 <= found.gap + 1e-12
     assert_allclose(found.x, [0.5, -1002.5], rtol=1e-4)
+
+
+def regression(name):
+    """A first column on the others and ones, unscaled."""
+    rng, years = np.random.default_rng(0), np.arange(1990.0, 2020)
+    if name == "years":
+        return np.vander(years, 2), 0.5 * (years - 2005) + (-1) ** years
+    if name == "graded":
+        return rng.normal(size=(60, 8)) * rng.permutation(np.logspace(-5, 5, 8)), rng.normal(size=60)
+    if name == "collinear":
+        return np.c_[np.eye(3)[rng.integers(3, size=60)], np.ones(60)], rng.normal(size=60)
+    load = getattr(pytest.importorskip("sklearn.datasets"), f"load_{name}")
+    table = (load(scaled=False) if name == "diabetes" else load()).data
+    return np.c_[table[:, 1:], np.ones(len(table))], table[:, 0]
+
+
+@pytest.mark.parametrize("name", ["breast_cancer", "diabetes", "years", "graded", "collinear"])
+@pytest.mark.slow_for("float64", "diabetes")
+def test_success_is_close_on_the_scale_of_the_residual(name, dtype):
+    a, b = (v.astype(dtype) for v in regression(name))
+    with decimal.localcontext(exact.DIGITS):
+        rows, right = exact.exactly(a), exact.exactly(b)
+        for radius in (3, 100):
+            best = exact.optimum_and_scale(rows.T @ rows, -right @ rows, radius, True)[0] + right @ right / 2
+            for options in ({}, {"method": Dense()}):  # The second takes the normal equations as they are.
+                fit = constrained_least_squares(a, b, radius, **options)
+                error = float(((rows @ exact.exactly(fit.x) - right) ** 2).sum() / 2 - best)
+                assert error <= fit.gap and (fit.success or options)
+                assert not fit.success or abs(error) <= {4: 1e-3, 8: 1e-7}[dtype.itemsize] * float(best)

@@ -42,3 +42,13 @@ def test_gset_bounds_to_six_digits(data, name, published):
     found = max_cut(w + w.T, rank=8 if name == "G11" else 16, rtol=1e-8)
     assert found.success and f"{found.bound:.6g}" == f"{found.bound - found.gap:.6g}" == published
     assert 0.8 * found.bound < found.weight == cut_weight(w + w.T, np.asarray(found.sides)) < found.bound
+
+
+@pytest.mark.parametrize("tie", [1e3, 1e7, 1e13])
+def test_a_huge_weight_does_not_set_the_scale_of_the_gap(tie, dtype):
+    """It ties two vertices of a ring together, which leaves a ring of nine."""
+    w = np.roll(np.eye(10), 1, axis=0)
+    w[1, 0] = -tie
+    found, best = max_cut((w + w.T).astype(dtype)), 4.5 * (1 + np.cos(np.pi / 9))
+    assert found.bound >= best and (found.success or tie * np.finfo(dtype).eps > 1e-8)
+    assert not found.success or found.bound <= 1.005 * best

@@ -42,3 +42,14 @@ def test_pose_graphs_are_certified(data, name):
     slack = laplacian - scipy.sparse.block_diag((multipliers + multipliers.mT) / 2 - 1e-9 * np.eye(3))
     factors = scipy.sparse.linalg.splu(slack.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
     assert np.array_equal(factors.perm_r, factors.perm_c) and factors.U.diagonal().min() > 0
+
+
+@pytest.mark.parametrize(("heavy", "error"), [(1, 0), (1, 0.03), (1e6, 1), (1e13, 1)])
+@pytest.mark.slow_for("float64")
+def test_a_huge_weight_does_not_set_the_scale_of_the_gap(heavy, error, dtype):
+    angles, edges = np.full(8, (2 * np.pi + error) / 8), np.c_[np.arange(8), np.arange(1, 9) % 8]
+    turns = Rotation.from_rotvec(angles[:, None] * [0, 0, 1]).as_matrix()[:, :2, :2].astype(dtype)
+    found, sharing = synchronize_rotations(edges, turns, 8, weights=[heavy] + [1] * 7), 8 - (heavy > 1)
+    best = 4 * sharing * (1 - np.cos(error / sharing))
+    assert found.value - found.gap <= best + 1e-6 and (found.success or heavy > 1)
+    assert not found.success or found.value <= 1.005 * best + 1e-9

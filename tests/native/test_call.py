@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 from jax.test_util import check_grads
 
 import riemax as rx
-from tests.subproblem.oracle import assert_solved, planted
+from tests.subproblem.oracle import assert_solved, optimum, planted
 
 pytestmark = [pytest.mark.usefixtures("dense_path"), pytest.mark.quick, pytest.mark.gpu]
 
@@ -75,8 +75,8 @@ def test_a_shared_matrix_is_not_copied(dense_path):
 
     assert temporaries(4096, shared=True) < 4096 * 64 * 64 * 4 / 3
     if dense_path == "kernel":
-        assert temporaries(4096, shared=True) == temporaries(16, shared=True)
-        assert temporaries(4096, shared=False) == temporaries(16, shared=False)
+        for shared in (True, False):  # The second pass has a queue of indices.
+            assert temporaries(4096, shared) <= temporaries(16, shared) + 4096 * 3 * 4
 
 
 @pytest.mark.parametrize("n", [5, 12])
@@ -98,9 +98,13 @@ def place(array, *axes, kind=AxisType.Auto):
     return jax.device_put(array, NamedSharding(mesh(kind), P(*axes)))
 
 
-def run_without_communication(solve, *args):
+def run_without_gathering(solve, *args):
+    """The devices share one flag. Only if that is set do they share indices, and an instance at a time."""
     program = jax.jit(solve).lower(*args).compile()
-    assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", program.as_text())
+    collective = r" = (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)[a-z-]*\("
+    loops, entry = program.as_text().split("\nENTRY")
+    assert set(re.findall(collective, entry)) == {"pred[]"} or not re.search(collective, loops + entry)
+    assert set(re.findall(r"f64\[(\d+)", " ".join(re.findall(collective, loops)))) <= {"1"}
     sol = program(*args)
     assert sol.x.addressable_shards[0].data.size == sol.x.size // 4
     return sol
@@ -110,7 +114,34 @@ def run_without_communication(solve, *args):
 def test_a_sharded_batch_is_not_gathered(axes):
     args = [array[0] if axis is None else array for array, axis in zip((A, B, RADII), axes)]
     placed = [array if axis is None else place(array, ("i", "j")) for array, axis in zip(args, axes)]
-    check(run_without_communication(vmap(rx.btrs, axes), *placed), *args)
+    check(run_without_gathering(vmap(rx.btrs, axes), *placed), *args)
+
+
+def padded():
+    """Every third instance needs the second pass."""
+    a, b, third = A.copy(), B.copy(), slice(1, None, 3)
+    a[third, -1], a[third, :, -1], a[third, -1, -1], b[third, -1] = 0, 0, 1e30, 0
+    best = optimum(A, B)[0]
+    best[third] = optimum(A[third, :-1, :-1], B[third, :-1])[0]
+    return a, b, best
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def test_the_second_pass_in_a_sharded_batch(kind):
+    a, b, best = padded()
+    with jax.set_mesh(mesh(kind)):
+        sol = run_without_gathering(vmap(rx.btrs), *(place(v, ("i", "j"), kind=kind) for v in (a, b)))
+    assert np.all(sol.success)
+    np.testing.assert_allclose(sol.value, best, rtol=1e-13)
+
+
+def test_the_second_pass_in_a_nested_batch_and_in_an_exported_one():
+    a, b, best = padded()
+    (count,) = jax.export.symbolic_shape("count")
+    values = jax.jit(lambda a, b: vmap(vmap(rx.btrs, (None, 0)), (0, None))(a, b).value)
+    exported = jax.export.export(values)(jax.ShapeDtypeStruct((count, 5, 5), a.dtype), b)
+    for found in (values(a, b), exported.call(a, b)):
+        np.testing.assert_allclose(np.diag(found), best, rtol=1e-13)
 
 
 def test_a_sharded_batch_of_larger_matrices():
@@ -120,12 +151,12 @@ def test_a_sharded_batch_of_larger_matrices():
 
 def test_two_sharded_batch_axes():
     solve = vmap(vmap(rx.btrs, (None, 0)), (0, None))
-    check(run_without_communication(solve, place(A[:2], "i"), place(B[:6], "j")), A[:2, None], B[:6])
+    check(run_without_gathering(solve, place(A[:2], "i"), place(B[:6], "j")), A[:2, None], B[:6])
 
 
 def test_a_batch_on_explicit_axes():
     with jax.set_mesh(mesh(AxisType.Explicit)):
-        sol = run_without_communication(vmap(rx.btrs, (None, 0)), A[0], place(B, ("i", "j"), kind=AxisType.Explicit))
+        sol = run_without_gathering(vmap(rx.btrs, (None, 0)), A[0], place(B, ("i", "j"), kind=AxisType.Explicit))
     check(sol, A[0], B)
 
 
@@ -133,7 +164,7 @@ def test_a_batch_on_explicit_axes():
 def test_inside_shard_map(manual):
     specs = {"in_specs": (P(), P(manual)), "out_specs": P(manual), "axis_names": set(manual)}
     solve = jax.shard_map(vmap(rx.btrs, (None, 0)), mesh=mesh(), **specs)
-    check(run_without_communication(solve, A[0], place(B, ("i", "j"))), A[0], B)
+    check(run_without_gathering(solve, A[0], place(B, ("i", "j"))), A[0], B)
 
 
 @pytest.mark.parametrize("count", [3, 21])

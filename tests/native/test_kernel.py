@@ -58,7 +58,7 @@ def digest():
 @pytest.mark.parametrize("threads", [pytest.param(1, marks=pytest.mark.slow), 7])
 def test_the_number_of_threads_changes_no_answer(threads):
     with running_on("kernel"):
-        script = "from tests.native.test_kernel import digest; print(digest())"
+        script = "import tests.conftest; from tests.native.test_kernel import digest; print(digest())"
         root, environment = Path(__file__).parents[2], os.environ | {"PJRT_NPROC": str(threads), "NPROC": str(threads)}
         printed = subprocess.check_output([sys.executable, "-c", script], cwd=root, env=environment, text=True)
         assert printed.strip() == digest()

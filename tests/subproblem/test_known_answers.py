@@ -60,7 +60,9 @@ def test_seventeen_decades_of_spectrum(method):
     a, b = np.diag(np.logspace(-12, 5, 30)), 1e-6 * rng.normal(size=30) / 30**0.5
     sol = rx.trs(a, b, method=method)
     best, scale = optimum(a, b, ball=True)
-    assert sol.success and value_at(a, b, sol.x) - best <= min(sol.gap, 1e-12 * scale)
+    assert value_at(a, b, sol.x) - best <= min(sol.gap, 1e-12 * scale)
+    # The optimum is 4e-12 of the scale, which only a factorisation resolves.
+    assert sol.success == isinstance(method, Dense) == (sol.gap <= 1e-6 * abs(best))
 
 
 def eigenpairs_seen_from(matrix, vectors, depth=150):

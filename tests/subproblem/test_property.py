@@ -69,7 +69,9 @@ def test_success_is_right_and_gap_is_a_bound(solve, method, dtype, n, count, sol
     assert np.all(abs(sol.value - best)[success] <= TOL[dtype] * scale[success])
     # The oracle's own eigenvalues are right to a few ulps.
     assert np.all(sol.gap >= error - 2 * np.finfo(float).eps * scale)
-    assert success.mean() >= solved
+    # Only a factorisation need resolve an optimum that drowns in the rounding of A.
+    is_due = isinstance(method, Dense) | (abs(best) > TOL[dtype] ** 0.5 * scale)
+    assert success[is_due].mean() >= solved
 
 
 @pytest.mark.parametrize("vectors", [1, 4])

@@ -35,6 +35,8 @@ class Pencil:
         self.a, self.m = a, scipy.sparse.eye_array(self.n, format="csr") if m is None else m
         self.ordering = find_ordering(abs(a) + abs(self.m))
         self.size = float(abs(a.data).max(initial=0) / self.m.diagonal().max()) or 1.0
+        diagonal = abs(a.diagonal()) / self.m.diagonal().max()
+        self.least = float(diagonal.min(initial=self.size, where=diagonal > 0))
         self.factorizations = self.solves = 0
         self._rounding = (4 + math.log2(self.n)) * EPS
         self._indefinite = np.inf  # The lowest shift that has failed.
@@ -50,7 +52,7 @@ class Pencil:
 
     def margin(self, shift: float) -> np.ndarray:
         """What each diagonal entry is lowered by."""
-        from_m = (abs(shift) + EPS * self.size) * self.m.diagonal()
+        from_m = (abs(shift) + EPS * self.least) * self.m.diagonal()
         return self._rounding * (abs(self.a.diagonal()) + from_m)
 
     def noise(self, *shape: int) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from riemax._linalg.direct.pencil import Pencil, Shifted, length, normalized
 
-_ROUNDINGS = 8  # The gap that a search can always reach, over the rounding error of the value.
+ROUNDINGS = 8  # The gap that a search can always reach, over the rounding error of the value.
 
 
 class Answer(NamedTuple):
@@ -72,7 +72,7 @@ def _best_point(here: Shifted, b: np.ndarray, p: np.ndarray, ball: bool, tol: fl
 
     def judge(x: np.ndarray, on_boundary: bool, rounding: float = 0) -> tuple[float, Answer]:
         gap, rounding = duality_gap(here, b, x), max(here.rounding(x), rounding)
-        tolerance = tol * abs(objective(here.pencil, b, x)) + _ROUNDINGS * rounding
+        tolerance = tol * abs(objective(here.pencil, b, x)) + ROUNDINGS * rounding
         return gap, Answer(x, on_boundary, here, tolerance, gap <= tolerance)
 
     points = [judge(_onto_sphere(p, here.invert(normalized(p, m)), m), True)] if p.any() else []

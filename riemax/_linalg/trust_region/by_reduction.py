@@ -68,7 +68,7 @@ def _solve_tridiagonal(
 ) -> Candidate:
     diag, off, c = rows
     is_feasible = lambda mu: _is_feasible(rows, mu, unroll) & (mu <= 0 if ball else True)
-    mu = _last_float(is_feasible, c[0], bits, unroll=max(unroll // len(c), 1))
+    mu = last_float(is_feasible, c[0], bits, unroll=max(unroll // len(c), 1))
     on_boundary = (mu < 0) | (not ball)
 
     # Two steps of inverse iteration give the lowest eigenvector z. Dropping its small entries in
@@ -81,7 +81,7 @@ def _solve_tridiagonal(
 
     # x reaches the sphere along w, which is how it changes with mu, or in the hard case along z:
     # whichever adds less to the gap.
-    along_w, along_z = _step_to_sphere(x, w), _step_to_sphere(x, z)
+    along_w, along_z = step_to_sphere(x, w), step_to_sphere(x, z)
     rise = along_w / growth_w
     errors = rise * along_w + jnp.maximum(rise - factors.clearance, 0), abs(along_z) / growth_z
     error_w, error_z = (jnp.where(jnp.isnan(error), jnp.inf, error) for error in errors)
@@ -147,7 +147,9 @@ def _is_feasible(rows: _Rows, mu: Array, unroll: int) -> Array:
     return rest + last.weight * offset**2 <= 1
 
 
-def _last_float(holds: Callable[[Array], Array], like: Array, bits: int, unroll: int) -> Array:
+def last_float(
+    holds: Callable[[Array], Array], like: Array, bits: int = 1, unroll: int = 1
+) -> Array:
     """The largest floating-point number for which `holds`, if it does for all below it.
 
     The search is for its rank among all such numbers, so a small one gets all its digits too.
@@ -208,7 +210,7 @@ def _next(off: Array) -> Array:
     return jnp.roll(off, -1, 0)
 
 
-def _step_to_sphere(x: Array, direction: Array) -> Array:
+def step_to_sphere(x: Array, direction: Array) -> Array:
     """The shortest step along a unit vector that gives x the norm 1. NaN if there is none."""
     room, along = 1 - jnp.sum(x * x, 0), jnp.sum(x * direction, 0)
     return tree.divide(room, along + jnp.copysign(jnp.sqrt(along**2 + room), along))

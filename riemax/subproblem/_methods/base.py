@@ -4,17 +4,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.checks import check_type
 from riemax._core.pytree import Pytree
+from riemax._core.status import Status
 from riemax._linalg.operators import Operator, SparseOperator
 from riemax._linalg.trust_region.candidate import Candidate
-from riemax.subproblem._certificate import certify_candidate, in_given_units, underflow
+from riemax.subproblem._certificate import (
+    certify_candidate,
+    in_given_units,
+    tolerance_for_scale,
+    underflow,
+)
 from riemax.subproblem._input import Request
+from riemax.subproblem._norm import in_given_norm
 from riemax.subproblem._problem import UnitProblem, Units
-from riemax.subproblem._result import Solution
+from riemax.subproblem._result import Solution, blank_solution
 
 
 class Method(Pytree):
@@ -26,6 +33,8 @@ class Method(Pytree):
 
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
         """Scale the problem, find a candidate, certify it, and scale back."""
+        given, zero = request.given[0] if request.given else request, jnp.zeros_like(units.scale)
+        least_row = lax.cond(request.b.any(), lambda: zero, lambda: _least_row(given))
         problem = UnitProblem(
             operator=request.operator._symmetric_part(),
             scale=units.scale,
@@ -35,8 +44,32 @@ class Method(Pytree):
             certify=certify,
             key=request.key,
             x0=None if request.x0 is None else request.x0 / request.radius,
+            scale_of_zero=least_row / units.scale,
         )
-        return in_given_units(certify_candidate(problem, self._find(problem)), units)
+        return in_given_norm(in_given_units(self._certified(problem), units), request)
+
+    def _certified(self, problem: UnitProblem) -> Solution:
+        """The optimum's scale shows only at the end. If it is small, a second run aims lower."""
+
+        def run(loop: tuple[Array, Array, Solution]) -> tuple[Array, Array, Solution]:
+            left, tol, old = loop
+            candidate = self._find(problem._replace(tol=tol))
+            new = certify_candidate(problem, candidate)
+            lower = tolerance_for_scale(problem, candidate, new)
+            again = (left > 1) & (new.status == Status.STALLED) & (lower < tol)
+            best = tree.where(old.gap < new.gap, old, new)
+            return jnp.int32(again), lower, best._replace(matvecs=old.matvecs + new.matvecs)
+
+        first = jnp.int32(2), jnp.asarray(problem.tol), blank_solution(problem.b)
+        return lax.while_loop(lambda loop: loop[0] > 0, run, first)[2]
+
+    def _goes_on(self, n: int, certify: bool) -> bool:
+        """Whether Cholesky's method takes over the instances that this one fails to solve."""
+        return False
+
+    def _keeps_point(self) -> bool:
+        """Whether it does so only to find a better bound."""
+        return False
 
     def _check_matrix(self, operator: Operator) -> None:
         """Raise if this method cannot take a matrix of this kind."""
@@ -65,7 +98,7 @@ class Method(Pytree):
         if (prepared := operator._for_many_products())._shares_passes:
             images = (prepared @ probes.T).T
         else:
-            images = jax.lax.map(lambda v: operator @ v, probes)
+            images = lax.map(lambda v: operator @ v, probes)
         size = jnp.max(abs(images))
         unit = jnp.where(size > 0, size, 1)
         images = images / unit
@@ -84,6 +117,19 @@ class Wrapper(Method):
 
     def _inspect(self, operator: Operator, b: Array) -> tuple[Array, Array, Any]:
         return self.method._inspect(operator, b)
+
+    def _goes_on(self, n: int, certify: bool) -> bool:
+        return self.method._goes_on(n, certify)
+
+
+def _least_row(request: Request) -> Array:
+    """Without b, a singular matrix has the optimum 0. Huge rows must not set the scale for that."""
+    probes = tree.scramble((2, len(request.b)), request.b.dtype)
+    rows = abs(lax.map(lambda v: request.operator @ v, probes)).max(0)
+    least, m = jnp.min(rows, initial=jnp.inf, where=rows > 0), request.norm
+    if m is None:
+        return least
+    return least / abs(m if len(m.shape or ()) == 1 else m @ probes[0]).max()  # type: ignore[arg-type]
 
 
 def check_method(method: Any) -> None:

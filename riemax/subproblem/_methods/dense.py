@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from riemax._linalg.matrix import allowed_asymmetry
+from riemax._linalg.matrix import allowed_asymmetry, power_of_two
 from riemax._linalg.operators import DenseOperator, Operator
 from riemax._linalg.trust_region.by_reduction import solve_by_reduction
 from riemax._linalg.trust_region.candidate import Candidate
@@ -15,6 +15,7 @@ from riemax._native.call import Kernel
 from riemax.subproblem._certificate import certify_candidate, in_given_units
 from riemax.subproblem._input import Checks, Request
 from riemax.subproblem._methods.base import Method
+from riemax.subproblem._norm import in_given_norm
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
 
@@ -38,6 +39,9 @@ class Dense(Method):
     region step* (1983), whose lambda is -mu. On a CPU, a C++ kernel takes one instance of a batch
     in each SIMD lane. On a GPU, or without the kernel, plain JAX finds mu by bisection.
 
+    An instance whose optimum drowns in the rounding of A's largest entries is solved again by
+    Cholesky's method, if need be in doubled precision.
+
     It takes O(n^3) work whatever the spectrum, and needs no randomness. It ignores a warm start,
     and its certificate costs nothing, so it ignores `certify=False` too.
 
@@ -58,7 +62,10 @@ class Dense(Method):
             radius, asymmetry = jnp.where(units.valid, radius, jnp.nan), math.inf
         operands = request.operator, request.b, radius, request.tol
         found = _run(_SOLUTION, *operands, ball, certify, asymmetry)
-        return Solution(**found, matvecs=jnp.ones((), "int32"))
+        return in_given_norm(Solution(**found, matvecs=jnp.ones((), "int32")), request)
+
+    def _goes_on(self, n: int, certify: bool) -> bool:
+        return True
 
     def _find(self, problem: UnitProblem) -> Candidate:
         """Only for methods that wrap this one."""
@@ -126,7 +133,7 @@ def _solve_in_jax(
 
     # Powers of 2 scale without rounding. A has one of its own, so that a matrix that the batch
     # shares stays shared, and the terms of its products do not underflow.
-    units, own_scale = units._replace(scale=_power_of_two(units.scale)), _power_of_two(size)
+    units, own_scale = units._replace(scale=power_of_two(units.scale)), power_of_two(size)
     a, b = a * (1 / own_scale)[..., None, None], units.gradient(b)
     a = (a + a.mT) / 2
     problem = _Batch(DenseOperator(a), units.scale / own_scale, b, tol, ball, certify)
@@ -151,10 +158,3 @@ def _size_and_symmetry(a: Array, asymmetry: float) -> tuple[Array, Array]:
     largest = lambda a: jnp.max(a, (-2, -1))
     size = largest(jnp.where(jnp.isnan(a), jnp.inf, abs(a)))  # XLA's maximum can miss a NaN.
     return size, ~(largest(abs(a - a.mT)) > asymmetry * size)
-
-
-def _power_of_two(size: Array) -> Array:
-    """Within a factor of 4 of a normal number. It is normal itself, and so is its inverse."""
-    kind = jnp.finfo(size.dtype)
-    power = lax.reduce_precision(jnp.clip(size, kind.tiny, 1 / kind.tiny), kind.nexp, 0)
-    return jnp.where(jnp.isnan(size), size, power)

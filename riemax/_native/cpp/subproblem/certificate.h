@@ -19,6 +19,7 @@ struct Measures {
   Real residual;
   Real x_norm;
   Real b_norm;
+  Real underflow;  // What the value and the gap may lose to it.
 };
 
 template <class Real>
@@ -55,12 +56,14 @@ Verdict<Real> judge(const Measures<Real>& point, const Candidate<Real>& candidat
     const Real fine = gap_in_ball(point.residual + blur, delta) + blur * point.x_norm;
     gap = point.multiplier < 0 ? gap : min(coarse, fine);
   }
-  gap = size == 0 ? Real{} : gap;
+  gap = (size == 0 ? Real{} : gap) + point.underflow;
 
   const Mask<Real> stationary = point.residual <= 2 * sqrt(tol) * size_at_x;
   Real status = splat<Real>(kStalled);
   if (!options.certify) status = stationary ? splat<Real>(kUncertified) : status;
-  status = stationary && gap <= tol * size ? splat<Real>(kConverged) : status;
+  const Real own_scale = max(abs(point.value), point.multiplier / 2);
+  status = stationary && gap <= min(tol * size, sqrt(tol) * own_scale) ? splat<Real>(kConverged)
+                                                                       : status;
   return {gap, status};
 }
 

@@ -78,6 +78,7 @@ class Group {
 
   // To radius 1 and size about 1. An invalid instance turns to NaN, which ends its search at once.
   void normalize() {
+    underflow_ = largest(b_.data(), n_) > 0 ? splat<Real>(n_ * kTiny<Real>) : Real{};
     for (Index j = 0; j < count_chunks<Real>(n_); ++j) chunks(b_.data())[j] /= radius_;
     scale_ = max(a_.scale, power_of_two(largest(b_.data(), n_)));
     scale_ = valid_ ? scale_ : splat<Real>(kNaN<Real>);
@@ -112,7 +113,7 @@ class Group {
     Real mu = slope;
     if (batch_.options.ball) mu = on_boundary ? min(mu, Real{}) : Real{};
     add_multiple(r, -mu, x, n_);
-    return {value, mu, norm(r, n_), norm(x, n_), b_norm};
+    return {value, mu, norm(r, n_), norm(x, n_), b_norm, underflow_};
   }
 
   template <class Stored, class Lanes>
@@ -149,7 +150,7 @@ class Group {
   Matrix<Real> a_;
   Secular<Real> secular_;
   Array<Real> b_, residual_;
-  Real radius_ = {}, tol_ = {};
+  Real radius_ = {}, tol_ = {}, underflow_ = {};
   Real scale_ = {};     // The unit problem is the given one divided by this.
   Real a_weight_ = {};  // Its matrix is this times that of `a_`.
   Mask<Real> valid_ = {};
