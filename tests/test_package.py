@@ -38,8 +38,8 @@ RUNS_ANOTHER = {
 PARTS = {
     "solvers": ["_interface", "_steps", "_loop", "_methods", "_api", "_pickles", "__init__"],
     "subproblem": [
-        *("_result", "_input", "_complex", "_norm", "_problem", "_certificate", "_direct", "_derivatives"),
-        *("_descent", "_methods", "_default", "_api", "_certify", "__init__"),
+        *("_result", "_input", "_complex", "_problem", "_certificate", "_norm", "_direct", "_derivatives"),
+        *("_second_pass", "_descent", "_methods", "_default", "_api", "_certify", "__init__"),
     ],
 }
 

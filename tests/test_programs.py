@@ -1,6 +1,7 @@
 """A call depends only on what it is given now, the same computation compiles once, and programs do not pile up."""
 
 import gc
+import subprocess
 import sys
 import types
 import weakref
@@ -95,6 +96,23 @@ class Lasso(rx.penalties.Penalty):
         return x - jnp.clip(x, -step * TARGET, step * TARGET)
 
 
+class Ring(rx.LevelSet):
+    pass
+
+
+class Stride(rx.Solver):
+    def move(self, problem, state, tol):
+        return rx.Move(problem.evaluate(state.x - TARGET * state.grad))
+
+
+class Pace(rx.StepRule):
+    def init_memory(self, problem, here):
+        return TARGET
+
+    def search(self, line):
+        return rx.Search(line.at(line.memory))
+
+
 def scaled_diagonal(v):
     return TARGET * jnp.arange(1.0, 4) * v
 
@@ -108,6 +126,12 @@ HOLDERS = {
     "own manifold": lambda: -rx.minimize(lambda x: x[0], Circle()).value,
     "own manifold in a batch": lambda: jnp.linalg.norm(jax.vmap(Circle().retract)(BASIS[:2, :2], BASIS[:2, :2])[0]),
     "penalty": lambda: 9 - rx.minimize(lambda x: jnp.sum((x - 9) ** 2) / 2, LINE, START, penalty=Lasso()).x[0],
+    "own solver": lambda: -rx.minimize(jnp.sum, LINE, np.zeros(2), solver=Stride(), max_steps=1, atol=0).x[0],
+    "own step": lambda: -Stride().step(jnp.sum, LINE, Stride().init(jnp.sum, LINE, np.zeros(2))).x[0],
+    "own step rule": lambda: (
+        -rx.minimize(jnp.sum, LINE, np.zeros(2), solver=rx.GradientDescent(Pace()), max_steps=1, atol=0).x[0]
+    ),
+    "own level set": lambda: -rx.minimize(lambda x: x[0], Ring(circle, 2)).value,
     "eigenpairs": lambda: rx.applications.eigenpairs(scaled_diagonal, n=3).values[0],
     "sketch": lambda: (
         rx.subproblem.sketch(lambda v: TARGET * v, 1, jax.random.key(0), like=START)._multiply(START)[0] * 2
@@ -181,6 +205,11 @@ def test_old_programs_are_freed():
 USES = {
     "cost": lambda a: rx.minimize(lambda x: x @ (a @ x), rx.Sphere(2)),
     "eigenpairs": lambda a: rx.applications.eigenpairs(lambda v: a @ v, n=2),
+    "level set": lambda a: rx.minimize(jnp.sum, rx.Power(rx.LevelSet(lambda x: x @ a @ x - 1, 2), 2)),
+    "metric": lambda a: rx.minimize(jnp.sum, rx.MetricSphere(2, lambda x, v: a @ v, lambda x, v: v / a.diagonal())),
+    "constraint": lambda a: rx.minimize(jnp.sum, LINE, equalities=lambda x: x @ a @ x - 1, atol=1e-6),
+    "preconditioner": lambda a: rx.minimize(jnp.sum, rx.Sphere(2), solver=rx.LBFGS(preconditioner=lambda x, v: a @ v)),
+    "hooks": lambda a: rx.minimize(jnp.sum, rx.Sphere(2), stop=lambda s: s.x @ a[0] > 9, callback=lambda s: a),
     "from_numpy": lambda a: rx.minimize(rx.from_numpy(lambda x: np.dot(x, np.dot(a, x))), rx.Sphere(2), atol=1e-5),
     "LinearOperator": lambda a: rx.btrs(aslinearoperator(a), START),
     "NumPy function": lambda a: rx.btrs(lambda v: np.dot(a, v), START, method=rx.subproblem.Dense()),
@@ -188,6 +217,7 @@ USES = {
 
 
 @pytest.mark.parametrize("name", USES)
+@pytest.mark.slow_for("constraint")
 def test_arrays_that_a_call_read_are_freed(name):
     a = np.diag([1.0, 2.0])
     alive = weakref.ref(a)
@@ -222,9 +252,37 @@ def test_a_users_function_may_have_any_name():
     np.testing.assert_allclose(rx.minimize(lambda x, a: dense_quadratic_form(a, x), LINE, START, (a,)).x, [1, 0.5])
 
 
-def test_a_derivative_in_what_a_manifold_closes_over_is_refused():
-    lowest = lambda r: rx.minimize(lambda x: x[0], rx.LevelSet(lambda x: x @ x - r**2, 2), [0, 2.0]).value
+def test_a_level_set_compiles_once_and_has_derivatives_in_what_it_closes_over(compilations):
+    lowest = lambda r: rx.minimize(lambda x: x[0], rx.LevelSet(lambda x: x @ x - r**2, 2)).value
+    for radius in (2.0, 3.0):
+        compilations.clear()
+        np.testing.assert_allclose(lowest(radius), -radius)
+    assert not compilations
+    np.testing.assert_allclose(jax.jit(jax.grad(lowest))(2.0), -1)
+
+
+def test_a_derivative_in_what_a_users_class_closes_over_is_refused(monkeypatch):
+    def lowest(radius):
+        monkeypatch.setitem(globals(), "TARGET", radius)
+        return rx.minimize(lambda x: x[0], Circle(), [0, 2.0]).value
+
     for slope in (jax.grad(lowest), jax.jit(jax.grad(lowest)), jax.grad(jax.jit(lowest))):
-        with pytest.raises(TypeError, match="manifold's functions close over"):
+        with pytest.raises(TypeError, match="manifold's methods close over"):
             slope(2.0)
     np.testing.assert_allclose(jax.jit(lowest)(2.0), -2)
+
+
+@pytest.mark.quick
+@pytest.mark.cpu
+def test_a_saved_executable_runs_in_a_new_process(tmp_path):
+    """The padding sends it through LAPACK too."""
+    prelude = """
+import pickle, sys, jax, numpy as np, riemax as rx
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+a, b = np.diag(np.float32([-1, 2, 1e20])), np.float32([0, 1.5, 0])
+"""
+    save = "open(sys.argv[1], 'wb').write(pickle.dumps(serialize(jax.jit(rx.btrs).lower(a, b).compile())))"
+    load = "assert abs(deserialize_and_load(*pickle.load(open(sys.argv[1], 'rb')))(a, b).value + 0.875) < 1e-6"
+    for script in (save, load):
+        command = [sys.executable, "-c", prelude + script, tmp_path / "executable"]
+        subprocess.run(command, check=True, cwd=Path(__file__).parents[1])

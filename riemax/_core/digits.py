@@ -39,8 +39,8 @@ def require_variation(name: str, array: Any) -> None:
     with np.errstate(all="ignore"):
         low, high = (extreme.reduce(columns).astype(float) for extreme in (np.fmin, np.fmax))
         size, spread = np.maximum(abs(low), abs(high)), high - low
-        # Weights, cosines and the like may be constant but for noise. They have no offset to lose.
-        varies = (spread > _NOISE * size) & (size > 1 + _MOST_LOSS)
+        # Weights, cosines and the like may be 1 but for noise.
+        varies = (spread > _NOISE * size) & (abs(size - 1) > _MOST_LOSS)
         at_risk = varies & (_MOST_LOSS * spread < np.finfo("float32").eps * size)
         doubtful = columns[:, at_risk]
         if np.any(abs(doubtful.astype("float32") - doubtful) > _MOST_LOSS * spread[at_risk]):

@@ -5,11 +5,11 @@ that Linux allows a process. It frees them with their function. So each kind of 
 of its own, and only the last few are kept.
 
 JAX also knows a pytree by its class and its static fields, whatever global variables they read.
-So the users' code among the arguments is traced on each call, and that trace is part of its kind.
+So users' code among the arguments is traced on each call. A function becomes a `Closure`. An object
+of a user's class is copied, and its tree stamped with the trace of its methods.
 """
 
 import collections
-import contextvars
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -17,13 +17,8 @@ from typing import Any
 
 import jax
 
-from riemax._core.checks import is_traced
-from riemax._core.closure.fingerprint import whole_fingerprint
-from riemax._core.derivatives import not_differentiable
 from riemax._core.pytree import Pytree
-
-# Of the users' code in the call that is being traced. It serves the calls inside that one too.
-_enclosing: contextvars.ContextVar[Hashable] = contextvars.ContextVar("enclosing", default=None)
+from riemax._core.tree import Tree
 
 
 class Programs:
@@ -34,25 +29,18 @@ class Programs:
         self._functions: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
     def jit(self, fn: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-        def compiled(users_code: Hashable) -> Any:
-            @functools.wraps(fn)
-            def traced(*args: Any, **kwargs: Any) -> Any:
-                token = _enclosing.set(users_code)
-                try:
-                    return fn(*args, **kwargs)
-                finally:
-                    _enclosing.reset(token)
-
-            return jax.jit(traced, **settings)
+        def compiled() -> Any:
+            own_copy = functools.wraps(fn)(lambda *args, **kwargs: fn(*args, **kwargs))
+            return jax.jit(own_copy, **settings)
 
         @functools.wraps(fn)
         def call(*args: Any, **kwargs: Any) -> Any:
             leaves, structure = jax.tree.flatten((args, kwargs))
-            users_code = None
             if _holds_users_code(structure):
-                users_code = _enclosing.get() or whole_fingerprint(_trace((args, kwargs)))
-            kind = call, structure, users_code, *[getattr(leaf, "shape", None) for leaf in leaves]
-            return self._get(kind, lambda: compiled(users_code))(*args, **kwargs)
+                args, kwargs = as_of_now((args, kwargs))
+                leaves, structure = jax.tree.flatten((args, kwargs))
+            kind = call, structure, *[getattr(leaf, "shape", None) for leaf in leaves]
+            return self._get(kind, compiled)(*args, **kwargs)
 
         return call
 
@@ -68,29 +56,29 @@ class Programs:
 SOLVES, OPERATIONS = Programs(64), Programs(1024)
 
 
-def _has_users_code(kind: Any) -> bool:
-    return isinstance(kind, type) and issubclass(kind, Pytree) and kind._has_users_code
+def has_users_code(node: Any) -> bool:
+    return isinstance(node, Pytree) and node._has_users_code
+
+
+def as_of_now(nodes: Tree) -> Tree:
+    """A second use changes nothing, so the calls inside a solve do not trace again."""
+    current = lambda node: node._as_of_now() if has_users_code(node) else node
+    return jax.tree.map(current, nodes, is_leaf=has_users_code)
+
+
+def _holds_users_code(structure: Any) -> bool:
+    try:
+        _require_own_code(structure)
+    except LookupError:
+        return True
+    return False
 
 
 @functools.lru_cache(maxsize=64)
-def _holds_users_code(structure: Any) -> bool:
+def _require_own_code(structure: Any) -> None:
+    """It raises so that the cache keeps no user's function alive."""
     kind, _ = structure.node_data() or (None, None)
-    return _has_users_code(kind) or any(map(_holds_users_code.__wrapped__, structure.children()))
-
-
-def _trace(arguments: Any) -> Any:
-    has_code = lambda node: _has_users_code(type(node))
-    nodes = list(filter(has_code, jax.tree.leaves(arguments, has_code)))
-    return jax.make_jaxpr(lambda nodes: [node._run_users_code() for node in nodes])(nodes)
-
-
-def refuse_enclosed_derivatives(manifold: Pytree) -> None:
-    """A solve differentiates in a manifold's leaves, and would take all else for constant."""
-    if _holds_users_code(jax.tree.structure(manifold)):
-        for array in filter(is_traced, _trace(manifold).consts):
-            not_differentiable(
-                array,
-                "a solve cannot be differentiated in an array that the manifold's functions close "
-                "over; make it a field of the manifold, or pass it in LevelSet's args or a "
-                "jax.tree_util.Partial",
-            )
+    if isinstance(kind, type) and issubclass(kind, Pytree) and kind._has_users_code:
+        raise LookupError
+    for child in structure.children():
+        _require_own_code.__wrapped__(child)

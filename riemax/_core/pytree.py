@@ -44,7 +44,8 @@ class Pytree:
     that no validation would accept.
     """
 
-    _has_users_code = False  # Whether the class defines `_run_users_code`, and needs it.
+    _has_users_code = False  # Whether the class needs `_as_of_now`.
+    _stamp = None  # On a copy of a user's object: what its methods computed when it was made.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -52,8 +53,9 @@ class Pytree:
         dataclasses.dataclass(frozen=True, eq=False, repr=own_repr)(cls)
         _register(cls)
 
-    def _run_users_code(self) -> Any:
-        """Call each function that a user wrote, on any arguments. See `_core/programs.py`."""
+    def _as_of_now(self) -> Self:
+        """A copy whose tree shows what the user's code in it does now. See `_core/programs.py`."""
+        return self
 
     def _set(self, **fields: Any) -> None:
         """Normalise fields, from `__post_init__` only."""
@@ -94,17 +96,23 @@ def _register(cls: Any) -> None:
         if omissible:
             names = tuple(name for name in traced if name not in omissible or name in vars(node))
         settings = tuple(getattr(node, name) for name in fixed)
-        return [getattr(node, name) for name in names], (settings, names if omissible else None)
+        return [getattr(node, name) for name in names], (
+            settings,
+            names if omissible else None,
+            node._stamp,
+        )
 
     def flatten_with_keys(node: Pytree) -> tuple[list[Any], Any]:
-        children, (settings, names) = flatten(node)
-        keys = map(jax.tree_util.GetAttrKey, names or traced)
-        return list(zip(keys, children)), (settings, names)
+        children, structure = flatten(node)
+        keys = map(jax.tree_util.GetAttrKey, structure[1] or traced)
+        return list(zip(keys, children)), structure
 
     def unflatten(structure: Any, children: Any) -> Pytree:
-        settings, names = structure
+        settings, names, stamp = structure
         node = object.__new__(cls)
         vars(node).update(zip(fixed + (names or traced), (*settings, *children)))
+        if stamp is not None:
+            node._set(_stamp=stamp)
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

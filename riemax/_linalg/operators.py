@@ -71,6 +71,15 @@ class Operator(Pytree, abc.ABC):
         """What `_symmetric_part` makes good, as a share of the size, for vectors like v."""
         return ASYMMETRY_ULPS * tree.eps(v)
 
+    def _row_sizes(self, v: Array) -> Array:
+        """Roughly, from two products with vectors like v."""
+        return abs(jax.lax.map(self.__matmul__, tree.scramble((2, len(v)), v.dtype))).max(0)
+
+    def _least_row(self, v: Array) -> Array:
+        """A scale for an eigenvalue of 0, which a few huge rows do not set."""
+        rows = self._row_sizes(v)
+        return jnp.min(rows, initial=jnp.inf, where=rows > 0)
+
     def _symmetric_part(self) -> "Operator":
         """Of a matrix that is symmetric to rounding, prepared for many products."""
         return self._for_many_products()

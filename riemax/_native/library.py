@@ -6,6 +6,7 @@ import os
 from typing import NamedTuple
 
 import jax
+from jaxlib import xla_client
 
 from riemax._native import build
 
@@ -65,9 +66,9 @@ def _load() -> Kernels:
     except OSError as error:
         return Kernels(None, f"The C++ kernel could not be loaded: {error}. {_REBUILD}")
     try:
-        # XLA puts off a registration until the backend starts, and a refusal then would leave JAX
-        # without a CPU.
-        jax.devices("cpu")
+        # Without its handler, JAX puts off a registration until the backend starts. A refusal then
+        # would leave it without a CPU.
+        xla_client.register_custom_call_handler("cpu", xla_client._xla.register_custom_call_target)
         for target in _TARGETS:
             jax.ffi.register_ffi_target(
                 target, jax.ffi.pycapsule(getattr(library, target)), platform="cpu"
@@ -79,3 +80,7 @@ def _load() -> Kernels:
         INSTRUCTION_SETS[library.riemax_best_instruction_set()],
         "It is the best that this processor has.",
     )
+
+
+# A saved executable looks for the kernels without being lowered again.
+_load()

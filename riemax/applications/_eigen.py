@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 import riemax as rx
+from riemax._core import tree
 from riemax._core.compilation import jit
 from riemax._linalg import lapack
 from riemax._linalg.direct.spectrum import lowest_subspace
+from riemax._linalg.matrix import unit_norm
 from riemax._linalg.orthonormal import thin_qr
 from riemax._linalg.svd import thin_svd
+from riemax._linalg.trust_region.defaults import default_tolerance
 from riemax.applications._inputs import (
     application,
     check_size,
@@ -78,7 +81,8 @@ def eigenpairs(
 
     Returns:
         `values`, the most extreme first; `vectors`, as B-orthonormal columns; `residuals`, the norm
-        of `A x - value B x` for each pair; `success`; `result`.
+        of `A x - value B x` for each pair; `success`, which without a tolerance in the options
+        says that each value has its own digits; `result`.
 
     Examples:
         >>> import jax.numpy as jnp, riemax as rx
@@ -122,7 +126,27 @@ def eigenpairs(
     else:
         (result, definite), are_pairs = from_random_start(), False
     values, vectors, residuals = _ritz_pairs(result.x, a, b, sign, are_pairs)
+    if not options.keys() & {"atol", "rtol"}:
+        valid &= _have_own_digits(*jax.lax.stop_gradient((values, vectors, a, b)))
     return Eigenpairs(values, vectors, residuals, result.success & valid & definite, result)
+
+
+@jit
+def _have_own_digits(values: Array, x: Array, a: rx.Operator, b: rx.Operator | None) -> Array:
+    """The solve minimises a sum, in whose rounding a huge eigenvalue hides the others."""
+    dots, times_b = lambda u, v: jnp.sum(u * v, axis=0), lambda v: v if b is None else b @ v
+    residuals = _residuals(a, b, values, x)
+    d = unit_norm(residuals)[0]
+    d = unit_norm(d - x @ (x.T @ times_b(d)))[0]
+    # What a step along the residual would gain, in the plane of the two vectors.
+    slope, curvature = abs(dots(d, residuals)), abs(dots(d, _residuals(a, b, values, d)))
+    root = jnp.hypot(curvature, 2 * slope * jnp.sqrt(dots(d, times_b(d))))
+    errors = abs(dots(x, residuals)) + 2 * slope * tree.divide(slope, curvature + root)
+    # An eigenvalue may be 0. With random weights, a product shows the size of its terms.
+    terms = dots(abs(x), abs(a @ (tree.scramble(x.shape, x.dtype) * x)))
+    terms = jnp.maximum(terms, a._least_row(x[:, 0]) * dots(x, x))
+    tol = default_tolerance(x.dtype)
+    return jnp.all(errors <= tol**0.5 * abs(values) + tol * terms)
 
 
 def _may_be_definite(b: rx.Operator, n: int, dtype: Any) -> Array:

@@ -13,10 +13,9 @@ from riemax._core import tree
 from riemax._core.compilation import compiled
 from riemax._linalg import lapack
 from riemax._linalg.matrix import rounding_ulps, solve_lower
+from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE, default_tolerance
 from riemax.applications._inputs import application, real_array, real_operator
 from riemax.applications._outcome import Outcome
-from riemax.subproblem._default import LARGEST_FOR_DENSE
-from riemax.subproblem._input import default_tolerance
 
 _MOST_FILLED_ENTRIES = 2**22  # Of a sparse matrix that is treated as a dense one.
 

@@ -16,7 +16,7 @@ from riemax._core.pytree import Pytree, is_users
 from riemax._core.tree import Tree
 from riemax.manifolds._calls.operations import compile_operations, operation
 from riemax.manifolds._calls.shapes import shaped_like_a_point, shaped_like_a_point_or_none
-from riemax.manifolds._calls.users import run_users_operations
+from riemax.manifolds._calls.users import stamped
 from riemax.manifolds._repr import as_call, positional_fields
 
 
@@ -46,8 +46,15 @@ class Manifold(Pytree, abc.ABC):
         compile_operations(cls)
         cls._has_users_code |= is_users(cls)
 
-    def _run_users_code(self) -> Any:
-        return run_users_operations(self)
+    def _as_of_now(self) -> Any:
+        return stamped(self) if is_users(type(self)) else self._with_closed_functions()
+
+    def _with_closed_functions(self) -> "Manifold":
+        """Of a class that holds users' functions."""
+        return self
+
+    def _run_functions(self) -> Any:
+        """The results of those functions, for the stamp of a user's subclass."""
 
     def __repr__(self) -> str:
         return as_call(self)

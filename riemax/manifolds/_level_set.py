@@ -22,6 +22,7 @@ from riemax._core.pytree import static
 from riemax._core.tree import all_finite, divide, eps, norm, scramble, where
 from riemax._linalg.svd import pseudoinverse, thin_svd
 from riemax.manifolds._base import Submanifold
+from riemax.manifolds._calls.users import closed
 from riemax.manifolds._scalars import real_dtype
 
 # From afar, Newton's method halves its distance to a quadric at each step: this allows about 1e15.
@@ -107,8 +108,13 @@ class LevelSet(Submanifold):
                 f"rank must be at most the {math.prod(shape)} entries of a point, got {self.rank}"
             )
 
-    def _run_users_code(self) -> Any:
-        return self._residual(jnp.zeros(self.shape)), super()._run_users_code()
+    def _with_closed_functions(self) -> "LevelSet":
+        if self.h is _apply:
+            return self
+        return self._replace(h=_apply, args=(closed(self.h, self.shape, 1, self.args),))
+
+    def _run_functions(self) -> Any:
+        return self._residual(jnp.zeros(self.shape))
 
     def _measure_rank(self) -> int:
         jacobian = _probe_jacobian(self)
@@ -217,6 +223,10 @@ class LevelSet(Submanifold):
 
     def _contains(self, x: Array, tol: float) -> Array:
         return self._solves(x, tol) & (_numerical_rank(self._jacobian(x), jnp) == self.rank)
+
+
+def _apply(x: Array, function: Callable[[Array], Any]) -> Any:
+    return function(x)
 
 
 def _row_weights(jacobian: Any, xp: Any) -> Any:

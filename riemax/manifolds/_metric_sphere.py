@@ -13,6 +13,7 @@ from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
 from riemax.manifolds._base import Manifold
+from riemax.manifolds._calls.users import closed
 from riemax.manifolds._sphere import Sphere
 
 
@@ -52,9 +53,15 @@ class MetricSphere(Manifold):
                 )
             self._set(**{name: function if isinstance(function, Partial) else Partial(function)})
 
-    def _run_users_code(self) -> Any:
+    def _with_closed_functions(self) -> "MetricSphere":
+        multiply, solve = (
+            closed(function, (self.n,), 2) for function in (self.multiply, self.solve)
+        )
+        return self._replace(multiply=multiply, solve=solve)
+
+    def _run_functions(self) -> Any:
         x = jnp.zeros(self.n)
-        return self.multiply(x, x), self.solve(x, x), super()._run_users_code()
+        return self.multiply(x, x), self.solve(x, x)
 
     def _positional(self) -> list[object]:
         return [self.n]

@@ -10,10 +10,11 @@ from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, check_function, check_range, check_type, is_traced
 from riemax._core.compilation import on_mesh_of
 from riemax._core.loans import gives_back_loans
-from riemax._core.programs import refuse_enclosed_derivatives
+from riemax._core.programs import as_of_now
 from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
+from riemax.manifolds._calls.users import refuse_enclosed_derivatives
 from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._interface.problem import Problem
 from riemax.solvers._interface.self_testing import SelfTestingSolver
@@ -248,14 +249,14 @@ def _solve(
         stopping = stopping._replace(max_steps=solver._max_steps)
     stopping = make_readable("the tolerance", stopping)
     _check_settings(stopping, hooks)
-    resumes = isinstance(x0, State)
+    resumes, manifold = isinstance(x0, State), as_of_now(manifold)
     x = as_point(manifold, x0.x if resumes else x0, "x0")
     refuse_enclosed_derivatives(manifold)
     x = on_mesh_of(x, manifold, solver, stopping)
     problem = solver._problem_with(additions, fn, manifold, x, args, has_aux)
     if not resumes and (wide := widened(x, problem)) is not x:
         return _solve(fn, manifold, wide, args, has_aux, solver, stopping, hooks, additions)
-    solver = solver._bind(on_mesh_of(x, problem))
+    solver = solver._for_call(problem, on_mesh_of(x, problem))
 
     result = solve(solver, problem, x0 if resumes else x, stopping, hooks)
     # The loop has checked the start already. A check beforehand would be one more program.

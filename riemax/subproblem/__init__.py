@@ -2,8 +2,8 @@
 
 `_api` holds the pipeline: read the input (`_input`), scale it (`_problem`), run one of `_methods`,
 certify the answer (`_certificate`), and attach `_derivatives`. Only some calls need `_complex`,
-`_norm`, the sparse factors of `_direct`, or the solvers on the sphere in `_descent`. The numerics
-are in `_linalg.trust_region`, `_linalg.direct` and `_native`.
+`_norm`, a `_second_pass`, the sparse factors of `_direct`, or the solvers on the sphere in
+`_descent`. The numerics are in `_linalg.trust_region`, `_linalg.direct` and `_native`.
 """
 
 from riemax.subproblem._certify import certify

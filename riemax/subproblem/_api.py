@@ -15,8 +15,9 @@ from riemax._core.loans import gives_back_loans
 from riemax._core.status import Status
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.operators import Operator
+from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE
 from riemax.subproblem._complex import as_complex, as_real
-from riemax.subproblem._default import LARGEST_FOR_DENSE, default_method
+from riemax.subproblem._default import default_method
 from riemax.subproblem._derivatives import with_derivatives
 from riemax.subproblem._descent.preconditioners import Preconditioner
 from riemax.subproblem._direct import require_room
@@ -52,9 +53,10 @@ def btrs(
         radius: A positive number.
         method: One of `rx.subproblem`. By default `Dense()` for an array of up to 400 rows,
             otherwise `Lanczos()`. A sparse matrix goes on to `Factorized()` if that is slow.
+            Up to 4,096 rows, an optimum too small for those goes on to Cholesky's method.
         key: For the random vectors of matrix-free methods. By default a fixed key.
-        tol: `success` means `gap <= tol * (|A| radius**2 + |b| radius)`. By default 1e-12 in
-            float64 and 1e-5 in float32.
+        tol: `success` means `gap <= tol * (|A| radius**2 + |b| radius)`, and that the gap is under
+            `sqrt(tol)` times the optimum's own size. By default 1e-12 in float64, 1e-5 in float32.
         certify: If false, matrix-free methods skip the search for lower eigenvalues. They then miss
             the hard case, and the status is `UNCERTIFIED`.
         x0: A warm start, such as the solution of a nearby problem. It need not be feasible.

@@ -11,6 +11,7 @@ from riemax._core.status import Status
 from riemax._linalg.krylov.lanczos import budget
 from riemax._linalg.operators import DenseOperator, Operator
 from riemax._linalg.trust_region.candidate import Candidate
+from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE
 from riemax.subproblem._direct import solve_directly
 from riemax.subproblem._input import Request
 from riemax.subproblem._methods.base import Method
@@ -19,7 +20,6 @@ from riemax.subproblem._methods.lanczos import Lanczos
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution, blank_solution
 
-LARGEST_FOR_DENSE = 400  # Where Lanczos overtakes Dense on stored matrices of middling difficulty.
 _LARGEST_TO_GO_ON = 2**12  # Dense factors then take about a minute on a CPU, and gigabytes.
 FIRST_STEPS = 500  # Enough for a condition number of 1,000, and about the cost of an ordering.
 PRODUCTS_PER_STEP = 4  # Two spaces, each of which may be computed twice.

@@ -77,7 +77,7 @@ def _point_jvp(primals: Any, tangents: Any) -> Any:
     a = DenseOperator(sym(a.matrix)) if isinstance(a, DenseOperator) else a
     shifted = lambda v: a @ v - mu * v
     project = lambda v: v - tree.dot(normal, v) * normal
-    # On the optimum's own scale. That of A would drown small curvatures in the projection's rounding.
+    # On the optimum's own scale. That of A would drown small curvatures in rounding.
     stiffness = lax.stop_gradient(abs(mu) + jnp.max(abs(data.b)) / data.radius) / scale
     stiffness = jnp.where(stiffness > 0, stiffness, 1)
 

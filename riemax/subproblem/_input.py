@@ -22,6 +22,7 @@ from riemax._linalg.operators import (
     Operator,
     SparseOperator,
 )
+from riemax._linalg.trust_region.defaults import default_tolerance
 from riemax.subproblem._result import Solution
 
 # Unlike any key that may have drawn the problem.
@@ -63,10 +64,6 @@ def read_request(
         tol=_scalar(default_tolerance(b.dtype) if tol is None else tol, b),
         key=jax.random.wrap_key_data(_DEFAULT_KEY, impl="threefry2x32") if key is None else key,
     )
-
-
-def default_tolerance(dtype: Any) -> float:
-    return 1e-12 if jnp.finfo(dtype).dtype == jnp.float64 else 1e-5
 
 
 class Checks(NamedTuple):

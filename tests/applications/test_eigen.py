@@ -132,3 +132,22 @@ def test_values_of_very_different_sizes_keep_their_digits(largest):
     found = eigenpairs(a, 5, largest=largest)
     assert found.success
     assert_allclose(found.values, expected, rtol=1e-9)
+
+
+def test_a_huge_eigenvalue_hides_no_wrong_one(dtype):
+    x = np.random.default_rng(0).normal(size=(200, 6)) * [1, 1, 0.5, 0.1, 0.1, 0.1]
+    for spread in (3, 1e4, 1e8):
+        x[:, 0] *= spread / x[:, 0].std()
+        found = eigenpairs((x.T @ x).astype(dtype), 3, largest=True)
+        assert found.success or spread > 3
+        assert not found.success or np.allclose(found.values, np.linalg.svd(x)[1][:3] ** 2, rtol=3e-3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.slow_for("float64")
+def test_eigenvalues_of_zero_are_a_success(form, dtype):
+    """Of a path and two lone vertices."""
+    laplacian = np.diag([1.0, 2, 2, 2, 1]) - np.eye(5, k=1) - np.eye(5, k=-1)
+    for k in (1, 4):
+        found = eigenpairs(form(np.pad(laplacian, (0, 2)).astype(dtype)), k)
+        assert found.success and abs(found.values[:3]).max() < 10 * np.finfo(dtype).eps

@@ -40,8 +40,9 @@ FITS = {
 @pytest.mark.usefixtures("in_32_bits")
 @pytest.mark.parametrize("how", FITS)
 def test_data_that_32_bits_would_spoil_are_refused(how):
-    with pytest.raises(ValueError, match="jax_enable_x64"):
-        FITS[how](1.7e9 + STEPS)
+    for unit in (1, 1e-10, 1e-15):
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            FITS[how](unit * (1.7e9 + STEPS))
     for t in (1_700_000_000 + STEPS, 10**10 * STEPS):
         with pytest.raises(ValueError, match="jax_enable_x64"), jax.numpy_dtype_promotion("standard"):
             FITS[how](t)

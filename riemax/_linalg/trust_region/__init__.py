@@ -5,5 +5,6 @@ equation `|x(mu)| = 1` gives mu. In the hard case it has no such root: mu is the
 and the eigenvector makes up the length of x. Nocedal and Wright, Numerical Optimization, 4.3.
 
 `by_reduction` and `by_lanczos` each return a `candidate`. Checking and scaling a user's input,
-and certifying the answer, are the job of `riemax.subproblem`.
+and certifying the answer, are the job of `riemax.subproblem`. `by_cholesky` takes the instances
+that those two cannot resolve, unscaled, and gives a bound of its own.
 """

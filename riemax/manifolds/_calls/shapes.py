@@ -12,6 +12,7 @@ from jax import Array
 
 from riemax._core.arrays import as_inexact
 from riemax._core.compilation import with_promotion
+from riemax._core.programs import as_of_now
 from riemax._core.tree import Tree
 
 # Arguments are checked against a traced `random_point`, which may itself call operations.
@@ -30,7 +31,7 @@ def uncompiled() -> Iterator[None]:
 
 def template(manifold: Any) -> Tree:
     """The structure, shapes and default dtypes of a point."""
-    leaves, structure = jax.tree.flatten(manifold)
+    leaves, structure = jax.tree.flatten(as_of_now(manifold))
     kinds = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     return _template(structure, kinds, jnp.result_type(float))
 

@@ -1,7 +1,9 @@
 """The solver interface, and the two pure functions that start a solver and advance it."""
 
 import abc
+import contextlib
 from collections.abc import Callable
+from inspect import unwrap
 from typing import Any, ClassVar
 
 import jax
@@ -10,9 +12,10 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_choice, check_type
-from riemax._core.compilation import jit
+from riemax._core.closure.fingerprint import whole_fingerprint
+from riemax._core.compilation import jit, with_promotion
 from riemax._core.pool import MIDDLE
-from riemax._core.pytree import Pytree
+from riemax._core.pytree import Pytree, is_users
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold, as_point
@@ -130,7 +133,7 @@ class Solver(Pytree, abc.ABC):
         x0 = undo_rounding(manifold, as_point(manifold, x0, "x0"))
         additions = Additions(equalities, inequalities, penalty)
         problem = self._problem_with(additions, cost, manifold, x0, args, has_aux)
-        return start(self._bind(x0), problem, x0)
+        return start(self._for_call(problem, x0), problem, x0)
 
     def step(
         self,
@@ -147,7 +150,7 @@ class Solver(Pytree, abc.ABC):
         """The state one step later. Stopping is up to the caller."""
         additions = Additions(equalities, inequalities, penalty)
         problem = self._problem_with(additions, cost, manifold, state.x, args, has_aux)
-        return _checked_advance(self._bind(state.x), problem, state)
+        return _checked_advance(self._for_call(problem, state.x), problem, state)
 
     @property
     def _is_built_in(self) -> bool:
@@ -172,6 +175,23 @@ class Solver(Pytree, abc.ABC):
     def _view(self, problem: Problem) -> Problem:
         """The problem as this solver sees it."""
         return problem
+
+    def _for_call(self, problem: Problem, x: Tree) -> "Solver":
+        """This solver, with all that the user wrote in it as it is now. See `_core/programs.py`."""
+        is_written = lambda node: hasattr(node, "_rehearse") and is_users(type(node))
+
+        def stamped(node: Any) -> Any:
+            step = lambda node, problem, x: node._rehearse(problem, unwrap(start)(node, problem, x))
+            with contextlib.suppress(Exception):  # It raises again when it is run.
+                trace = jax.make_jaxpr(with_promotion(step))(node, problem, x)
+                return node._replace(_stamp=whole_fingerprint(trace))
+            return node
+
+        current = lambda node: stamped(node) if is_written(node) else node
+        return jax.tree.map(current, self._bind(x), is_leaf=is_written)
+
+    def _rehearse(self, problem: Problem, state: State) -> Any:
+        return state, self.move(problem, state, state.grad_norm)
 
     def _bind(self, x: Tree) -> "Solver":
         """This solver for points like x, with the arrays that its functions read as leaves."""

@@ -182,6 +182,9 @@ class StepRule(Pytree, abc.ABC):
     def search(self, line: Line) -> Search:
         """Choose a step. This is traced, so it loops by `lax.while_loop`."""
 
+    def _rehearse(self, problem: Problem, state: State) -> Any:
+        return state, self.search(Line(problem, state, state.grad, state.memory))
+
 
 class LineSearchSolver(Solver):
     """A solver that picks a direction and leaves the step size to a rule."""

@@ -34,7 +34,7 @@ class Method(Pytree):
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
         """Scale the problem, find a candidate, certify it, and scale back."""
         given, zero = request.given[0] if request.given else request, jnp.zeros_like(units.scale)
-        least_row = lax.cond(request.b.any(), lambda: zero, lambda: _least_row(given))
+        of_zero = lax.cond(request.b.any(), lambda: zero, lambda: _scale_of_zero(given))
         problem = UnitProblem(
             operator=request.operator._symmetric_part(),
             scale=units.scale,
@@ -44,7 +44,7 @@ class Method(Pytree):
             certify=certify,
             key=request.key,
             x0=None if request.x0 is None else request.x0 / request.radius,
-            scale_of_zero=least_row / units.scale,
+            scale_of_zero=of_zero / units.scale,
         )
         return in_given_norm(in_given_units(self._certified(problem), units), request)
 
@@ -122,14 +122,12 @@ class Wrapper(Method):
         return self.method._goes_on(n, certify)
 
 
-def _least_row(request: Request) -> Array:
-    """Without b, a singular matrix has the optimum 0. Huge rows must not set the scale for that."""
-    probes = tree.scramble((2, len(request.b)), request.b.dtype)
-    rows = abs(lax.map(lambda v: request.operator @ v, probes)).max(0)
-    least, m = jnp.min(rows, initial=jnp.inf, where=rows > 0), request.norm
+def _scale_of_zero(request: Request) -> Array:
+    """Without b, a singular matrix has the optimum 0, which has no scale of its own."""
+    least, m = request.operator._least_row(request.b), request.norm
     if m is None:
         return least
-    return least / abs(m if len(m.shape or ()) == 1 else m @ probes[0]).max()  # type: ignore[arg-type]
+    return least / (m._row_sizes(request.b) if isinstance(m, Operator) else abs(m)).max()
 
 
 def check_method(method: Any) -> None:
