@@ -261,6 +261,10 @@ def test_a_level_set_compiles_once_and_has_derivatives_in_what_it_closes_over(co
     np.testing.assert_allclose(jax.jit(jax.grad(lowest))(2.0), -1)
 
 
+def test_a_level_set_keeps_the_precision_of_the_start():
+    assert rx.minimize(jnp.sum, LEVEL_SET, np.float32([0.6, -0.8]), atol=1e-4).x.dtype == "float32"
+
+
 def test_a_derivative_in_what_a_users_class_closes_over_is_refused(monkeypatch):
     def lowest(radius):
         monkeypatch.setitem(globals(), "TARGET", radius)

@@ -105,12 +105,12 @@ def _in_chunks(needed: Array, *leaves: Array, redo: Any, structure: Any, width: 
 
 
 def _lower(
-    context: Any, *operands: Any, entries: int, gathers: bool, chunk_entries: int, **settings: Any
+    context: Any, *operands: Any, entries: int, gathers: bool, platform: str | None, **settings: Any
 ) -> Any:
     is_spread = count_devices(context.module_context.axis_context) > 1
     if is_spread and context.avals_in[0].ndim == 0 and not gathers:
         return operands[1 : 1 + len(context.avals_out)]
-    width = max(chunk_entries // entries, 1)
+    width = max(_CHUNK_ENTRIES[platform] // entries, 1)
     return mlir.lower_fun(_in_chunks)(context, *operands, width=width, **settings)
 
 
@@ -134,6 +134,5 @@ _redo.def_abstract_eval(
     lambda _, *leaves, structure, **__: list(leaves[: _count_results(structure)])
 )
 batching.primitive_batchers[_redo] = _batch
-for _platform, _entries in _CHUNK_ENTRIES.items():
-    _rule = functools.partial(_lower, chunk_entries=_entries)
-    mlir.register_lowering(_redo, _rule, platform=_platform)
+for _platform in _CHUNK_ENTRIES:
+    mlir.register_lowering(_redo, functools.partial(_lower, platform=_platform), platform=_platform)

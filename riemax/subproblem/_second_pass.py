@@ -73,7 +73,9 @@ class SecondPass:
             is_small = is_close(found.gap, found.value, found.multiplier, radius, tol) | is_zero
             return is_small & (found.gap <= tol * (size + scale)) & jnp.isfinite(scale + found.gap)
 
-        found = solve_by_cholesky(problem, is_solved, skip=~_has_failed(old.status))
+        # A given point whose gap is far above rounding is simply not optimal.
+        is_refuted = self.keeps_point & (old.status == Status.STALLED) & (old.gap > tol * size)
+        found = solve_by_cholesky(problem, is_solved, skip=~_has_failed(old.status) | is_refuted)
         scale = own_scale(found.value, found.multiplier, radius)
         x, mu = found.x, found.multiplier
         gradient = (a @ x + x @ a) / 2 + b - mu * (m @ x)

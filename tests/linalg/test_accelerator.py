@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 import riemax as rx
+from riemax._core import seldom
 from riemax._linalg.matrix_functions import expm
 from riemax._linalg.svd import polar_factor, pseudoinverse, thin_svd
 from tests.manifolds.cases import CASES, gaussian
@@ -25,6 +26,7 @@ def as_on_an_accelerator():
     jax.clear_caches()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+        patch.setitem(seldom._CHUNK_ENTRIES, "cpu", 2**12)  # Several instances in each of several chunks.
         yield
     jax.clear_caches()
 

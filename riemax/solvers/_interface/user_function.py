@@ -174,9 +174,8 @@ def residual_problem(
 def widened(x: Tree, problem: Problem) -> Tree:
     """x, in the precision that the data give the functions' values, if that is higher."""
     is_function = lambda node: isinstance(node, _WithAux | Closure)
-    outputs = [
-        node.out_shape for node in jax.tree.leaves(problem, is_function) if is_function(node)
-    ]
+    nodes = jax.tree.leaves(problem._replace(manifold=None), is_function)
+    outputs = [node.out_shape for node in nodes if is_function(node)]
     floats = [a.dtype for a in jax.tree.leaves(outputs) if jnp.issubdtype(a.dtype, jnp.inexact)]
     widest = max((jnp.finfo(dtype) for dtype in floats), key=lambda kind: kind.bits, default=None)
     if widest is None or any(jnp.finfo(a.dtype).bits >= widest.bits for a in jax.tree.leaves(x)):
