@@ -23,7 +23,7 @@ import doctest, inspect, sys, {module} as module
 finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
 for name in module.__all__:
     if not inspect.ismodule(item := getattr(module, name)):
-        for test in finder.find(item, name, globs={{}}):
+        for test in finder.find(item, name, module=False, globs={{}}):
             runner.run(test, out=sys.stderr.write)
 sys.exit(runner.failures > 0)
 """

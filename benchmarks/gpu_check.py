@@ -21,8 +21,8 @@ from riemax._linalg.krylov.lanczos import budget
 from riemax._linalg.krylov.tridiagonal import Tridiagonal
 from riemax._linalg.trust_region import by_lanczos
 from riemax.manifolds._derivatives import hessian
-from riemax.solvers._interface.tangent import TangentSpace
-from riemax.solvers._steps.truncated_cg import truncated_cg
+from riemax.solvers._smooth.truncated_cg import truncated_cg
+from riemax.solvers._tangent import TangentSpace
 
 BATCH, ROWS = 8, 2000
 faults = []

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 import riemax as rx
-from riemax.solvers._interface.tangent import TangentSpace
-from riemax.solvers._methods.newton import _Directions
+from riemax.solvers._tangent import TangentSpace
+from riemax.solvers._zeros.newton import _Directions
 
 SPHERE_RETRACTIONS = ("exp", "normalize")
 STIEFEL_RETRACTIONS = ("exp", "cayley", "polar", "qr")

@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from riemax import optim, penalties, subproblem
+from riemax import _pickles, optim, penalties, subproblem
 from riemax._core.arrays import as_array
 from riemax._core.pytree import static
 from riemax._core.status import Status
@@ -196,6 +196,9 @@ __all__ = [
 ]
 
 __version__ = "0.1.0"
+
+_pickles.name_by_package("riemax.optim", "riemax.penalties", "riemax.subproblem", "riemax")
+_pickles.keep_old_names()
 
 if _typing.TYPE_CHECKING:
     from riemax import applications as applications

@@ -10,7 +10,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax
 import pytest
 
-from riemax._core import haste
+from riemax._jax import unoptimized
 from tests.native.support import running_on
 
 # float32 tests pass float32 arrays: with x64 on, any leak of float64 shows in their results.
@@ -22,7 +22,7 @@ if jax.__version_info__ < (0, 11) and not os.environ.get("RIEMAX_OPTIMIZE"):
     # XLA's older code generator compiles small programs three times faster. Later releases drop it.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 if os.environ.get("RIEMAX_OPTIMIZE"):  # For small problems too.
-    haste._FEW_ENTRIES = 0
+    unoptimized._FEW_ENTRIES = 0
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

@@ -151,7 +151,7 @@ def test_optimizer(name):
 @pytest.fixture
 def without_second_pass(monkeypatch):
     """It is one loop, of which ordinary input takes no trip."""
-    monkeypatch.setattr("riemax._core.seldom._in_chunks", lambda _, *leaves, **__: leaves[:9])
+    monkeypatch.setattr("riemax._jax.seldom._in_chunks", lambda _, *leaves, **__: leaves[:9])
 
 
 @pytest.mark.quick

@@ -4,6 +4,7 @@ import ast
 import doctest
 import enum
 import inspect
+import pickle
 import pkgutil
 import re
 import subprocess
@@ -13,12 +14,15 @@ from pathlib import Path
 import pytest
 
 import riemax as rx
+from riemax.subproblem._methods.base import Method
+from tests.fixtures import cases
 
 PINNED = Path(__file__).with_name("public_api.txt")
 SOURCE = Path(rx.__file__).parent
 # Each may import only those before it.
 LAYERS = [
     "_core",
+    "_jax",
     "_native",
     "_linalg",
     "manifolds",
@@ -36,7 +40,12 @@ RUNS_ANOTHER = {
     ("proximal_gradient", "AugmentedLagrangian"),
 }
 PARTS = {
-    "solvers": ["_interface", "_steps", "_loop", "_methods", "_api", "_pickles", "__init__"],
+    "solvers": [
+        *("_costs", "_state", "_rounding", "_tangent", "_problem", "_user_function", "_solver", "_self_testing"),
+        *("_coordinates", "_linear_solvers", "_cost_change", "_model", "_result", "_inverse", "_implicit"),
+        *("_termination", "_loop", "_line_search"),
+        *("_smooth", "_zeros", "_least_squares", "_constrained", "_nonsmooth", "_derivative_free", "_api", "__init__"),
+    ],
     "subproblem": [
         *("_result", "_input", "_complex", "_problem", "_certificate", "_norm", "_direct", "_derivatives"),
         *("_second_pass", "_descent", "_methods", "_default", "_api", "_certify", "__init__"),
@@ -98,10 +107,10 @@ def test_imports_point_one_way():
         for path in (SOURCE / layer).rglob("*.py"):
             for name in (name for name in imports(path) if name.partition(".")[0] == "riemax"):
                 if layer == "applications":
-                    shared = ("riemax.applications.", "riemax._core.", "riemax._linalg.")
+                    shared = ("riemax.applications.", "riemax._core.", "riemax._jax.", "riemax._linalg.")
                     assert name.startswith(shared) or "._" not in name, f"{path} imports {name}"
                 else:
-                    allowed = ["_core", "manifolds", "optim"] if layer == "optim" else LAYERS[: index + 1]
+                    allowed = ["_core", "_jax", "manifolds", "optim"] if layer == "optim" else LAYERS[: index + 1]
                     assert re.match(rf"riemax\.({'|'.join(allowed)})\.", name), f"{path} imports {name}"
 
 
@@ -114,16 +123,25 @@ def test_imports_point_one_way_within(package, parts):
                 assert name.split(".")[2] in parts[: parts.index(part) + 1], f"{path} imports {name}"
 
 
-@pytest.mark.parametrize("package", PARTS)
-def test_no_method_reads_the_insides_of_another(package):
-    for path in (SOURCE / package / "_methods").glob("*.py"):
-        for name in imports(path):
-            if name.startswith(f"riemax.{package}._methods.") and ".base." not in name:
-                assert (path.stem, name.split(".")[-1]) in RUNS_ANOTHER, "only to run it whole"
+def test_no_method_reads_the_insides_of_another():
+    methods = [*cases.SOLVERS.values(), *cases.public_classes(rx.subproblem, Method).values()]
+    own = (f for kind in methods for f in vars(kind).values() if inspect.isfunction(f))
+    modules = {f.__module__ for f in own if "._" in f.__module__}
+    assert len(modules) >= 20
+    for module in modules:
+        for name in imports(Path(sys.modules[module].__file__)):
+            if name.rpartition(".")[0] in modules and name.split(".")[1] == module.split(".")[1]:
+                assert (module.split(".")[-1], name.split(".")[-1]) in RUNS_ANOTHER, "only to run it whole"
+
+
+def test_public_classes_are_named_by_their_package():
+    for module in (rx, rx.subproblem, rx.optim, rx.penalties):
+        for kind in filter(inspect.isclass, map(vars(module).get, module.__all__)):
+            assert "._" not in kind.__module__ and pickle.loads(pickle.dumps(kind)) is kind
 
 
 def test_bfgs_needs_only_the_public_interface():
-    path = SOURCE / "solvers" / "_methods" / "bfgs.py"
+    path = SOURCE / "solvers" / "_smooth" / "bfgs.py"
     used = {name.split(".")[-1] for name in imports(path) if name.startswith("riemax.solvers.")}
     assert used - {*rx.__all__} == {"Problem", "Iterate"}  # For annotations.
     attributes = [node.attr for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]

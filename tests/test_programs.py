@@ -15,7 +15,7 @@ from jax.scipy.special import log_ndtr, xlogy
 from scipy.sparse.linalg import aslinearoperator
 
 import riemax as rx
-from riemax._core import programs
+from riemax._jax import programs
 
 LINE, START = rx.Euclidean(2), np.full(2, 0.5)
 TARGET = 1.0

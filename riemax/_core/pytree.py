@@ -54,7 +54,7 @@ class Pytree:
         _register(cls)
 
     def _as_of_now(self) -> Self:
-        """A copy whose tree shows what the user's code in it does now. See `_core/programs.py`."""
+        """A copy whose tree shows what the user's code in it does now. See `_jax/programs.py`."""
         return self
 
     def _set(self, **fields: Any) -> None:

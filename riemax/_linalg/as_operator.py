@@ -10,8 +10,8 @@ from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from riemax._core.arrays import as_inexact, is_instance, make_readable, readable_dtype
 from riemax._core.checks import is_traced
-from riemax._core.closure.tracing import close
-from riemax._core.compilation import with_promotion
+from riemax._jax.closure.tracing import close
+from riemax._jax.compilation import with_promotion
 from riemax._linalg.host_product import HostMatrix
 from riemax._linalg.operators import (
     DenseOperator,

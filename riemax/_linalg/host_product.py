@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from riemax._core.arrays import make_readable, readable_dtype
-from riemax._core.loans import Loan
+from riemax._jax.loans import Loan
 
 
 class HostMatrix:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemax._core.compilation import precise
 from riemax._core.tree import eps, norm
+from riemax._jax.compilation import precise
 from riemax._linalg.krylov.conjugate_gradients import Solve, conjugate_gradients
 
 Map = Callable[[Array], Array]

@@ -6,7 +6,7 @@ import jax.scipy.linalg
 from jax import lax
 from jaxlib.lapack import prepare_lapack_call
 
-from riemax._core.closure.lapack import unthreaded
+from riemax._jax.closure.lapack import unthreaded
 
 # JAX finds LAPACK when it lowers a call to it. A saved executable would crash without that.
 prepare_lapack_call("potrf_ffi", jnp.dtype("float32"))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from riemax._core.control import by_platform
+from riemax._jax.control import by_platform
 from riemax._linalg import lapack
 
 # From this many entries on, OpenBLAS solves with threads of its own, which then spin and take XLA's

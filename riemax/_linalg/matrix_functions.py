@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from riemax._core.compilation import compiled, precise
-from riemax._core.control import by_platform
 from riemax._core.tree import eps
+from riemax._jax.compilation import compiled, precise
+from riemax._jax.control import by_platform
 from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 

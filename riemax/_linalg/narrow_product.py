@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from riemax._core.meshes.manual import varying_axes
+from riemax._jax.meshes.manual import varying_axes
 from riemax._native.call import Kernel
 
 # Of the multiply-adds. XLA fuses fewer into its own loops, and shares more among its threads.

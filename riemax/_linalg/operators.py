@@ -13,9 +13,9 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.arrays import as_inexact
-from riemax._core.compilation import with_promotion
-from riemax._core.control import by_platform
 from riemax._core.pytree import Pytree, static
+from riemax._jax.compilation import with_promotion
+from riemax._jax.control import by_platform
 from riemax._linalg.banded_product import banded_step, is_banded
 from riemax._linalg.dense_product import Sides, dense_products, suits_kernel, symmetry_of
 from riemax._linalg.host_product import HostMatrix, host_product

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemax._core.compilation import precise
-from riemax._core.control import by_platform
 from riemax._core.tree import divide, eps, norm
+from riemax._jax.compilation import precise
+from riemax._jax.control import by_platform
 from riemax._linalg import lapack
 from riemax._linalg.frames import cholesky_pass
 from riemax._linalg.matrix import adjoint, eye_like, solve_lower, sym

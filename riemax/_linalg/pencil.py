@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from riemax._core.compilation import precise
 from riemax._core.tree import dot, eps, total
+from riemax._jax.compilation import precise
 from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, sym
 from riemax._linalg.matrix_functions import exp_differences, from_spectrum

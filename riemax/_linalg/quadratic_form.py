@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.compilation import with_promotion
-from riemax._core.derivatives import is_zero
+from riemax._jax.compilation import with_promotion
+from riemax._jax.derivatives import is_zero
 
 
 @jax.custom_jvp

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from riemax._core.meshes.manual import vary, varying_axes
+from riemax._jax.meshes.manual import vary, varying_axes
 from riemax._linalg.sparse import Layout
 
 _product = Primitive("riemax_sparse_product")

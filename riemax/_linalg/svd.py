@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from riemax._core.compilation import precise
-from riemax._core.control import by_platform
 from riemax._core.tree import divide
+from riemax._jax.compilation import precise
+from riemax._jax.control import by_platform
 from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, eye_like, skew, sym
 from riemax._linalg.matrix_functions import solve_lyapunov

@@ -19,9 +19,9 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from riemax._core.chunks import Axes, map_chunks
-from riemax._core.compilation import precise
-from riemax._core.meshes.devices import count_devices
+from riemax._jax.chunks import Axes, map_chunks
+from riemax._jax.compilation import precise
+from riemax._jax.meshes.devices import count_devices
 from riemax._native.library import INSTRUCTION_SETS, kernels
 from riemax._native.partition import partition_by_batch
 

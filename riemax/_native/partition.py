@@ -20,7 +20,7 @@ from jax.core import ShapedArray
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
-from riemax._core.meshes.devices import count_devices
+from riemax._jax.meshes.devices import count_devices
 
 
 def partition_by_batch(

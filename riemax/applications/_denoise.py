@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax._core.compilation import jit
+from riemax._jax.compilation import jit
 from riemax.applications._inputs import application, real_array, require, stacked_points
 from riemax.applications._outcome import Outcome
 

@@ -8,7 +8,7 @@ from jax import Array
 
 import riemax as rx
 from riemax._core import tree
-from riemax._core.compilation import jit
+from riemax._jax.compilation import jit
 from riemax._linalg import lapack
 from riemax._linalg.direct.spectrum import lowest_subspace
 from riemax._linalg.matrix import unit_norm

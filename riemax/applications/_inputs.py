@@ -14,10 +14,10 @@ from jax import Array
 
 import riemax as rx
 from riemax._core.arrays import as_data, as_inexact, as_numpy
-from riemax._core.compilation import jit, on_any_mesh
 from riemax._core.digits import is_narrowed
 from riemax._core.labels import align
-from riemax._core.loans import gives_back_loans
+from riemax._jax.compilation import jit, on_any_mesh
+from riemax._jax.loans import gives_back_loans
 from riemax._linalg.as_operator import trace_function
 from riemax._linalg.matrix import sym
 from riemax._linalg.operators import DenseOperator, FunctionOperator

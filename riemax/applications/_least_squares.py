@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 import riemax as rx
 from riemax._core import tree
-from riemax._core.compilation import compiled
+from riemax._jax.compilation import compiled
 from riemax._linalg import lapack
 from riemax._linalg.matrix import rounding_ulps, solve_lower
 from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE, default_tolerance

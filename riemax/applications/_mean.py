@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import riemax as rx
-from riemax._core.compilation import jit
+from riemax._jax.compilation import jit
 from riemax.applications._inputs import application, stacked_points, weights_or_ones
 from riemax.applications._outcome import Outcome
 

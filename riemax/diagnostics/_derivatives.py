@@ -9,13 +9,13 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.arguments import with_arguments
-from riemax._core.compilation import jit, with_promotion
 from riemax._core.tree import Tree
+from riemax._jax.compilation import jit, with_promotion
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, length, log_component, mismatch, relative
 from riemax.manifolds._base import Manifold, as_point
-from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.user_function import cost_problem
+from riemax.solvers._problem import Problem
+from riemax.solvers._user_function import cost_problem
 
 # An error of a tenth in the gradient shows at a tenth of the longest step, if it is 30 times the
 # rounding there.

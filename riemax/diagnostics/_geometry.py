@@ -11,12 +11,11 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_choice
-from riemax._core.compilation import compiled, with_promotion
 from riemax._core.tree import Tree
+from riemax._jax.compilation import compiled, with_promotion
 from riemax.diagnostics._report import Report
 from riemax.diagnostics._taylor import Walk, flat, length, log_component, mismatch, relative
 from riemax.manifolds._base import Manifold
-from riemax.manifolds._calls.operations import has_parallel_transport
 
 Defects: TypeAlias = Iterator[tuple[str, float]]
 
@@ -231,15 +230,14 @@ def _log(walk: Walk) -> Defects:
 
 def _parallel_transport(walk: Walk) -> Defects:
     manifold, x, u = walk.manifold, walk.x, walk.tangent()
-    if has_parallel_transport(type(manifold)):
-        step = tree.scale(_MODERATE_STEP, walk.v)
-        y, moved, turn = jax.device_get(_transport_along(manifold, x, step, u))
-        yield "parallel transport is tangent", mismatch(manifold.project(y, moved), moved)
-        yield (
-            "parallel transport keeps lengths",
-            mismatch(manifold.norm(y, moved), manifold.norm(x, u)),
-        )
-        yield "parallel transport does not turn", relative(length(turn), length(moved))
+    step = tree.scale(_MODERATE_STEP, walk.v)
+    y, moved, turn = jax.device_get(_transport_along(manifold, x, step, u))
+    yield "parallel transport is tangent", mismatch(manifold.project(y, moved), moved)
+    yield (
+        "parallel transport keeps lengths",
+        mismatch(manifold.norm(y, moved), manifold.norm(x, u)),
+    )
+    yield "parallel transport does not turn", relative(length(turn), length(moved))
 
 
 @compiled

@@ -10,19 +10,19 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_count, check_range, is_traced
-from riemax._core.compilation import compiled, with_promotion
 from riemax._core.pytree import Pytree
 from riemax._core.tree import Tree
+from riemax._jax.compilation import compiled, with_promotion
 from riemax._linalg import lapack
 from riemax._linalg.krylov.lanczos import SymmetricMap, budget
 from riemax._linalg.krylov.spectrum import find_ends, ritz_vector
 from riemax.manifolds._base import Manifold, as_point
 from riemax.manifolds._rounded import undo_rounding
-from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.rounding import MARGIN
-from riemax.solvers._interface.tangent import Linear, TangentSpace
-from riemax.solvers._interface.user_function import cost_problem
-from riemax.solvers._steps.coordinates import orthonormal_basis
+from riemax.solvers._coordinates import orthonormal_basis
+from riemax.solvers._problem import Problem
+from riemax.solvers._rounding import MARGIN
+from riemax.solvers._tangent import Linear, TangentSpace
+from riemax.solvers._user_function import cost_problem
 
 _LARGEST_DENSE = 40  # Up to this dimension, forming the matrix takes no more products than Lanczos.
 

@@ -14,8 +14,8 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_type, is_traced
-from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
+from riemax._jax.compilation import compiled
 from riemax.diagnostics._report import Report
 from riemax.manifolds._base import Manifold, as_point
 from riemax.manifolds._rounded import undo_rounding

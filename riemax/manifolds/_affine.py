@@ -11,9 +11,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from riemax._core.arrays import as_inexact
 from riemax._core.checks import is_traced
-from riemax._core.compilation import compiled, with_promotion
 from riemax._core.pytree import static
 from riemax._core.tree import divide, eps, norm
+from riemax._jax.compilation import compiled, with_promotion
 from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint
 from riemax._linalg.orthonormal import q_factor

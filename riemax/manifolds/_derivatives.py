@@ -9,8 +9,8 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.arguments import with_arguments
 from riemax._core.arrays import as_scalar
-from riemax._core.compilation import precise
 from riemax._core.tree import Tree
+from riemax._jax.compilation import precise
 from riemax.manifolds._base import Manifold, as_point
 
 

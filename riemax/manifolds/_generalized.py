@@ -11,9 +11,9 @@ from jax.typing import DTypeLike
 
 from riemax._core.arrays import as_inexact
 from riemax._core.checks import is_traced
-from riemax._core.compilation import jit, with_promotion
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm
+from riemax._jax.compilation import jit, with_promotion
 from riemax._linalg import lapack
 from riemax._linalg.as_operator import as_operator, is_sparse
 from riemax._linalg.direct.root import SparseRoot

@@ -1,9 +1,8 @@
 """Hyperbolic space, in two models."""
 
-import inspect
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,27 +24,18 @@ _UNIT = -1.0  # The default curvature, which is known by its identity.
 class _Hyperbolic(Manifold):
     """A manifold with a negative curvature, which is a leaf only if it was given.
 
-    In release 1 these had no leaves and no curvature. So a model that holds one keeps its
-    parameters and its checkpoints, and a subclass keeps any `curvature` of its own.
+    So a model that holds one with the default curvature has no parameter for it.
     """
 
     n: int = static()
     curvature: Any = omissible(_UNIT, kw_only=True)
-    _NAME_IS_TAKEN: ClassVar[bool] = False
-
-    def __init_subclass__(cls) -> None:
-        if "curvature" in vars(cls) or "curvature" in inspect.get_annotations(cls):
-            cls._NAME_IS_TAKEN = True
-            cls.__annotations__ = {"curvature": ClassVar, **inspect.get_annotations(cls)}
-        super().__init_subclass__()
 
     def _check_curvature(self) -> None:
-        if not self._NAME_IS_TAKEN:
-            self._set(curvature=as_curvature(self.curvature, below=0))
-            self._omit_if_default("curvature")
+        self._set(curvature=as_curvature(self.curvature, below=0))
+        self._omit_if_default("curvature")
 
     def _k(self, like: Array) -> Array:
-        return jnp.asarray(_UNIT if self._NAME_IS_TAKEN else self.curvature, like.dtype)
+        return jnp.asarray(self.curvature, like.dtype)
 
 
 class PoincareBall(_Hyperbolic, Stereographic):

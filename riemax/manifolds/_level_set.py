@@ -16,10 +16,10 @@ from jax.typing import DTypeLike
 from riemax._core.arguments import explained
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, is_traced
-from riemax._core.compilation import compiled
-from riemax._core.control import by_platform
 from riemax._core.pytree import static
 from riemax._core.tree import all_finite, divide, eps, norm, scramble, where
+from riemax._jax.compilation import compiled
+from riemax._jax.control import by_platform
 from riemax._linalg.svd import pseudoinverse, thin_svd
 from riemax.manifolds._base import Submanifold
 from riemax.manifolds._calls.users import closed

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from riemax._core.checks import check_choice, check_count
-from riemax._core.compilation import compiled, precise
-from riemax._core.control import by_platform
 from riemax._core.pytree import static
 from riemax._core.tree import divide, dot, eps, where
+from riemax._jax.compilation import compiled, precise
+from riemax._jax.control import by_platform
 from riemax._linalg import lapack
 from riemax._linalg.matrix import eye_like
 from riemax.manifolds._base import Manifold, equal_blocks, membership_tolerance

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
+from riemax._jax.compilation import compiled
 from riemax.manifolds._base import Manifold
 
 # Four digits are off by up to 5e-4 of an entry, and mending one entry may involve a few others.

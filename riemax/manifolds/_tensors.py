@@ -15,7 +15,7 @@ from riemax._core.tree import Tree
 from riemax._linalg.matrix import adjoint
 from riemax._linalg.svd import leading_subspace
 from riemax.manifolds._calls.operations import operation
-from riemax.manifolds._networks import Arrays, Bond, TreeNetwork
+from riemax.manifolds._tensor_networks import Arrays, Bond, TreeNetwork
 
 
 def _sizes(name: str, values: Any) -> tuple[int, ...]:

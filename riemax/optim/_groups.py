@@ -10,8 +10,8 @@ from typing import Any
 import jax
 
 from riemax._core import tree
-from riemax._core.control import by_platform
 from riemax._core.tree import Tree
+from riemax._jax.control import by_platform
 from riemax.optim._layout import Layout
 
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.arrays import make_readable
-from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
+from riemax._jax.compilation import with_promotion
 from riemax.optim._assign import ManifoldSpec, check_spec
 from riemax.optim._groups import map_points
 from riemax.optim._layout import (

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from riemax._core import tree
 from riemax._core.arrays import as_array, make_readable
 from riemax._core.checks import is_traced
-from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
+from riemax._jax.compilation import with_promotion
 
 
 @with_promotion

@@ -14,8 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from riemax._core import tree
-from riemax._core.compilation import jit
 from riemax._core.tree import Tree
+from riemax._jax.compilation import jit
 from riemax.manifolds import Manifold, Power, Product
 
 

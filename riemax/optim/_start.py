@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_type
-from riemax._core.compilation import with_promotion
 from riemax._core.tree import Tree
+from riemax._jax.compilation import with_promotion
 from riemax.manifolds import Manifold
 from riemax.manifolds._calls.shapes import template
 from riemax.optim._assign import Leaf, ManifoldSpec, check_spec

@@ -14,9 +14,9 @@ from riemax._core import tree
 from riemax._core.ambiguity import differ_from_positions
 from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import check_count, is_inside_jit, is_traced
-from riemax._core.chunks import Axes, map_chunks
-from riemax._core.meshes.explicit import explicit_mesh
 from riemax._core.tree import Tree
+from riemax._jax.chunks import Axes, map_chunks
+from riemax._jax.meshes.explicit import explicit_mesh
 from riemax._linalg.as_operator import as_operator, is_scipy_matrix
 from riemax.parallel._in_context import map_on_mesh
 from riemax.parallel._mesh import AXIS, batch_mesh

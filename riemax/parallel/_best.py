@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from riemax._core.compilation import jit
 from riemax._core.status import Status
 from riemax._core.tree import Tree
+from riemax._jax.compilation import jit
 from riemax.parallel._batched import DEFAULT_CHUNK_SIZE, batched
 
 # Values this many ulps apart differ by the rounding of the cost alone.

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from riemax._core.chunks import Axes
 from riemax._core.tree import Tree
+from riemax._jax.chunks import Axes
 
 # Of the free memory, for a slab's inputs and results. The rest is left for the work on a chunk.
 _SHARE = 1 / 4

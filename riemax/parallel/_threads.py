@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from riemax._core.checks import is_inside_jit, is_traced
-from riemax._core.chunks import Axes, map_chunks
-from riemax._core.pool import INNER
 from riemax._core.tree import Tree
+from riemax._jax.chunks import Axes, map_chunks
+from riemax._jax.compaction import INNER
 from riemax.parallel._mesh import count_cpu_threads
 
 _PARTS_PER_THREAD = 8  # While one thread is held up, the others take its parts.

@@ -10,9 +10,9 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.checks import check_type
-from riemax._core.closure.tracing import Closure, close
 from riemax._core.pytree import Pytree, is_users
 from riemax._core.tree import Tree
+from riemax._jax.closure.tracing import Closure, close
 
 
 class Penalty(Pytree, abc.ABC):

@@ -14,9 +14,9 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.arrays import as_array
 from riemax._core.checks import check_range
-from riemax._core.compilation import precise
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
+from riemax._jax.compilation import precise
 from riemax._linalg.matrix import abs2, adjoint, skew, sym
 from riemax._linalg.svd import singular_values, thin_svd
 from riemax.penalties._base import Penalty

@@ -1,38 +1,47 @@
-"""Solvers. There are four folders, and each imports only those before it:
+"""Solvers: a core that knows no kind of problem, and a folder for each kind.
 
-1. `_interface`: what a solver is and sees: the problem, the state, `Solver` and `Move`.
-2. `_steps`: the parts of a step: line searches, and inner solves on models of the cost.
-3. `_loop`: the one loop that runs every solver: stopping, watching, and implicit derivatives.
-4. `_methods`: the methods, one a file.
+The core, in the order in which to read it:
 
-`_api` holds `minimize`, `find_zero` and `least_squares`, which put a method in the loop.
+- `_state`, `_problem`, `_solver`: what a solver is and sees. `_user_function` makes a problem.
+- `_tangent`, `_coordinates`, `_linear_solvers`: linear algebra on a tangent space.
+- `_rounding`, `_cost_change`, `_model`: what a step can be seen to gain, and is predicted to.
+- `_termination`: when a solve ends. `_loop`: the one loop. `_result`: what it returns.
+- `_implicit`, `_inverse`: derivatives of the solution.
+
+`_costs` holds costs that autodiff alone cannot serve, and `_line_search` the step rules. Each of
+`_smooth`, `_zeros`, `_least_squares`, `_constrained`, `_nonsmooth` and `_derivative_free` has its
+own problem and methods. `_api` holds the entry points, which put a method in the loop.
 """
 
-from riemax.solvers import _pickles
 from riemax.solvers._api import find_zero, least_squares, minimize
-from riemax.solvers._interface.from_numpy import from_numpy
-from riemax.solvers._interface.solver import Move, Solver
-from riemax.solvers._interface.state import State
-from riemax.solvers._interface.with_gradient import with_gradient
-from riemax.solvers._loop.result import Result
-from riemax.solvers._methods.accelerated import AcceleratedLineSearch
-from riemax.solvers._methods.augmented_lagrangian import AugmentedLagrangian
-from riemax.solvers._methods.bfgs import BFGS
-from riemax.solvers._methods.cmaes import CMAES
-from riemax.solvers._methods.conjugate_gradient import ConjugateGradient
-from riemax.solvers._methods.cubic import CubicRegularization
-from riemax.solvers._methods.gradient_descent import GradientDescent
-from riemax.solvers._methods.lbfgs import LBFGS
-from riemax.solvers._methods.least_squares import GaussNewton, LevenbergMarquardt
-from riemax.solvers._methods.nelder_mead import NelderMead
-from riemax.solvers._methods.newton import DampedNewton, Newton
-from riemax.solvers._methods.proximal_bundle import ProximalBundle
-from riemax.solvers._methods.proximal_gradient import ProximalGradient
-from riemax.solvers._methods.swarm import ParticleSwarm
-from riemax.solvers._methods.trust_regions import TrustRegions
-from riemax.solvers._steps.backtracking import Armijo, Backtracking, BarzilaiBorwein, FixedStep
-from riemax.solvers._steps.line_search import Line, Search, StepRule
-from riemax.solvers._steps.wolfe import ExactLineSearch, Wolfe
+from riemax.solvers._constrained.augmented_lagrangian import AugmentedLagrangian
+from riemax.solvers._constrained.proximal_gradient import ProximalGradient
+from riemax.solvers._costs.from_numpy import from_numpy
+from riemax.solvers._costs.with_gradient import with_gradient
+from riemax.solvers._derivative_free.cmaes import CMAES
+from riemax.solvers._derivative_free.nelder_mead import NelderMead
+from riemax.solvers._derivative_free.swarm import ParticleSwarm
+from riemax.solvers._least_squares.methods import GaussNewton, LevenbergMarquardt
+from riemax.solvers._line_search.backtracking import (
+    Armijo,
+    Backtracking,
+    BarzilaiBorwein,
+    FixedStep,
+)
+from riemax.solvers._line_search.line import Line, Search, StepRule
+from riemax.solvers._line_search.wolfe import ExactLineSearch, Wolfe
+from riemax.solvers._nonsmooth.proximal_bundle import ProximalBundle
+from riemax.solvers._result import Result
+from riemax.solvers._smooth.accelerated import AcceleratedLineSearch
+from riemax.solvers._smooth.bfgs import BFGS
+from riemax.solvers._smooth.conjugate_gradient import ConjugateGradient
+from riemax.solvers._smooth.cubic import CubicRegularization
+from riemax.solvers._smooth.gradient_descent import GradientDescent
+from riemax.solvers._smooth.lbfgs import LBFGS
+from riemax.solvers._smooth.trust_regions import TrustRegions
+from riemax.solvers._solver import Move, Solver
+from riemax.solvers._state import State
+from riemax.solvers._zeros.newton import DampedNewton, Newton
 
 __all__ = [
     "BFGS",
@@ -71,5 +80,3 @@ __all__ = [
     "minimize",
     "with_gradient",
 ]
-
-_pickles.keep_old_names()

@@ -8,30 +8,34 @@ from jax import Array
 
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, check_function, check_range, check_type, is_traced
-from riemax._core.compilation import on_mesh_of
-from riemax._core.loans import gives_back_loans
-from riemax._core.programs import as_of_now
 from riemax._core.status import Status
 from riemax._core.tree import Tree
+from riemax._jax.compilation import on_mesh_of
+from riemax._jax.loans import gives_back_loans
+from riemax._jax.programs import as_of_now
 from riemax.manifolds._base import Manifold, as_point
 from riemax.manifolds._calls.users import refuse_enclosed_derivatives
 from riemax.manifolds._rounded import undo_rounding
-from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.self_testing import SelfTestingSolver
-from riemax.solvers._interface.solver import Solver
-from riemax.solvers._interface.state import State
-from riemax.solvers._interface.user_function import Additions, widened
-from riemax.solvers._loop.result import Result
+from riemax.solvers._constrained.augmented_lagrangian import AugmentedLagrangian
+from riemax.solvers._constrained.proximal_gradient import ProximalGradient
+from riemax.solvers._least_squares.methods import LevenbergMarquardt
+from riemax.solvers._least_squares.problem import residual_problem
 from riemax.solvers._loop.run import Hooks, solve
-from riemax.solvers._loop.stopping import Stopping
-from riemax.solvers._methods.augmented_lagrangian import AugmentedLagrangian
-from riemax.solvers._methods.least_squares import LevenbergMarquardt
-from riemax.solvers._methods.newton import DampedNewton
-from riemax.solvers._methods.proximal_gradient import ProximalGradient
-from riemax.solvers._methods.trust_regions import TrustRegions
+from riemax.solvers._problem import Problem
+from riemax.solvers._result import Result
+from riemax.solvers._self_testing import SelfTestingSolver
+from riemax.solvers._smooth.trust_regions import TrustRegions
+from riemax.solvers._solver import Solver
+from riemax.solvers._state import State
+from riemax.solvers._termination.stopping import Stopping
+from riemax.solvers._user_function import PROBLEM_OF, Additions, widened
+from riemax.solvers._zeros.newton import DampedNewton
+from riemax.solvers._zeros.problem import field_problem
 
 _DEFAULT_SEED = 0x57A27  # Unlike the small seeds that may have drawn the data.
 _NOTHING = Additions()
+
+PROBLEM_OF.update(find_zero=field_problem, least_squares=residual_problem)
 
 
 def minimize(

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from riemax._core.checks import is_traced
-from riemax._core.compilation import compiled, precise
-from riemax._core.haste import is_small, with_haste
-from riemax._core.loans import gives_back_loans
 from riemax._core.status import Status
+from riemax._jax.compilation import compiled, precise
+from riemax._jax.loans import gives_back_loans
+from riemax._jax.unoptimized import is_small, jit_by_size
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.operators import Operator
 from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE
@@ -149,7 +149,7 @@ def _refuse_preconditioner(method: Method) -> None:
         raise TypeError("a preconditioner needs real A and b; leave it out for a complex problem")
 
 
-@functools.partial(with_haste, static_argnames=("ball", "certify", "second_pass"))
+@functools.partial(jit_by_size, static_argnames=("ball", "certify", "second_pass"))
 @precise
 def _solve(
     method: Method, given: Request, ball: bool, certify: bool, second_pass: SecondPass | None
@@ -175,7 +175,7 @@ def _solve(
     return there._replace(x=solution.x + (back - lax.stop_gradient(back)))
 
 
-@functools.partial(with_haste, static_argnames=("second_pass",))
+@functools.partial(jit_by_size, static_argnames=("second_pass",))
 def _second_pass(solution: Solution, request: Request, second_pass: SecondPass) -> Solution:
     return second_pass.apply(solution, request)
 

@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from riemax._core import tree
 from riemax._core.checks import is_traced
-from riemax._core.control import when
-from riemax._core.loans import gives_back_loans
 from riemax._core.status import Status, first_status
+from riemax._jax.control import when
+from riemax._jax.loans import gives_back_loans
 from riemax._linalg.direct.spectrum import lower_bound
 from riemax._linalg.krylov.lanczos import Growth
 from riemax._linalg.krylov.spectrum import lowest_ritz_value, no_bound, raise_bound

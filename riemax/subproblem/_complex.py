@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import scipy
 from jax import Array
 
-from riemax._core.compilation import jit
+from riemax._jax.compilation import jit
 from riemax._linalg.operators import DenseOperator, Operator
 from riemax.subproblem._input import Request
 

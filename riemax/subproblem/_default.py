@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.control import when
 from riemax._core.status import Status
+from riemax._jax.control import when
 from riemax._linalg.krylov.lanczos import budget
 from riemax._linalg.operators import DenseOperator, Operator
 from riemax._linalg.trust_region.candidate import Candidate

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.compilation import precise
-from riemax._core.control import when
 from riemax._core.pytree import Pytree, static
+from riemax._jax.compilation import precise
+from riemax._jax.control import when
 from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
 from riemax._linalg.matrix import sym
 from riemax._linalg.operators import DenseOperator, Operator, SparseOperator

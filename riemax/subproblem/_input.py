@@ -12,8 +12,8 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.arrays import as_inexact, make_readable, readable_dtype
 from riemax._core.checks import check_range, is_traced
-from riemax._core.compilation import on_mesh_of, with_promotion
 from riemax._core.labels import align
+from riemax._jax.compilation import on_mesh_of, with_promotion
 from riemax._linalg.as_operator import as_operator, is_sparse, trace_function
 from riemax._linalg.operators import (
     DenseOperator,

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.seldom import redo_where
 from riemax._core.status import Status, first_status
+from riemax._jax.seldom import redo_where
 from riemax._linalg.direct.subproblem import ROUNDINGS
 from riemax._linalg.matrix import unit_norm
 from riemax._linalg.operators import DenseOperator, Operator

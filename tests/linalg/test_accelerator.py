@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 import riemax as rx
-from riemax._core import seldom
+from riemax._jax import seldom
 from riemax._linalg.matrix_functions import expm
 from riemax._linalg.svd import polar_factor, pseudoinverse, thin_svd
 from tests.manifolds.cases import CASES, gaussian

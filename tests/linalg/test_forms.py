@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import riemax as rx
-from riemax._core.closure.tracing import close
+from riemax._jax.closure.tracing import close
 from riemax._linalg.forms.run import with_fast_products
 from tests.optim.support import equations
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import riemax as rx
 from benchmarks import fits
-from riemax._core.pool import while_pooled
+from riemax._jax.compaction import while_compacted
 
-POOLED = functools.partial(while_pooled, width=4)
+POOLED = functools.partial(while_compacted, width=4)
 
 
 def collatz(loop, n, factor=3):

@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import riemax as rx
-from riemax.solvers._steps.simplex import minimize_on_simplex
+from riemax.solvers._nonsmooth.simplex import minimize_on_simplex
 
 BUNDLE = rx.ProximalBundle()
 

@@ -62,7 +62,7 @@ def test_wrong_formulas_are_named():
         rx.with_gradient(jnp.sum, jnp.ones_like, lambda x, v: v[1:])(X0)
     with pytest.raises(TypeError, match="pass only one"):
         rx.with_gradient(jnp.sum, jnp.ones_like, gradient=jnp.ones_like)
-    with pytest.raises(TypeError, match="egrad must be a function"):
+    with pytest.raises(TypeError, match="gradient must be a function"):
         rx.with_gradient(jnp.sum)
 
 

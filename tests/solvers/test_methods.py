@@ -169,7 +169,7 @@ def test_a_hand_written_gradient_replaces_autodiff():
     assert result.steps < 12
     np.testing.assert_allclose(result.value, values[0], rtol=1e-14)
     np.testing.assert_allclose(gradient, np.outer(vectors[:, 0], vectors[:, 0]), atol=1e-8)
-    with pytest.raises(ValueError, match="egrad must return the shape"):
+    with pytest.raises(ValueError, match="gradient must return the shape"):
         rx.minimize(rx.with_gradient(opaque, lambda x, a: a), SPHERE, X0, (A,))
 
 

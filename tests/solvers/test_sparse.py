@@ -12,8 +12,8 @@ import riemax as rx
 from benchmarks import poses
 from riemax._core import tree
 from riemax._linalg.direct import ordering
-from riemax.solvers._interface.tangent import TangentSpace
-from riemax.solvers._steps.sparse.problem import SparseProblem
+from riemax.solvers._least_squares.sparse.problem import SparseProblem
+from riemax.solvers._tangent import TangentSpace
 
 SPARSE = rx.LevenbergMarquardt(linear_solver="sparse")
 KEY = jax.random.key(0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from riemax._core.closure.operations import Operation, Value
+from riemax._jax.closure.operations import Operation, Value
 from riemax._linalg.forms.rows import Link, Rows, ancestors, descend, sole_reader
 
 _FULL_PRECISION = (lax.Precision.HIGHEST,) * 2  # A product that asks for less is left as it is.

@@ -6,7 +6,7 @@ the rows: scaling the columns of `A X` gives A times the scaled columns of X.
 
 from typing import NamedTuple
 
-from riemax._core.closure.operations import Operation, Value
+from riemax._jax.closure.operations import Operation, Value
 
 
 class Rows(NamedTuple):

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from riemax._core.checks import is_traced
-from riemax._core.closure.operations import Listing, Operation, Value, list_operations
-from riemax._core.closure.tracing import Closure
-from riemax._core.derivatives import is_zero, partial_jvp
 from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree, total
+from riemax._jax.closure.operations import Listing, Operation, Value, list_operations
+from riemax._jax.closure.tracing import Closure
+from riemax._jax.derivatives import is_zero, partial_jvp
 from riemax._linalg.dense_product import suits_kernel, symmetry_of
 from riemax._linalg.forms.find import Form, Product, as_form, as_product
 from riemax._linalg.forms.rows import Link, Rows

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from riemax._core.closure.operations import Operation
-from riemax._core.control import by_platform
+from riemax._jax.closure.operations import Operation
+from riemax._jax.control import by_platform
 
 _LONGEST_ROW = 8  # XLA's library takes a vector register for each row, however short.
 _LEAST_ROWS = 2**12  # Fewer are summed by XLA's own loops.

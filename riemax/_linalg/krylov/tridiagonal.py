@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.control import by_platform
 from riemax._core.tree import Tree
+from riemax._jax.control import by_platform
 
 # On an accelerator: the rows of a sweep that one kernel takes, and the bits that one round of a
 # search gains by trying 2 to that power of numbers at once.

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.control import when
+from riemax._jax.control import when
 from riemax._linalg import lapack
 from riemax._linalg.doubled import Doubled, doubled_congruence
 from riemax._linalg.matrix import eye_like, invert_lower, power_of_two, rounding_ulps, unit_norm

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.control import by_platform
+from riemax._jax.control import by_platform
 from riemax._linalg.householder import Reduction, reduce_by_lapack, reduce_in_lanes
 from riemax._linalg.matrix import unit_norm
 from riemax._linalg.trust_region.candidate import Candidate

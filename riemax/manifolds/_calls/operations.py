@@ -11,8 +11,8 @@ import jax.numpy as jnp
 
 from riemax._core import tree
 from riemax._core.arrays import as_array, make_readable
-from riemax._core.compilation import compiled
 from riemax._core.tree import Tree
+from riemax._jax.compilation import compiled
 from riemax.manifolds._calls.batches import (
     Named,
     common_batch,
@@ -31,20 +31,15 @@ Method = Callable[..., Any]
 M = TypeVar("M", bound=Method)
 
 _OF_POINTS = (
-    *("inner", "norm", "project", "retract", "transport"),
+    *("inner", "norm", "project", "retract", "transport", "parallel_transport"),
     *("egrad_to_rgrad", "connection", "exp", "log", "dist"),
 )
 
 
 def compile_operations(cls: Any) -> Any:
-    """Wrap the operations of the interface that this class defines.
-
-    A class written for release 1 may have a `geodesic` that means something else, so that one is
-    wrapped only where it is marked as an `operation`.
-    """
+    """Wrap the operations of the interface that this class defines."""
     wrappers: dict[str, Callable[[Method], Method]] = {
         **dict.fromkeys(_OF_POINTS, operation()),
-        **({"parallel_transport": operation()} if has_parallel_transport(cls) else {}),
         "random_point": _random_point,
         "random_tangent": _random_tangent,
         "nearest": _nearest,
@@ -55,12 +50,6 @@ def compile_operations(cls: Any) -> Any:
         if method is not None and not getattr(method, "__isabstractmethod__", False):
             setattr(cls, name, wrap(method))
     return cls
-
-
-def has_parallel_transport(cls: Any) -> bool:
-    """Whether the method of that name takes the interface's arguments. An old class's may not."""
-    method = cls.parallel_transport
-    return inspect.isfunction(method) and _parameters(method) == ["x", "y", "v"]
 
 
 def operation(**axes: int) -> Callable[[M], M]:

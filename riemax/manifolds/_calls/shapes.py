@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core.arrays import as_inexact
-from riemax._core.compilation import with_promotion
-from riemax._core.programs import as_of_now
 from riemax._core.tree import Tree
+from riemax._jax.compilation import with_promotion
+from riemax._jax.programs import as_of_now
 
 # Arguments are checked against a traced `random_point`, which may itself call operations.
 UNCOMPILED = contextvars.ContextVar("uncompiled", default=False)

@@ -12,12 +12,12 @@ from jax.tree_util import Partial
 
 from riemax._core import tree
 from riemax._core.checks import is_traced
-from riemax._core.closure.fingerprint import whole_fingerprint
-from riemax._core.closure.tracing import Closure, close
-from riemax._core.compilation import with_promotion
-from riemax._core.derivatives import not_differentiable
-from riemax._core.programs import has_users_code
 from riemax._core.pytree import is_users
+from riemax._jax.closure.fingerprint import whole_fingerprint
+from riemax._jax.closure.tracing import Closure, close
+from riemax._jax.compilation import with_promotion
+from riemax._jax.derivatives import not_differentiable
+from riemax._jax.programs import has_users_code
 from riemax.manifolds._calls.shapes import template, uncompiled
 
 _OPERANDS = {

@@ -3,11 +3,11 @@
     while the solve has not ended:
         while it is not paused:
             step, and pause if the gradient is small, progress has ceased or the steps have run out
-        judge the point: end the solve, or let it go on
+        test the point: end the solve, or let it go on
 
-To judge is to run the stopping test. Its expensive part is the review, a Newton step that measures
-how far the cost can still fall, and counts as a step. Under `vmap` a `cond` runs both branches, so
-a single loop would pay for the review at every step.
+The expensive part of the termination test is that of second order. It measures how far the cost
+can still fall, and counts as a step. Under `vmap` a `cond` runs both branches, so a single loop
+would pay for it at every step.
 """
 
 import functools
@@ -18,16 +18,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.control import when
-from riemax._core.pool import OUTER, while_pooled
 from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
-from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.rounding import Noise, least_noise
-from riemax.solvers._interface.solver import Solver, advance, apply_move
-from riemax.solvers._interface.state import Iterate, State, current, moved_to
-from riemax.solvers._loop.review import review
-from riemax.solvers._loop.stopping import Progress, Stopping, is_unbounded
+from riemax._jax.compaction import OUTER, while_compacted
+from riemax._jax.control import when
+from riemax.solvers._problem import Problem
+from riemax.solvers._rounding import Noise, least_noise
+from riemax.solvers._solver import Solver, advance, apply_move
+from riemax.solvers._state import Iterate, State, current, moved_to
+from riemax.solvers._termination.second_order import second_order_test
+from riemax.solvers._termination.stopping import Progress, Stopping, is_unbounded
 
 
 class Loop(NamedTuple):
@@ -36,11 +36,11 @@ class Loop(NamedTuple):
     state: State
     best: Iterate
     progress: Progress
-    paused: Array  # Whether the point waits to be judged.
+    paused: Array  # Whether the point waits to be tested.
     interruption: Array | None  # `STOPPED`, `TIME_LIMIT` or `RUNNING`. None if neither can happen.
 
 
-# `observe(loop, stepped, active)` is called after each step and each judgement. The flags say which
+# `observe(loop, stepped, active)` is called after each step and each test. The flags say which
 # instances of a batch have just taken a step, and which took part at all.
 Observer = Callable[[Loop, Array, Array], Loop]
 
@@ -77,27 +77,27 @@ class Driver(Pytree):
         If `pooled`, the instances of a batch do not wait for each other.
         """
         width = self.solver._pool_width
-        inner = functools.partial(while_pooled, width=width) if pooled else lax.while_loop
-        outer = functools.partial(while_pooled, width=OUTER) if pooled else lax.while_loop
+        inner = functools.partial(while_compacted, width=width) if pooled else lax.while_loop
+        outer = functools.partial(while_compacted, width=OUTER) if pooled else lax.while_loop
 
         def may_step(loop: Loop) -> Array:
             return self._is_running(loop) & ~loop.paused & within_budget(loop.state)
 
-        def may_judge(loop: Loop) -> Array:
-            # Judging may take a step. So it needs budget, unless no step is left anyway.
+        def may_test(loop: Loop) -> Array:
+            # The test may take a step. So it needs budget, unless no step is left anyway.
             return loop.paused & (within_budget(loop.state) | ~self._has_steps(loop))
 
         def step(loop: Loop) -> Loop:
             active = may_step(loop)
             return observe(self._step(loop, active), active, active)
 
-        def step_and_judge(loop: Loop) -> Loop:
+        def step_and_test(loop: Loop) -> Loop:
             paused = inner(may_step, step, loop)
-            judged = when(may_judge(paused), self._judge, paused, inner)
-            stepped = judged.state.steps > paused.state.steps
-            return observe(judged, stepped, self.is_unfinished(loop))
+            tested = when(may_test(paused), self._test_termination, paused, inner)
+            stepped = tested.state.steps > paused.state.steps
+            return observe(tested, stepped, self.is_unfinished(loop))
 
-        return outer(lambda loop: may_step(loop) | may_judge(loop), step_and_judge, loop)
+        return outer(lambda loop: may_step(loop) | may_test(loop), step_and_test, loop)
 
     def steps_taken(self, state: State) -> Array:
         return state.steps - self.first.steps
@@ -118,7 +118,7 @@ class Driver(Pytree):
             outside = (status == Status.CONVERGED) & ~self.problem.manifold.contains(loop.best.x)
             status = first_status((outside, Status.INVALID_INPUT), otherwise=status)
         if loop.interruption is not None:
-            # A solver that has stalled has not failed yet, if it was denied its review.
+            # A stalled solver may be at a minimum, which only the skipped test could tell.
             undecided = (status == Status.RUNNING) | (status == Status.STALLED)
             interrupted = undecided & (loop.interruption != Status.RUNNING)
             status = first_status((interrupted, loop.interruption), otherwise=status)
@@ -170,24 +170,24 @@ class Driver(Pytree):
         solver, stopping = self.solver, self.stopping
         return stopping.gradient_is_small(solver, state) | stopping.is_slow(solver, state)
 
-    # Judging.
+    # The termination test.
 
-    def _judge(self, loop: Loop) -> Loop:
+    def _test_termination(self, loop: Loop) -> Loop:
         """End a paused solve, or let it go on. Only the best point so far can succeed."""
         solver, problem, stopping = self.solver, self.problem, self.stopping
         if not solver._monotone:
             loop = self._return_to_best(loop)
         state = loop.state
 
-        needs_review = stopping.needs_review(problem)
+        needs_second_order = stopping.needs_second_order(problem)
         rise = state.value - loop.best.value
-        noise = problem._noise_if(needs_review | (rise > least_noise(state.value)), state)
+        noise = problem._noise_if(needs_second_order | (rise > least_noise(state.value)), state)
         is_best = ~(rise > noise.bound)
 
         small = (
             is_best & (state.status != Status.UNBOUNDED) & stopping.gradient_is_small(solver, state)
         )
-        converged = small & stopping.passes_without_review(solver, problem, state)
+        converged = small & stopping.passes_at_first_order(solver, problem, state)
         status = first_status(
             (converged, Status.CONVERGED),
             (state.status == Status.CONVERGED, Status.RUNNING),  # Only the solver's own claim.
@@ -198,17 +198,17 @@ class Driver(Pytree):
             best=tree.where(is_best, current(state), loop.best),
             paused=jnp.zeros_like(loop.paused),
         )
-        if not needs_review:
+        if not needs_second_order:
             return loop
 
         stuck = is_best & ((state.status == Status.STALLED) | stopping.is_slow(solver, state))
-        review_now = (small | stuck) & ~converged & self._has_steps(loop)
-        return when(review_now, lambda loop: self._review(loop, noise, small), loop)
+        is_due = (small | stuck) & ~converged & self._has_steps(loop)
+        return when(is_due, lambda loop: self._test_second_order(loop, noise, small), loop)
 
-    def _review(self, loop: Loop, noise: Noise, small: Array) -> Loop:
-        """Take the step of `review`, whose verdict is final."""
-        move = review(self.solver, self.problem, loop.state, noise, small)
-        # A solver that checks curvature itself cannot succeed on the review alone.
+    def _test_second_order(self, loop: Loop, noise: Noise, small: Array) -> Loop:
+        """Take the step of `second_order_test`, whose verdict is final."""
+        move = second_order_test(self.solver, self.problem, loop.state, noise, small)
+        # A solver that checks curvature itself cannot succeed on that test alone.
         unconfirmed = self.solver._checks_curvature & ~small & (move.status == Status.CONVERGED)
         status = first_status((unconfirmed, Status.STALLED), otherwise=move.status)
         state = apply_move(loop.state, move._replace(status=status))

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree
-from riemax.solvers._interface.state import State
 from riemax.solvers._loop.driver import Driver, Loop, Observer, unobserved
-from riemax.solvers._loop.result import History
+from riemax.solvers._result import History
+from riemax.solvers._state import State
 
 
 class Recorder(Pytree):

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.closure.fingerprint import Identity
-from riemax._core.compilation import jit
 from riemax._core.status import Status
-from riemax.solvers._interface.state import State
+from riemax._jax.closure.fingerprint import Identity
+from riemax._jax.compilation import jit
 from riemax.solvers._loop.bar import Bar
 from riemax.solvers._loop.driver import Driver, Loop
 from riemax.solvers._loop.log import Log, Recorder, write_row
+from riemax.solvers._state import State
 
 
 @functools.partial(jit, static_argnames=("callback", "progress"))

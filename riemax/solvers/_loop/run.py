@@ -10,25 +10,25 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.checks import is_traced
-from riemax._core.closure.fingerprint import Identity
-from riemax._core.closure.tracing import close
-from riemax._core.haste import is_small, with_haste
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
+from riemax._jax.closure.fingerprint import Identity
+from riemax._jax.closure.tracing import close
+from riemax._jax.unoptimized import is_small, jit_by_size
 from riemax.manifolds._rounded import undo_rounding
-from riemax.solvers._interface.problem import Problem
-from riemax.solvers._interface.rounding import least_noise
-from riemax.solvers._interface.self_testing import SelfTestingSolver
-from riemax.solvers._interface.solver import Solver, check_state, start
-from riemax.solvers._interface.state import State
+from riemax.solvers._implicit import with_derivatives
 from riemax.solvers._loop.driver import Loop
-from riemax.solvers._loop.implicit import with_derivatives
 from riemax.solvers._loop.log import Log, Recorder
 from riemax.solvers._loop.one_program import run_whole
-from riemax.solvers._loop.result import Result
 from riemax.solvers._loop.self_testing import driver_for
 from riemax.solvers._loop.slices import Slices
-from riemax.solvers._loop.stopping import Stopping
+from riemax.solvers._problem import Problem
+from riemax.solvers._result import Result
+from riemax.solvers._rounding import least_noise
+from riemax.solvers._self_testing import SelfTestingSolver
+from riemax.solvers._solver import Solver, check_state, start
+from riemax.solvers._state import State
+from riemax.solvers._termination.stopping import Stopping
 
 
 class Hooks(NamedTuple):
@@ -120,7 +120,7 @@ def _as_condition(state: State, stop: Callable[[State], Any]) -> Array:
     return jnp.asarray(answer)
 
 
-@with_haste
+@jit_by_size
 def _begin(
     solver: Solver,
     problem: Problem,

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from riemax._core.control import when
 from riemax._core.status import Status, first_status
-from riemax.solvers._interface.self_testing import SelfTestingSolver
-from riemax.solvers._interface.solver import apply_move
-from riemax.solvers._interface.state import State
+from riemax._jax.control import when
 from riemax.solvers._loop.driver import Driver, Loop
-from riemax.solvers._loop.stopping import Progress
+from riemax.solvers._self_testing import SelfTestingSolver
+from riemax.solvers._solver import apply_move
+from riemax.solvers._state import State
+from riemax.solvers._termination.stopping import Progress
 
 
 class SelfTestingDriver(Driver):
@@ -31,7 +31,7 @@ class SelfTestingDriver(Driver):
         met = self.stopping.meets_given_tolerance(self.solver, state)
         return met & self.solver._gradient_suffices(state)
 
-    def _judge(self, loop: Loop) -> Loop:
+    def _test_termination(self, loop: Loop) -> Loop:
         state = loop.state
         stalled = state.status == Status.STALLED
         undecided = (state.status == Status.RUNNING) | stalled

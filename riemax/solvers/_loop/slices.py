@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from riemax._core.haste import with_haste
 from riemax._core.status import Status
-from riemax.solvers._interface.state import State
+from riemax._jax.unoptimized import jit_by_size
 from riemax.solvers._loop.bar import Bar
 from riemax.solvers._loop.driver import Driver, Loop
 from riemax.solvers._loop.log import Log, Recorder, write_row
+from riemax.solvers._state import State
 
 _SLICE_SECONDS = 0.2  # Short for someone who waits, and long beside a call from Python.
 _SAFETY = 4  # Steps may slow down by this factor before a slice overruns the deadline.
@@ -41,7 +41,7 @@ def _work(state: State) -> Array:
     return state.steps + state.cost_evals + state.hess_evals
 
 
-@with_haste
+@jit_by_size
 def _run_slice(
     driver: Driver, recorder: Recorder | None, loop: Loop, log: Log | None, allowance: int
 ) -> tuple[Loop, Log | None, Array, Array]:
@@ -116,7 +116,7 @@ class Slices:
         return report
 
     def _end_for_lack_of_time(self) -> None:
-        """Judge the point as if the steps had run out."""
+        """Test the point as if the steps had run out."""
         stopping = self._driver.stopping._replace(max_steps=self._steps)
         self._driver = self._driver._replace(stopping=stopping)
         self._advance(_UNLIMITED)

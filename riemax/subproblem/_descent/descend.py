@@ -8,13 +8,13 @@ from jax.tree_util import Partial
 
 from riemax._core import tree
 from riemax._core.checks import check_type
-from riemax.solvers._interface.solver import Solver, start
-from riemax.solvers._interface.state import State
 from riemax.solvers._loop.driver import Driver
-from riemax.solvers._loop.stopping import Stopping
-from riemax.solvers._methods.conjugate_gradient import ConjugateGradient
-from riemax.solvers._methods.gradient_descent import GradientDescent
-from riemax.solvers._methods.lbfgs import LBFGS
+from riemax.solvers._smooth.conjugate_gradient import ConjugateGradient
+from riemax.solvers._smooth.gradient_descent import GradientDescent
+from riemax.solvers._smooth.lbfgs import LBFGS
+from riemax.solvers._solver import Solver, start
+from riemax.solvers._state import State
+from riemax.solvers._termination.stopping import Stopping
 from riemax.subproblem._descent.graph import Graph, Quadratic
 from riemax.subproblem._descent.metric import Metric
 from riemax.subproblem._problem import UnitProblem

@@ -14,10 +14,10 @@ from riemax._core import tree
 from riemax._core.pytree import static
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._sphere import Sphere
-from riemax.solvers._interface.problem import Problem, Sample
-from riemax.solvers._interface.rounding import Noise, least_noise
-from riemax.solvers._interface.state import Iterate, Rounding, State
-from riemax.solvers._interface.tangent import Linear
+from riemax.solvers._problem import Problem, Sample
+from riemax.solvers._rounding import Noise, least_noise
+from riemax.solvers._state import Iterate, Rounding, State
+from riemax.solvers._tangent import Linear
 from riemax.subproblem._descent.metric import Metric
 from riemax.subproblem._problem import UnitProblem
 

@@ -19,9 +19,9 @@ from riemax._core.checks import (
     check_type,
     is_traced,
 )
-from riemax._core.closure.tracing import close
-from riemax._core.compilation import compiled
 from riemax._core.pytree import Pytree
+from riemax._jax.closure.tracing import close
+from riemax._jax.compilation import compiled
 from riemax._linalg import lapack
 from riemax._linalg.as_operator import as_operator, trace_function
 from riemax._linalg.operators import FunctionOperator, Operator

@@ -23,8 +23,8 @@ from riemax._linalg.krylov.spectrum import (
 )
 from riemax._linalg.matrix import unit_norm
 from riemax._linalg.trust_region.candidate import Candidate
-from riemax.solvers._interface.solver import Solver
-from riemax.solvers._methods.conjugate_gradient import ConjugateGradient
+from riemax.solvers._smooth.conjugate_gradient import ConjugateGradient
+from riemax.solvers._solver import Solver
 from riemax.subproblem._certificate import gap_bound
 from riemax.subproblem._descent.descend import Descent, descend
 from riemax.subproblem._descent.metric import Metric, default_margin

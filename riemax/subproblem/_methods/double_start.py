@@ -9,9 +9,9 @@ from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._linalg.matrix import unit_norm
 from riemax._linalg.trust_region.candidate import Candidate
-from riemax.solvers._interface.solver import Solver
-from riemax.solvers._methods.gradient_descent import GradientDescent
-from riemax.solvers._steps.backtracking import Armijo
+from riemax.solvers._line_search.backtracking import Armijo
+from riemax.solvers._smooth.gradient_descent import GradientDescent
+from riemax.solvers._solver import Solver
 from riemax.subproblem._descent.descend import check_solver
 from riemax.subproblem._descent.rounds import descend_in_rounds, normalized_or
 from riemax.subproblem._methods.base import Method

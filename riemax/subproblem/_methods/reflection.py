@@ -5,7 +5,7 @@ from jax import Array
 from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._linalg.trust_region.candidate import Candidate
-from riemax.solvers._interface.solver import Solver
+from riemax.solvers._solver import Solver
 from riemax.subproblem._descent.descend import check_solver
 from riemax.subproblem._descent.preconditioners import Preconditioner, check_preconditioner
 from riemax.subproblem._descent.rounds import descend_and_reflect

@@ -1,0 +1,1 @@
+"""Step rules. `line` is the interface; `backtracking` and `wolfe` hold the rules."""

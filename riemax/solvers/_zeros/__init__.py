@@ -1,0 +1,1 @@
+"""Zeros of vector fields: their `problem`, and `newton`'s method."""
