@@ -12,7 +12,7 @@ from jax import Array
 import riemax as rx
 from riemax._core import tree
 from riemax._linalg.direct.spectrum import lower_bound
-from riemax._linalg.matrix import rounding_ulps
+from riemax._linalg.matrix import rounding_ulps, unit_norm
 
 # The largest gap that counts as closed, relative to the size of the cost's terms, by the bytes in a
 # number.
@@ -39,7 +39,7 @@ class Certificate(NamedTuple):
         )
         rounding = self.resolution + rounding_ulps(weights.size + 1) * eps * self.size
         excused = rounding * tree.divide(geometric_mean * count, weights.sum())
-        is_small = gap <= tolerance * self.size + self.resolution
+        is_small = (gap <= tolerance * self.size + self.resolution) & jnp.isfinite(gap)
         return is_small & (gap <= tolerance**0.5 * abs(optimum) + excused)
 
 
@@ -84,7 +84,7 @@ def certify(a: rx.Operator, y: Array, d: int, key: Array) -> Certificate:
     blocks = (a @ y).reshape(-1, d, rank) @ y.reshape(-1, d, rank).mT
     slack = _Slack(a, (blocks + blocks.mT) / 2)
     probe_key, lanczos_key = jax.random.split(key)
-    size = n**0.5 * jnp.linalg.norm(a @ jax.random.normal(probe_key, (n,), y.dtype))
+    size = n**0.5 * unit_norm(a @ jax.random.normal(probe_key, (n,), y.dtype))[1]
     trace, share = jnp.einsum("nii->", slack.blocks), _TOLERANCE[y.dtype.itemsize]
     tolerance = jnp.minimum(share * size, share**0.5 * abs(trace))
 

@@ -11,7 +11,7 @@ from riemax._core import tree
 from riemax._jax.compilation import jit
 from riemax._linalg import lapack
 from riemax._linalg.direct.spectrum import lowest_subspace
-from riemax._linalg.matrix import unit_norm
+from riemax._linalg.krylov.conjugate_gradients import conjugate_gradients
 from riemax._linalg.orthonormal import thin_qr
 from riemax._linalg.svd import thin_svd
 from riemax._linalg.trust_region.defaults import default_tolerance
@@ -30,6 +30,7 @@ from riemax.applications._outcome import Outcome
 
 # Enough to expose a B that is plainly indefinite, at a fraction of the cost of the solve.
 _PROBE_STEPS = 300
+_CHECK_STEPS = 20  # Of conjugate gradients, which then get past a few clusters of huge eigenvalues.
 _USUAL_PRODUCTS = 2000  # For each vector, in a solve from a random start.
 
 
@@ -127,26 +128,41 @@ def eigenpairs(
         (result, definite), are_pairs = from_random_start(), False
     values, vectors, residuals = _ritz_pairs(result.x, a, b, sign, are_pairs)
     if not options.keys() & {"atol", "rtol"}:
-        valid &= _have_own_digits(*jax.lax.stop_gradient((values, vectors, a, b)))
+        valid &= _have_own_digits(
+            *jax.lax.stop_gradient((values, vectors, a, b)),
+            sign,
+            jnp.where(are_pairs, 0, _CHECK_STEPS),
+        )
     return Eigenpairs(values, vectors, residuals, result.success & valid & definite, result)
 
 
 @jit
-def _have_own_digits(values: Array, x: Array, a: rx.Operator, b: rx.Operator | None) -> Array:
-    """The solve minimises a sum, in whose rounding a huge eigenvalue hides the others."""
-    dots, times_b = lambda u, v: jnp.sum(u * v, axis=0), lambda v: v if b is None else b @ v
-    residuals = _residuals(a, b, values, x)
-    d = unit_norm(residuals)[0]
-    d = unit_norm(d - x @ (x.T @ times_b(d)))[0]
-    # What a step along the residual would gain, in the plane of the two vectors.
-    slope, curvature = abs(dots(d, residuals)), abs(dots(d, _residuals(a, b, values, d)))
-    root = jnp.hypot(curvature, 2 * slope * jnp.sqrt(dots(d, times_b(d))))
-    errors = abs(dots(x, residuals)) + 2 * slope * tree.divide(slope, curvature + root)
-    # An eigenvalue may be 0. With random weights, a product shows the size of its terms.
-    terms = dots(abs(x), abs(a @ (tree.scramble(x.shape, x.dtype) * x)))
-    terms = jnp.maximum(terms, a._least_row(x[:, 0]) * dots(x, x))
-    tol = default_tolerance(x.dtype)
-    return jnp.all(errors <= tol**0.5 * abs(values) + tol * terms)
+def _have_own_digits(
+    values: Array, x: Array, a: rx.Operator, b: rx.Operator | None, sign: float, steps: Any
+) -> Array:
+    """The solve minimises a sum, in whose rounding a huge eigenvalue hides the others.
+
+    No vector improves a value by t if the correction equation, shifted by t, is definite and
+    gains less than t.
+    """
+    tol, least_row = default_tolerance(x.dtype), a._least_row(x[:, 0])
+    times_b = lambda v: v if b is None else b @ v
+    bx = times_b(x)
+
+    def is_settled(value: Array, u: Array) -> Array:
+        # An eigenvalue may be 0. With random weights, a product shows the size of its terms.
+        terms = abs(u) @ abs(a @ (tree.scramble(u.shape, u.dtype) * u))
+        allowed = tol**0.5 * abs(value) + tol * jnp.maximum(terms, least_row * (u @ u))
+        outside = lambda g: g - bx @ (g @ x)
+        shifted = lambda v: sign * _residuals(a, b, value - sign * allowed, v)
+        product, residual = lambda v: outside(shifted(v - x @ (v @ bx))), _residuals(a, b, value, u)
+        # Along x, the projection leaves only rounding.
+        regular = lambda v: product(v) + (abs(value) + allowed) * (bx @ (v @ bx))
+        found = conjugate_gradients(regular, outside(residual), tree.eps(u), steps)
+        gain = abs(u @ residual) + abs(found.x @ outside(residual))
+        return (gain <= allowed) & (found.converged | (found.products == steps))
+
+    return jax.vmap(is_settled, (0, 1))(values, x).all()
 
 
 def _may_be_definite(b: rx.Operator, n: int, dtype: Any) -> Array:

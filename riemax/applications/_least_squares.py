@@ -14,7 +14,7 @@ from riemax._jax.compilation import compiled
 from riemax._linalg import lapack
 from riemax._linalg.matrix import rounding_ulps, solve_lower
 from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE, default_tolerance
-from riemax.applications._inputs import application, real_array, real_operator
+from riemax.applications._inputs import application, either, real_array, real_operator
 from riemax.applications._outcome import Outcome
 
 _MOST_FILLED_ENTRIES = 2**22  # Of a sparse matrix that is treated as a dense one.
@@ -37,7 +37,7 @@ def constrained_least_squares(
 
     This is the trust-region subproblem of `A'A` and `-A'b`. With up to 400 columns it is posed in
     the basis of A's singular vectors, so that forming `A'A` loses nothing. With more, or with a
-    `method`, `norm` or `x0`, it squares A's condition number, as the normal equations do.
+    `method` or `norm`, it squares A's condition number, as the normal equations do.
 
     Args:
         A: A real matrix of any shape, dense or sparse.
@@ -66,8 +66,10 @@ def constrained_least_squares(
     solve, tol = rx.btrs if equality else rx.trs, options.get("tol")
     tol = default_tolerance(b.dtype) if tol is None else tol
     is_small = n <= LARGEST_FOR_DENSE and (hasattr(A, "__array__") or m * n <= _MOST_FILLED_ENTRIES)
-    if is_small and all(options.get(name) is None for name in ("method", "norm", "x0")):
+    if is_small and all(options.get(name) is None for name in ("method", "norm")):
         rotated = _rotate(a, b)
+        if options.get("x0") is not None:
+            options["x0"] = real_array("x0", options["x0"], 1) @ rotated.v
         result = solve(rotated.w.T @ rotated.w, -(b @ rotated.w), radius, **options)
         result = result._replace(x=rotated.v @ result.x)
         gap, rounding = _bound_error(
@@ -77,7 +79,12 @@ def constrained_least_squares(
         gram: Any = jax.tree_util.Partial(_normal_product, a)
         gram = gram(jnp.eye(n, dtype=b.dtype)) if is_small and hasattr(A, "__array__") else gram
         result = solve(gram, -(a.T @ b), radius, **options)
-        gap, rounding = result.gap + tree.eps(b) * (b @ b), tree.eps(b) ** 0.5 * tree.norm(b)
+        gap, rounding = result.gap + tree.eps(b) * (b @ b), 2 * _rounding(result.x) * tree.norm(b)
+        if options.get("norm") is None:
+            is_wide = (gap > tol**0.5 * tree.dot(*[a @ result.x - b] * 2) / 2) & (gap < jnp.inf)
+            refined = lambda: _refine(*jax.lax.stop_gradient((a, b, result, radius)), gap)
+            step, gap = either(is_wide, refined, lambda: (jnp.zeros_like(result.x), gap))
+            result = result._replace(x=result.x + step)
 
     residual_norm = jnp.linalg.norm(a @ result.x - b)
     cost = residual_norm**2 / 2
@@ -88,6 +95,29 @@ def constrained_least_squares(
 
 def _normal_product(a: rx.Operator, v: Array) -> Array:
     return a.T @ (a @ v)
+
+
+def _shifted_product(a: rx.Operator, ridge: Array, v: Array) -> Array:
+    return _normal_product(a, v) + ridge * v
+
+
+def _refine(
+    a: rx.Operator, b: Array, result: rx.subproblem.Solution, radius: Any, gap: Array
+) -> tuple[Array, Array]:
+    """A step of iterative refinement, and the bound of `_bound_error`, from one more subproblem."""
+    x, ridge, length = result.x, -result.multiplier, tree.norm(result.x)
+    hessian, gradient = (
+        jax.tree_util.Partial(_shifted_product, a, ridge),
+        a.T @ (a @ x - b) + ridge * x,
+    )
+    found = rx.trs(hessian, gradient, 2 * radius, method=rx.subproblem.Lanczos())
+    slack = abs(radius - length) * (radius + length) + _rounding(x) * radius * radius
+    rounding = _rounding(x) * tree.norm(b)
+    bound = (jnp.sqrt(found.gap - found.value) + rounding) ** 2 + jnp.where(
+        ridge == 0, 0, abs(ridge) * slack / 2
+    )
+    stays_inside = ~result.on_boundary & (tree.norm(x + found.x) <= radius)
+    return jnp.where(stays_inside, found.x, 0), jnp.fmin(gap, bound)
 
 
 class _Rotated(NamedTuple):
@@ -107,7 +137,9 @@ def _rotate(operator: rx.Operator, b: Array) -> _Rotated:
     order = jnp.argsort(-jnp.linalg.norm(constant, axis=0))
     v = lapack.svd(lapack.qr(constant[:, order], mode="r"))[2].T[jnp.argsort(order)]
     w, noise = a @ v, _rounding(v) * jnp.linalg.norm(abs(constant) @ abs(v), axis=0)
-    return _Rotated(a, v, jnp.where(jnp.linalg.norm(w, axis=0) > noise, w, 0), noise)
+    return _Rotated(
+        a, v, w - jax.lax.stop_gradient(w * (jnp.linalg.norm(w, axis=0) <= noise)), noise
+    )
 
 
 def _rounding(v: Array) -> float:

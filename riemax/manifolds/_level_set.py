@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from riemax._core.arguments import explained
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_count, is_traced
+from riemax._core.labels import align
 from riemax._core.pytree import static
 from riemax._core.tree import all_finite, divide, eps, norm, scramble, where
 from riemax._jax.compilation import compiled
@@ -98,7 +99,7 @@ class LevelSet(Submanifold):
         shape = (self.shape,) if isinstance(self.shape, numbers.Number) else tuple(self.shape)
         for size in shape:
             check_count("each size in shape", size)
-        self._set(shape=tuple(map(int, shape)), args=make_readable("args", self.args))
+        self._set(shape=tuple(map(int, shape)), args=make_readable("args", align(self.args)))
         if self.rank is None:
             with explained("function h"):
                 self._set(rank=self._measure_rank())

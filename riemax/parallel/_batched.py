@@ -14,6 +14,7 @@ from riemax._core import tree
 from riemax._core.ambiguity import differ_from_positions
 from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import check_count, is_inside_jit, is_traced
+from riemax._core.labels import align
 from riemax._core.tree import Tree
 from riemax._jax.chunks import Axes, map_chunks
 from riemax._jax.meshes.explicit import explicit_mesh
@@ -103,7 +104,7 @@ def batched(
     at_once = jax.jit(lambda args, axes: jax.vmap(fn, axes)(*args), static_argnums=1)
 
     def mapped(*args: Tree) -> Tree:
-        args = make_readable("args", jax.tree.map(_readable_matrix, args))
+        args = make_readable("args", align(jax.tree.map(_readable_matrix, args)))
         axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (0,) * len(args)
         size = _batch_size(args, axes)
         if size == 0:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from riemax._core.checks import is_traced
+from riemax._core.digits import is_narrowed
 from riemax._core.status import Status
 from riemax._jax.compilation import compiled, precise
 from riemax._jax.loans import gives_back_loans
@@ -16,12 +17,13 @@ from riemax._jax.unoptimized import is_small, jit_by_size
 from riemax._linalg.direct.root import SparseRoot
 from riemax._linalg.operators import Operator
 from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE
+from riemax.subproblem._certificate import widen_gap
 from riemax.subproblem._complex import as_complex, as_real
 from riemax.subproblem._default import default_method
 from riemax.subproblem._derivatives import with_derivatives
 from riemax.subproblem._descent.preconditioners import Preconditioner
 from riemax.subproblem._direct import require_room
-from riemax.subproblem._input import Checks, Request, read_request, refuse_underflow
+from riemax.subproblem._input import Checks, Request, read_request, refuse_underflow, with_remainder
 from riemax.subproblem._methods.base import Method, check_method
 from riemax.subproblem._methods.dense import Dense
 from riemax.subproblem._norm import Factor, in_euclidean_norm
@@ -76,7 +78,7 @@ def btrs(
         -3.50 True True
     """
     request = read_request(A, b, radius, norm, x0, tol, key)
-    return refuse_underflow(solve(method, request, ball=False, certify=bool(certify)), A, b)
+    return refuse_underflow(solve(method, request, A, ball=False, certify=bool(certify)), A, b)
 
 
 @gives_back_loans
@@ -104,19 +106,19 @@ def trs(
         [0.5  0.25] False
     """
     request = read_request(A, b, radius, norm, x0, tol, key)
-    return refuse_underflow(solve(method, request, ball=True, certify=bool(certify)), A, b)
+    return refuse_underflow(solve(method, request, A, ball=True, certify=bool(certify)), A, b)
 
 
 def solve(
-    method: Method | None, request: Request, ball: bool, certify: bool, x0_name: str = "x0"
+    method: Method | None, request: Request, A: Any, ball: bool, certify: bool, x0_name: str = "x0"
 ) -> Solution:
-    """Raises for invalid values, unless they are traced."""
+    """Raises for invalid values, unless they are traced. A is the matrix as the user gave it."""
     method = default_method(request) if method is None else method
     check_method(method)
     method._check_matrix(request.operator)
     if np.iscomplexobj(request.b):
         _refuse_preconditioner(method)
-        solution = solve(method, as_real(request), ball, certify, x0_name)
+        solution = solve(method, as_real(request), None, ball, certify, x0_name)
         return solution._replace(x=as_complex(solution.x))
     method = method._bind(request.b, ball, has_norm=request.norm is not None)
 
@@ -125,7 +127,7 @@ def solve(
     second_pass = SecondPass(ball, solves, gathers, method._keeps_point())
     run = functools.partial(_solve[is_small(request, method)], ball=ball, certify=certify)
     if is_traced(request, method):
-        return run(method, request, second_pass=second_pass)
+        return run(method, with_remainder(request, A), second_pass=second_pass)
 
     # An eager call compiles the second pass only if it needs it.
     solution = run(method, request, second_pass=None)
@@ -139,8 +141,23 @@ def solve(
             _check(method, request).raise_first_fault(x0_name)
             require_room(request)
         if not second_pass.is_needed(gap, status, radius, request.b):
-            return solution
-    return _second_pass[is_small(request)](solution, request, second_pass=second_pass)
+            return _allow_for_narrowing(solution, request, A)
+    return _second_pass[is_small(request)](
+        solution, with_remainder(request, A), second_pass=second_pass
+    )
+
+
+def _allow_for_narrowing(solution: Solution, request: Request, A: Any) -> Solution:
+    """Sparse factors resolve more than float32 has kept of A."""
+    if not (hasattr(A, "tocsr") and is_narrowed((a := A.tocsr()).data)):
+        return solution
+    x = np.asarray(solution.x, float)
+    error = abs(x @ (a @ x) - x @ (a.astype("float32") @ x)).astype("float32")
+    return (
+        solution
+        if error <= np.asarray(solution.gap)
+        else widen_gap(solution, error, request.radius, request.tol)
+    )
 
 
 def _refuse_preconditioner(method: Method) -> None:

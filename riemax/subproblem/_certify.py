@@ -65,7 +65,7 @@ def certify(
     """
     request = read_request(A, b, radius, norm, x, tol, key, x0_name="x")
     method = _GivenPoint(default_method(request))
-    solution = solve(method, request, bool(ball), certify=True, x0_name="x")
+    solution = solve(method, request, A, bool(ball), certify=True, x0_name="x")
 
     assert request.x0 is not None
     moved, length = unit_norm(abs(solution.x - request.x0))[1], unit_norm(abs(solution.x))[1]

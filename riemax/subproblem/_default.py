@@ -69,7 +69,9 @@ class _LanczosOrFactorized(_DefaultLanczos):
             done = found.success | ~gave_up | (old.steps == most_steps)
             declined = found.status == Status.INVALID_INPUT
             steps = jnp.where(declined, jnp.fmin(price / PRODUCTS_PER_STEP, most_steps), most_steps)
-            solution = tree.where(found.success, found, old.solution)
+            solution = tree.where(
+                found.success | (found.gap < old.solution.gap), found, old.solution
+            )
             return _Round(solution, jnp.maximum(steps, 1).astype("int32"), done)
 
         def one_round(old: _Round) -> _Round:

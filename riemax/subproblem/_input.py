@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.arrays import as_inexact, make_readable, readable_dtype
+from riemax._core.arrays import as_inexact, as_numpy, make_readable, readable_dtype
 from riemax._core.checks import check_range, is_traced
+from riemax._core.digits import is_narrowed
 from riemax._core.labels import align
 from riemax._jax.compilation import on_mesh_of, with_promotion
 from riemax._linalg.as_operator import as_operator, is_sparse, trace_function
@@ -40,6 +41,7 @@ class Request(NamedTuple):
     tol: Array
     key: Any
     given: Any = None  # After a change of variables, the request before it and the factor.
+    remainder: Any = None  # For the second pass, what a dense A has lost on its way to 32 bits.
 
 
 def read_request(
@@ -140,6 +142,18 @@ def square_operator(A: Any, b: Any, *other_inputs: Any) -> tuple[Operator, Array
         return _traced_operator(operator, on_mesh_of(vector.astype(dtype), other_inputs))
     operator = jax.tree.map(lambda a: a.astype(dtype) if _float_types(a) else a, operator)
     return operator, vector.astype(dtype)
+
+
+def with_remainder(request: Request, A: Any) -> Request:
+    """Only the second pass can resolve it, so it is found only for that."""
+    if not isinstance(request.operator, DenseOperator) or A is None:
+        return request
+    a = as_numpy("A", A)
+    return (
+        request._replace(remainder=(a - a.astype("float32")).astype("float32"))
+        if is_narrowed(a)
+        else request
+    )
 
 
 def refuse_underflow(solution: Solution, A: Any, b: Any) -> Solution:

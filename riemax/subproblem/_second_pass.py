@@ -60,7 +60,16 @@ class SecondPass:
         is_stored = isinstance(operator, DenseOperator) or operator._is_sparse
         given = (old.x, old.on_boundary) if self.keeps_point else None
         problem = Problem(
-            a, m, _matrix(factor.lower.T, b), b, radius, self.ball, is_diagonal, is_stored, given
+            a,
+            m,
+            _matrix(factor.lower.T, b),
+            b,
+            radius,
+            self.ball,
+            is_diagonal,
+            is_stored,
+            request.remainder,
+            given,
         )
 
         roots = jnp.sqrt(m.diagonal())

@@ -151,3 +151,8 @@ def test_eigenvalues_of_zero_are_a_success(form, dtype):
     for k in (1, 4):
         found = eigenpairs(form(np.pad(laplacian, (0, 2)).astype(dtype)), k)
         assert found.success and abs(found.values[:3]).max() < 10 * np.finfo(dtype).eps
+
+
+def test_padding_hides_no_wrong_eigenvalue():
+    found = eigenpairs(np.diag(np.r_[1:21, [1e8] * 10]).astype("float32"), 3)
+    assert not found.success or np.allclose(found.values, [1, 2, 3], rtol=3e-3)

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from riemax.applications import constrained_least_squares
-from riemax.subproblem import Dense
+from riemax.subproblem import Dense, Lanczos
 from tests.subproblem import exact
 
 A = np.random.default_rng(0).standard_normal((12, 5))
@@ -75,3 +75,17 @@ def test_success_is_close_on_the_scale_of_the_residual(name, dtype):
                 error = float(((rows @ exact.exactly(fit.x) - right) ** 2).sum() / 2 - best)
                 assert error <= fit.gap and (fit.success or options)
                 assert not fit.success or abs(error) <= {4: 1e-3, 8: 1e-7}[dtype.itemsize] * float(best)
+
+
+def test_the_derivative_in_a_column_of_zeros():
+    slope = jax.grad(lambda a: constrained_least_squares(a, [3.0], 0.1).x[1])(np.array([[1.0, 0]]))
+    assert_allclose(slope, [[0, 0.1]], atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{"x0": np.ones(5)}, {"method": Lanczos()}], ids=["warm", "normal equations"])
+def test_a_good_fit_succeeds_in_float32(options):
+    for noise in (0, 0.01):
+        b = A @ np.arange(5) + noise * B
+        fit = constrained_least_squares(np.float32(A), np.float32(b), 100, **options)
+        assert fit.success
+        assert_allclose(fit.x, np.linalg.lstsq(A, b)[0], atol=1e-4)

@@ -52,3 +52,8 @@ def test_a_huge_weight_does_not_set_the_scale_of_the_gap(tie, dtype):
     found, best = max_cut((w + w.T).astype(dtype)), 4.5 * (1 + np.cos(np.pi / 9))
     assert found.bound >= best and (found.success or tie * np.finfo(dtype).eps > 1e-8)
     assert not found.success or found.bound <= 1.005 * best
+
+
+def test_weights_whose_squares_overflow():
+    found = max_cut(np.float32(1e20 * (1 - np.eye(4))), max_steps=0)
+    assert not found.success and 4e20 <= found.bound < np.inf

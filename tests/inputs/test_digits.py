@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import riemax as rx
@@ -129,3 +130,30 @@ def test_noise_on_a_constant_and_unused_data_are_no_loss():
     assert_allclose(
         rx.minimize(lambda x, d: jnp.sum((x - d["weights"].mean()) ** 2), PLANE, [0, 0], (data,)).x, 1, 1e-6
     )
+
+
+@pytest.mark.usefixtures("in_32_bits")
+def test_a_series_may_be_a_row():
+    fit = lambda t: rx.least_squares(lambda p, rows: line(p, rows[0] - rows[0, 0]), PLANE, [0, 0], (np.stack([t, Y]),))
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        fit(1.7e9 + STEPS)
+    assert_allclose(fit(5.0 + STEPS).x, [3, 0.5], rtol=1e-5)
+    close_by_chance = np.stack([5.0 + STEPS, 5.000001 + STEPS])
+    assert rx.minimize(lambda x, rows: jnp.sum((x - rows.mean(1)) ** 2), PLANE, [0, 0], (close_by_chance,)).success
+
+
+@pytest.mark.usefixtures("in_32_bits")
+def test_a_subproblem_is_that_of_the_matrix_as_given():
+    a = 1e8 + np.diag([1.0, 2, 3])
+    best = np.linalg.eigvalsh(a)[0] / 2
+    for sol in (rx.btrs(a, np.zeros(3)), jax.jit(lambda b: rx.btrs(a, b))(np.zeros(3))):
+        assert sol.success and abs(sol.value - best) <= sol.gap < 3e-3 * best
+    stiff = scipy.sparse.csr_array(1e5 * np.array([[1, -1], [-1, 1]]) + np.diag([1.003, 2.003]))
+    sol = rx.btrs(stiff, np.zeros(2))
+    assert abs(float(sol.value) - np.linalg.eigvalsh(stiff.toarray())[0] / 2) <= sol.gap
+
+
+def test_labels_are_aligned_in_a_batch_and_in_a_level_set():
+    s = pd.Series([1.0, 2, 4], list("abc"))
+    assert not rx.batched(lambda a, b: a - b)(s, s[::-1]).any()
+    assert rx.LevelSet(lambda x, a, b: x @ (a * b) - 1, 3, args=(s, s[::-1])).contains(np.eye(3)[0])

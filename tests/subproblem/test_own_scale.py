@@ -25,7 +25,7 @@ METHODS = {
     "double-start": DoubleStart(max_steps=300),
     "augmented": Augmented(),
 }
-# Doubled precision needs the entries, and Factorized has it only for float32.
+# Doubled precision needs exact entries, and Factorized has it only for float32.
 DUE = {"default": list(exact.KINDS), "function": ["graded", "padded"], "factorized": ["graded", "padded"]}
 
 
@@ -109,8 +109,7 @@ def test_padding_changes_no_answer_and_no_derivative():
 
 @pytest.mark.parametrize("method", [None, Lanczos(), Factorized()], ids=["default", "lanczos", "factorized"])
 def test_an_optimum_of_zero_is_a_success(method, dtype):
-    laplacian = chain(N).toarray().astype(dtype)
-    laplacian[[0, -1], [0, -1]], eye = 1, np.eye(N, dtype=dtype)
+    laplacian, eye = path_laplacian(N).astype(dtype), np.eye(N, dtype=dtype)
     for a, b in ((laplacian, 0 * eye[0]), (np.diag(np.arange(N, dtype=dtype)), 0 * eye[0]), (2 * eye, eye[0])):
         sol = rx.btrs(a, b, method=method)
         assert sol.success and abs(sol.value) <= sol.gap <= 10 * TOL[dtype.name]
@@ -137,3 +136,23 @@ def test_certify_judges_on_the_same_scale():
     right, trap = (certify(a, b, x) for x in np.float32([[-1, 0, 0], [1, 0, 0]]))
     assert right.success and right.gap < 1e-5
     assert trap.status == rx.Status.UNCERTIFIED and 0.2 <= trap.gap < 0.21
+
+
+def path_laplacian(n):
+    laplacian = chain(n).toarray()
+    laplacian[[0, -1], [0, -1]] = 1
+    return laplacian
+
+
+@pytest.mark.parametrize(("form", "n"), [(np.asarray, 410), (scipy.sparse.csr_array, 3)], ids=["dense", "sparse"])
+@pytest.mark.slow_for("float64-dense", "float32-sparse")
+def test_a_small_negative_eigenvalue_is_not_taken_for_zero(dtype, form, n):
+    a = {4: 1e6, 8: 1e13}[dtype.itemsize] * path_laplacian(n) - np.eye(n)
+    sol = rx.trs(form(a.astype(dtype)), np.zeros(n, dtype))
+    assert sol.success and abs(sol.value + 0.5) <= sol.gap < 2e-3
+
+
+def test_a_function_is_resolved_down_to_the_rounding_of_its_entries():
+    a, b = np.float32(path_laplacian(200) + 1e-3 * np.eye(200)), np.float32(np.random.default_rng(0).normal(size=200))
+    sol = rx.trs(lambda v: a @ v, b, 1e4)
+    assert sol.success and abs(sol.value + b @ np.linalg.solve(a.astype(float), b) / 2) <= sol.gap

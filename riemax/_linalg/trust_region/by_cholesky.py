@@ -8,7 +8,7 @@ factors of `H = A - mu M`. Each that exists gives a lower bound on the optimum,
 
 as in Moré and Sorensen, Computing a trust region step (1983). That suffices for a graded matrix.
 
-If it does not, the terms of `x'Ax` cancel. A second round then takes the inverse of a factor as its
+If it does not, the terms of `x'Ax` cancel. A later round then takes the inverse of a factor as its
 basis, in which they do not, and changes to it in doubled precision. See Ogita and Oishi, Accurate
 and robust inverse Cholesky factorization (2012).
 """
@@ -24,7 +24,14 @@ from riemax._core import tree
 from riemax._jax.control import when
 from riemax._linalg import lapack
 from riemax._linalg.doubled import Doubled, doubled_congruence
-from riemax._linalg.matrix import eye_like, invert_lower, power_of_two, rounding_ulps, unit_norm
+from riemax._linalg.matrix import (
+    eye_like,
+    invert_lower,
+    power_of_two,
+    rounding_ulps,
+    sym,
+    unit_norm,
+)
 from riemax._linalg.trust_region.by_reduction import last_float, step_to_sphere
 
 _ROUNDS = 3  # Each resolves a little less than the working precision, so these exhaust twice that.
@@ -42,7 +49,8 @@ class Problem(NamedTuple):
     radius: Array
     ball: bool
     has_diagonal_norm: bool
-    is_exact: bool  # Whether A's entries are, so that doubled precision can help.
+    is_exact: bool  # Whether A's entries are. Otherwise each is known to about an ulp.
+    remainder: Array | None  # What they have lost to rounding, if that is known.
     given: tuple[Array, Array] | None  # A point to judge, and whether it is on the boundary.
 
 
@@ -66,6 +74,7 @@ class _Form(NamedTuple):
     basis: Array
     given: Array | None
     slack: Array  # What A's diagonal was lowered by, to allow for the change of basis.
+    doubt: Array  # Likewise, for entries that are not exact.
 
     def margin(self, shift: Array) -> Array:
         """A diagonal matrix that exceeds the rounding errors in H and in its factors."""
@@ -108,19 +117,21 @@ def solve_by_cholesky(
 
     Args:
         problem: In the given units.
-        is_enough: Whether an answer can do without the second round.
+        is_enough: Whether an answer can do without another round.
         skip: Take no round; the gap is then infinite.
     """
     b, pair = problem.b, jnp.stack([problem.a, problem.m])
     exact = Doubled.sum(pair / 2, pair.mT / 2)
+    if problem.remainder is not None:
+        exact = exact._replace(low=exact.low.at[0].add(sym(problem.remainder)))
     given, slack = problem.given and problem.given[0], jnp.full_like(b, _underflow(b))
-    plain = _Form(exact.high[0], exact.high[1], b, eye_like(problem.a), given, slack)
+    plain = _Form(exact.high[0], exact.high[1], b, eye_like(problem.a), given, slack, 0 * slack)
     inf = jnp.full_like(problem.radius, jnp.inf)
 
     # If the margin exceeds M's least eigenvalue, low shifts fail too, and bisection goes astray.
     # The first round then only scouts, with a larger M, and later ones stay near its shift.
     first_form, scouts = plain, jnp.array(False)
-    if problem.is_exact and not problem.has_diagonal_norm:
+    if not problem.has_diagonal_norm:
         only_m, zero = plain._replace(a=plain.m), jnp.zeros_like(inf)
         margin = 4 * only_m.margin(zero)
         scouts = ~(only_m.factor(zero, margin)[-1, -1] > 0)
@@ -140,11 +151,13 @@ def solve_by_cholesky(
         margin = form.margin(shift)
         answer = _answer(problem, form, shift, margin)
         answer = answer._replace(gap=jnp.where(scouts & is_first, inf, answer.gap))
-        again = problem.is_exact & (last.number + 1 < _ROUNDS) & ~is_enough(answer)
-        if problem.is_exact:
-            form = when(
-                again, lambda old: _rebased(old, plain, exact, shift, margin, is_first), form
-            )
+        again = (last.number + 1 < _ROUNDS) & ~is_enough(answer)
+        of_entries = jnp.where(is_first, margin / rounding_ulps(len(b)), 0)
+        grown = form._replace(
+            slack=form.slack + _rounding(b) * of_entries,
+            doubt=form.doubt + (not problem.is_exact) * of_entries,
+        )
+        form = when(again, lambda old: _rebased(old, plain, exact, shift, margin), grown)
         lowest = shift - _REACH * abs(shift)
         return _Round(
             last.number + 1,
@@ -200,7 +213,8 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
     # Rounding x hardly changes the Lagrangian, which is stationary.
     linear = jnp.sum(form.b[:, None] * y, 0)
     lagrangian = jnp.sum(y * ((form.a - shift * form.m) @ y), 0) / 2 + linear
-    values = lagrangian + shift * lengths * lengths / 2
+    doubt = form.doubt @ x**2 / 2
+    values = lagrangian + shift * lengths * lengths / 2 + doubt
     dual = shift * radius * radius / 2 - half @ half / 2
     terms = abs(form.basis) @ abs(y)
     noise = (
@@ -208,7 +222,7 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
         + form.slack[:, None] * terms * terms
         + _rounding(p) * abs(form.b[:, None] * y)
     )
-    gaps = abs(values - dual) + noise.sum(0)
+    gaps = abs(values - dual) + noise.sum(0) + doubt
 
     # A matrix that is singular to rounding leaves an interior solution where it is.
     is_well_inside = inner @ inner < 1 - tree.eps(p) ** 0.5
@@ -232,16 +246,15 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
     )
 
 
-def _rebased(
-    form: _Form, plain: _Form, exact: Doubled, shift: Array, margin: Array, is_first: Array
-) -> _Form:
+def _rebased(form: _Form, plain: _Form, exact: Doubled, shift: Array, margin: Array) -> _Form:
     """In the new basis, A and the shift times M each have a norm of about 1 at most."""
     lower = form.factor(shift - abs(shift), -margin)
     basis = form.basis @ invert_lower(lower).T
-    slack = form.slack + jnp.where(is_first, tree.eps(margin) * margin, 0)
-    exact = exact._replace(low=exact.low.at[0].add(-slack * eye_like(lower)))
+    lowered = exact.low.at[0].add(-(form.slack + form.doubt) * eye_like(lower))
+    exact = exact._replace(low=lowered)
 
     # Powers of 2 undo the grading, to which doubled precision is blind.
-    scales = power_of_two(jnp.sqrt(jnp.stack([slack, plain.m.diagonal()])))
+    scales = power_of_two(jnp.sqrt(jnp.stack([form.slack, plain.m.diagonal()])))
     (a, m), (b, _) = jax.vmap(doubled_congruence, (0, None, None, 0))(exact, plain.b, basis, scales)
-    return _Form(a, m, b, basis, None if form.given is None else form.given @ lower, slack)
+    given = None if form.given is None else form.given @ lower
+    return form._replace(a=a, m=m, b=b, basis=basis, given=given)

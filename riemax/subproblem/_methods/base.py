@@ -10,7 +10,7 @@ from riemax._core import tree
 from riemax._core.checks import check_type
 from riemax._core.pytree import Pytree
 from riemax._core.status import Status
-from riemax._linalg.operators import Operator, SparseOperator
+from riemax._linalg.operators import DenseOperator, Operator, SparseOperator
 from riemax._linalg.trust_region.candidate import Candidate
 from riemax.subproblem._certificate import (
     certify_candidate,
@@ -34,7 +34,11 @@ class Method(Pytree):
     def _solve(self, request: Request, units: Units, ball: bool, certify: bool) -> Solution:
         """Scale the problem, find a candidate, certify it, and scale back."""
         given, zero = request.given[0] if request.given else request, jnp.zeros_like(units.scale)
-        of_zero = lax.cond(request.b.any(), lambda: zero, lambda: _scale_of_zero(given))
+        # The second pass can tell whether the optimum of a dense matrix is really 0.
+        can_tell = isinstance(given.operator, DenseOperator) and self._goes_on(
+            len(given.b), certify
+        )
+        of_zero = lax.cond(request.b.any() | can_tell, lambda: zero, lambda: _scale_of_zero(given))
         problem = UnitProblem(
             operator=request.operator._symmetric_part(),
             scale=units.scale,
