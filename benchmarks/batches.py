@@ -74,6 +74,7 @@ def paths(quick):
             "float64": compiled_call(a, b),
             "float32": compiled_call(a.astype("float32"), b.astype("float32")),
             "one matrix for the whole batch": compiled_call(a[0], b),
+            "one instance in 64 padded": compiled_call(a.at[::64, 0, 0].set(1e30), b),
             "`RIEMAX_NATIVE=avx2`": compiled_call(a, b, "avx2"),
             "`RIEMAX_NATIVE=baseline`": compiled_call(a, b, "baseline"),
             PLAIN: compiled_call(a, b, "0"),

@@ -55,7 +55,8 @@ def btrs(
         radius: A positive number.
         method: One of `rx.subproblem`. By default `Dense()` for an array of up to 400 rows,
             otherwise `Lanczos()`. A sparse matrix goes on to `Factorized()` if that is slow.
-            Up to 4,096 rows, an optimum too small for those goes on to Cholesky's method.
+            An optimum too small for those goes on to Cholesky's method: up to 4,096 rows, or 1,024
+            under `jit`, `vmap` or `grad`.
         key: For the random vectors of matrix-free methods. By default a fixed key.
         tol: `success` means `gap <= tol * (|A| radius**2 + |b| radius)`, and that the gap is under
             `sqrt(tol)` times the optimum's own size. By default 1e-12 in float64, 1e-5 in float32.
@@ -122,16 +123,19 @@ def solve(
         return solution._replace(x=as_complex(solution.x))
     method = method._bind(request.b, ball, has_norm=request.norm is not None)
 
-    solves = method._goes_on(len(request.b), certify)
-    gathers = not solves or isinstance(method, Dense) or len(request.b) <= LARGEST_FOR_DENSE
-    second_pass = SecondPass(ball, solves, gathers, method._keeps_point())
+    def second_pass(is_eager: bool) -> SecondPass:
+        solves = method._goes_on(n := len(request.b), certify, is_eager)
+        gathers = not solves or isinstance(method, Dense) or n <= LARGEST_FOR_DENSE
+        return SecondPass(ball, solves, gathers, method._keeps_point())
+
     run = functools.partial(_solve[is_small(request, method)], ball=ball, certify=certify)
     if is_traced(request, method):
-        return run(method, with_remainder(request, A), second_pass=second_pass)
+        return run(method, with_remainder(request, A), second_pass=second_pass(is_eager=False))
 
     # An eager call compiles the second pass only if it needs it.
     solution = run(method, request, second_pass=None)
-    if not is_traced(solution.status):
+    then = second_pass(is_eager := not is_traced(solution.status))
+    if is_eager:
         gap, status, radius = (
             np.asarray(a).item() for a in (solution.gap, solution.status, request.radius)
         )
@@ -140,11 +144,9 @@ def solve(
                 SparseRoot(request.norm).require_room("norm")
             _check(method, request).raise_first_fault(x0_name)
             require_room(request)
-        if not second_pass.is_needed(gap, status, radius, request.b):
+        if not then.is_needed(gap, status, radius, request.b):
             return _allow_for_narrowing(solution, request, A)
-    return _second_pass[is_small(request)](
-        solution, with_remainder(request, A), second_pass=second_pass
-    )
+    return _second_pass[is_small(request)](solution, with_remainder(request, A), second_pass=then)
 
 
 def _allow_for_narrowing(solution: Solution, request: Request, A: Any) -> Solution:

@@ -20,7 +20,9 @@ from riemax.subproblem._methods.lanczos import Lanczos
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution, blank_solution
 
-_LARGEST_TO_GO_ON = 2**12  # Dense factors then take about a minute on a CPU, and gigabytes.
+# For the second pass, which at the first size takes minutes on a CPU. A program that holds it
+# reserves some 36 matrices whether it runs or not, so under `jit` the second size is the limit.
+_LARGEST_EAGER, _LARGEST_TRACED = 2**12, 2**10
 FIRST_STEPS = 500  # Enough for a condition number of 1,000, and about the cost of an ordering.
 PRODUCTS_PER_STEP = 4  # Two spaces, each of which may be computed twice.
 _LEAST_GROWTH = 4  # Of the steps, for a second run to be worth its restart.
@@ -34,8 +36,8 @@ def default_method(request: Request) -> Method:
 
 
 class _DefaultLanczos(Lanczos):
-    def _goes_on(self, n: int, certify: bool) -> bool:
-        return certify and n <= _LARGEST_TO_GO_ON
+    def _goes_on(self, n: int, certify: bool, is_eager: bool) -> bool:
+        return certify and n <= (_LARGEST_EAGER if is_eager else _LARGEST_TRACED)
 
 
 class _Impatient(Lanczos):

@@ -35,9 +35,8 @@ class Method(Pytree):
         """Scale the problem, find a candidate, certify it, and scale back."""
         given, zero = request.given[0] if request.given else request, jnp.zeros_like(units.scale)
         # The second pass can tell whether the optimum of a dense matrix is really 0.
-        can_tell = isinstance(given.operator, DenseOperator) and self._goes_on(
-            len(given.b), certify
-        )
+        is_dense = isinstance(given.operator, DenseOperator)
+        can_tell = is_dense and self._goes_on(len(given.b), certify, is_eager=False)
         of_zero = lax.cond(request.b.any() | can_tell, lambda: zero, lambda: _scale_of_zero(given))
         problem = UnitProblem(
             operator=request.operator._symmetric_part(),
@@ -67,7 +66,7 @@ class Method(Pytree):
         first = jnp.int32(2), jnp.asarray(problem.tol), blank_solution(problem.b)
         return lax.while_loop(lambda loop: loop[0] > 0, run, first)[2]
 
-    def _goes_on(self, n: int, certify: bool) -> bool:
+    def _goes_on(self, n: int, certify: bool, is_eager: bool) -> bool:
         """Whether Cholesky's method takes over the instances that this one fails to solve."""
         return False
 
@@ -122,8 +121,8 @@ class Wrapper(Method):
     def _inspect(self, operator: Operator, b: Array) -> tuple[Array, Array, Any]:
         return self.method._inspect(operator, b)
 
-    def _goes_on(self, n: int, certify: bool) -> bool:
-        return self.method._goes_on(n, certify)
+    def _goes_on(self, n: int, certify: bool, is_eager: bool) -> bool:
+        return self.method._goes_on(n, certify, is_eager)
 
 
 def _scale_of_zero(request: Request) -> Array:

@@ -64,7 +64,7 @@ class Dense(Method):
         found = _run(_SOLUTION, *operands, ball, certify, asymmetry)
         return in_given_norm(Solution(**found, matvecs=jnp.ones((), "int32")), request)
 
-    def _goes_on(self, n: int, certify: bool) -> bool:
+    def _goes_on(self, n: int, certify: bool, is_eager: bool) -> bool:
         return True
 
     def _find(self, problem: UnitProblem) -> Candidate:
