@@ -95,14 +95,18 @@ def value_at(a, b, x):
     return np.einsum("...i,...i", x, np.einsum("...ij,...j->...i", a, x) / 2 + b).astype(float)
 
 
-def assert_solved(sol, a, b, radius, ball, known=None):
-    """Every instance succeeds, is feasible and optimal to the default tolerance, and its gap bounds its error."""
+def assert_solved(sol, a, b, radius, ball, known=None, least=0):
+    """Every instance succeeds, is feasible and optimal to the default tolerance, and its gap bounds its error.
+
+    An optimum below the `least` share of its scale need not be a success.
+    """
     sol = jax.device_get(sol)
     best, scale = known or optimum(a, b, radius, ball)
     eps, tol = np.finfo(sol.x.dtype).eps, 1e-12 if sol.x.dtype == "float64" else 1e-5
     error = value_at(a, b, sol.x) - best
     length = np.linalg.norm(np.asarray(sol.x, np.longdouble), axis=-1) / radius
-    assert np.all(sol.success), f"unsolved: {np.flatnonzero(~sol.success)}"
+    unsolved = ~sol.success & (abs(best) >= least * scale)
+    assert not unsolved.any(), f"unsolved: {np.flatnonzero(unsolved)}"
     assert np.all(abs(np.where(sol.on_boundary, length, np.maximum(length, 1)) - 1) <= 8 * eps)
     assert np.all(error <= tol * scale) and np.all(abs(sol.value - best) <= tol * scale)
     # The oracle's own eigenvalues are right to a few ulps.

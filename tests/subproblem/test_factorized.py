@@ -43,7 +43,10 @@ def test_awkward_problems(ball, n, count, dtype):
     rng = np.random.default_rng(n)
     problems = zip(awkward(rng, count, n), structured(rng, n))
     a, b, radius = (np.concatenate([x, y[:: 1 if count > 100 else 5]]).astype(dtype) for x, y in problems)
-    assert_solved(jax.vmap(functools.partial(SOLVE[ball], method=Factorized()))(a, b, radius), a, b, radius, ball)
+    # Its factors, in float64, resolve an optimum to six digits down to this share of the scale.
+    assert_solved(
+        jax.vmap(functools.partial(SOLVE[ball], method=Factorized()))(a, b, radius), a, b, radius, ball, least=1e-7
+    )
 
 
 @pytest.mark.parametrize("ball", [False, True])

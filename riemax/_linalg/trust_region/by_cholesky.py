@@ -232,6 +232,7 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
 
     mu = (2 * values[1] - linear[1]) / radius / radius
     z = directions[:, 1]
+    unresolved = jnp.maximum(form.slack @ (abs(form.basis) @ abs(z)) ** 2, _underflow(z))
     return Answer(
         x=pick(x) if problem.given is None else problem.given[0],
         on_boundary=on_boundary,
@@ -240,9 +241,7 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
         gap=pick(gaps),
         clearance=1 / growths[1],
         blur=margin @ z**2,
-        resolution=jnp.maximum(form.slack @ (abs(form.basis) @ abs(z)) ** 2, _underflow(z))
-        * radius
-        * radius,
+        resolution=jnp.maximum(unresolved * radius * radius, _underflow(z)),
     )
 
 
