@@ -81,7 +81,7 @@ def constrained_least_squares(
         result = solve(gram, -(a.T @ b), radius, **options)
         gap, rounding = result.gap + tree.eps(b) * (b @ b), 2 * _rounding(result.x) * tree.norm(b)
         if options.get("norm") is None:
-            is_wide = (gap > tol**0.5 * tree.dot(*[a @ result.x - b] * 2) / 2) & (gap < jnp.inf)
+            is_wide = (gap > tol**0.5 * jnp.sum((a @ result.x - b) ** 2) / 2) & (gap < jnp.inf)
             refined = lambda: _refine(*jax.lax.stop_gradient((a, b, result, radius)), gap)
             step, gap = either(is_wide, refined, lambda: (jnp.zeros_like(result.x), gap))
             result = result._replace(x=result.x + step)
@@ -101,21 +101,22 @@ def _shifted_product(a: rx.Operator, ridge: Array, v: Array) -> Array:
     return _normal_product(a, v) + ridge * v
 
 
+def _slack(x: Array, radius: Any, ridge: Array) -> Array:
+    """`|ridge| |radius^2 - x'x| / 2`, with its rounding."""
+    room = abs(radius - tree.norm(x)) * (radius + tree.norm(x)) + _rounding(x) * radius * radius
+    return jnp.where(ridge == 0, 0, abs(ridge) * room / 2)
+
+
 def _refine(
     a: rx.Operator, b: Array, result: rx.subproblem.Solution, radius: Any, gap: Array
 ) -> tuple[Array, Array]:
     """A step of iterative refinement, and the bound of `_bound_error`, from one more subproblem."""
-    x, ridge, length = result.x, -result.multiplier, tree.norm(result.x)
-    hessian, gradient = (
-        jax.tree_util.Partial(_shifted_product, a, ridge),
-        a.T @ (a @ x - b) + ridge * x,
-    )
+    x, ridge = result.x, -result.multiplier
+    hessian = jax.tree_util.Partial(_shifted_product, a, ridge)
+    gradient = a.T @ (a @ x - b) + ridge * x
     found = rx.trs(hessian, gradient, 2 * radius, method=rx.subproblem.Lanczos())
-    slack = abs(radius - length) * (radius + length) + _rounding(x) * radius * radius
-    rounding = _rounding(x) * tree.norm(b)
-    bound = (jnp.sqrt(found.gap - found.value) + rounding) ** 2 + jnp.where(
-        ridge == 0, 0, abs(ridge) * slack / 2
-    )
+    decrease = (jnp.sqrt(found.gap - found.value) + _rounding(x) * tree.norm(b)) ** 2
+    bound = decrease + _slack(x, radius, ridge)
     stays_inside = ~result.on_boundary & (tree.norm(x + found.x) <= radius)
     return jnp.where(stays_inside, found.x, 0), jnp.fmin(gap, bound)
 
@@ -137,9 +138,8 @@ def _rotate(operator: rx.Operator, b: Array) -> _Rotated:
     order = jnp.argsort(-jnp.linalg.norm(constant, axis=0))
     v = lapack.svd(lapack.qr(constant[:, order], mode="r"))[2].T[jnp.argsort(order)]
     w, noise = a @ v, _rounding(v) * jnp.linalg.norm(abs(constant) @ abs(v), axis=0)
-    return _Rotated(
-        a, v, w - jax.lax.stop_gradient(w * (jnp.linalg.norm(w, axis=0) <= noise)), noise
-    )
+    is_null = jnp.linalg.norm(w, axis=0) <= noise
+    return _Rotated(a, v, w - jax.lax.stop_gradient(w * is_null), noise)
 
 
 def _rounding(v: Array) -> float:
@@ -160,18 +160,13 @@ def _bound_error(
     residual, gram, lengths = a @ x - b, w.T @ w, norm(w, axis=0)
     in_residual = tree.eps(x) * norm(abs(a) @ abs(x) + abs(b))
     in_gradient = _rounding(x) * norm(a * residual[:, None], axis=0) @ abs(v)
-    slack = abs(radius - norm(x)) * (radius + norm(x)) + _rounding(x) * radius * radius
-
     slope, z = residual @ a @ v, x @ v
 
     def bound(ridge: Array) -> Array:
         lower = lapack.cholesky(gram + jnp.diag(ridge - 2 * noise * lengths))
         gradient, pivots = slope + ridge * z, lower.diagonal()
         rounding = in_residual * jnp.max(lengths / pivots) + norm(in_gradient / pivots)
-        return (
-            (norm(solve_lower(lower, gradient)) + rounding) ** 2
-            + jnp.where(ridge == 0, 0, abs(ridge) * slack)
-        ) / 2
+        return (norm(solve_lower(lower, gradient)) + rounding) ** 2 / 2 + _slack(x, radius, ridge)
 
     # The multiplier is known only beside `|b|^2` too. This ridge makes the bound least.
     weighted = tree.divide(z, lengths**2 - result.multiplier)
@@ -181,6 +176,5 @@ def _bound_error(
     ridges = jnp.append(jnp.stack([0, unseen / radius]) - result.multiplier, fitted)
     ridges = ridges if equality else jnp.maximum(ridges, 0)
     plain = result.gap + norm(noise) * radius * (norm(residual) + in_residual)
-    return jnp.nanmin(jnp.append(jax.vmap(bound)(ridges), plain)), rounding_ulps(
-        len(x)
-    ) * in_residual
+    gap = jnp.nanmin(jnp.append(jax.vmap(bound)(ridges), plain))
+    return gap, rounding_ulps(len(x)) * in_residual

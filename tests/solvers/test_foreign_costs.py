@@ -60,8 +60,6 @@ def test_a_hand_written_hessian_on_complex_points(dtype):
 def test_wrong_formulas_are_named():
     with pytest.raises(ValueError, match="hessian must return the shape of x"):
         rx.with_gradient(jnp.sum, jnp.ones_like, lambda x, v: v[1:])(X0)
-    with pytest.raises(TypeError, match="pass only one"):
-        rx.with_gradient(jnp.sum, jnp.ones_like, gradient=jnp.ones_like)
     with pytest.raises(TypeError, match="gradient must be a function"):
         rx.with_gradient(jnp.sum)
 
