@@ -61,7 +61,7 @@ def test_wrong_formulas_are_named():
     with pytest.raises(ValueError, match="hessian must return the shape of x"):
         rx.with_gradient(jnp.sum, jnp.ones_like, lambda x, v: v[1:])(X0)
     with pytest.raises(TypeError, match="gradient must be a function"):
-        rx.with_gradient(jnp.sum)
+        rx.with_gradient(jnp.sum, None)
 
 
 @jax.custom_vjp
