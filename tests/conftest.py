@@ -55,6 +55,12 @@ def dense_path(request):
         yield request.param
 
 
+@pytest.fixture
+def without_second_pass(monkeypatch):
+    """For programs that are lowered meanwhile. The pass is one loop, of which ordinary input takes no trip."""
+    monkeypatch.setattr("riemax._jax.seldom._in_chunks", lambda _, *leaves, **__: leaves[:9])
+
+
 @pytest.fixture(params=["superlu", "cholmod"])
 def sparse_library(request, monkeypatch):
     """Large sparse factors come from SciPy, then from the extra."""

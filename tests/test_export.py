@@ -148,12 +148,6 @@ def test_optimizer(name):
     assert not faults(lambda grads, params: opt.update(grads, opt.init(params), params), params, params)
 
 
-@pytest.fixture
-def without_second_pass(monkeypatch):
-    """It is one loop, of which ordinary input takes no trip."""
-    monkeypatch.setattr("riemax._jax.seldom._in_chunks", lambda _, *leaves, **__: leaves[:9])
-
-
 @pytest.mark.quick
 @pytest.mark.parametrize("shape", [(4096, 8), (4096, 32), (4096, 128), (400,)], ids=str)
 @pytest.mark.parametrize("solve", [rx.btrs, rx.trs])

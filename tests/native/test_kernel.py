@@ -31,9 +31,11 @@ def problems(count, n, dtype):
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 15, 16, 17, 80, 81, 96, 127, 128, 256])
+@pytest.mark.usefixtures("without_second_pass")
 def test_sizes_around_the_widths_of_vectors(instruction_set, n, dtype):
+    """The second pass would cover for a faulty kernel. So the optima that only it resolves need not be successes."""
     a, b, radius = problems(35 if n < 100 else 9, n, dtype)
-    assert_solved(SOLVE(a, b, radius), a, b, radius, ball=True)
+    assert_solved(SOLVE(a, b, radius), a, b, radius, ball=True, least=4 * np.finfo(dtype).eps ** 0.5)
 
 
 @pytest.mark.quick
