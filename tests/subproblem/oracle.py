@@ -109,8 +109,9 @@ def assert_solved(sol, a, b, radius, ball, known=None, least=0):
     assert not unsolved.any(), f"unsolved: {np.flatnonzero(unsolved)}"
     assert np.all(abs(np.where(sol.on_boundary, length, np.maximum(length, 1)) - 1) <= 8 * eps)
     assert np.all(error <= tol * scale) and np.all(abs(sol.value - best) <= tol * scale)
-    # The oracle's own eigenvalues are right to a few ulps.
-    assert np.all(sol.gap >= error - 2 * np.finfo(float).eps * scale)
+    # The oracle's own eigenvalues are right to a few ulps. It puts the zeros of a 400-by-400 matrix of thirds at -13.
+    ulps = 2 if sol.x.shape[-1] <= 200 else 10
+    assert np.all(sol.gap >= error - ulps * np.finfo(float).eps * scale)
 
 
 def structured(rng, n):
