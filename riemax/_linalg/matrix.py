@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from riemax._core import tree
 from riemax._jax.control import by_platform
 from riemax._linalg import lapack
 
@@ -65,6 +66,16 @@ def power_of_two(size: Array) -> Array:
 def rounding_ulps(n: int) -> float:
     """The rounding in a value, a residual or a factor of n rows. Sums run as trees."""
     return 4 + math.log2(n)
+
+
+def relative_rounding(v: Array) -> float:
+    """The same as a share, for as many rows as v has, and in its precision."""
+    return rounding_ulps(len(v)) * tree.eps(v)
+
+
+def subnormal_sum(v: Array) -> float:
+    """The most that is lost if as many terms as v has rows underflow."""
+    return len(v) * float(jnp.finfo(v.dtype).tiny)
 
 
 def eye_like(a: Array) -> Array:

@@ -12,7 +12,7 @@ import riemax as rx
 from riemax._core import tree
 from riemax._jax.compilation import compiled
 from riemax._linalg import lapack
-from riemax._linalg.matrix import rounding_ulps, solve_lower
+from riemax._linalg.matrix import relative_rounding, rounding_ulps, solve_lower
 from riemax._linalg.trust_region.defaults import LARGEST_FOR_DENSE, default_tolerance
 from riemax.applications._inputs import application, either, real_array, real_operator
 from riemax.applications._outcome import Outcome
@@ -79,7 +79,10 @@ def constrained_least_squares(
         gram: Any = jax.tree_util.Partial(_normal_product, a)
         gram = gram(jnp.eye(n, dtype=b.dtype)) if is_small and hasattr(A, "__array__") else gram
         result = solve(gram, -(a.T @ b), radius, **options)
-        gap, rounding = result.gap + tree.eps(b) * (b @ b), 2 * _rounding(result.x) * tree.norm(b)
+        gap, rounding = (
+            result.gap + tree.eps(b) * (b @ b),
+            2 * relative_rounding(result.x) * tree.norm(b),
+        )
         if options.get("norm") is None:
             is_wide = (gap > tol**0.5 * jnp.sum((a @ result.x - b) ** 2) / 2) & (gap < jnp.inf)
             refined = lambda: _refine(*jax.lax.stop_gradient((a, b, result, radius)), gap)
@@ -103,7 +106,10 @@ def _shifted_product(a: rx.Operator, ridge: Array, v: Array) -> Array:
 
 def _slack(x: Array, radius: Any, ridge: Array) -> Array:
     """`|ridge| |radius^2 - x'x| / 2`, with its rounding."""
-    room = abs(radius - tree.norm(x)) * (radius + tree.norm(x)) + _rounding(x) * radius * radius
+    room = (
+        abs(radius - tree.norm(x)) * (radius + tree.norm(x))
+        + relative_rounding(x) * radius * radius
+    )
     return jnp.where(ridge == 0, 0, abs(ridge) * room / 2)
 
 
@@ -115,7 +121,7 @@ def _refine(
     hessian = jax.tree_util.Partial(_shifted_product, a, ridge)
     gradient = a.T @ (a @ x - b) + ridge * x
     found = rx.trs(hessian, gradient, 2 * radius, method=rx.subproblem.Lanczos())
-    decrease = (jnp.sqrt(found.gap - found.value) + _rounding(x) * tree.norm(b)) ** 2
+    decrease = (jnp.sqrt(found.gap - found.value) + relative_rounding(x) * tree.norm(b)) ** 2
     bound = decrease + _slack(x, radius, ridge)
     stays_inside = ~result.on_boundary & (tree.norm(x + found.x) <= radius)
     return jnp.where(stays_inside, found.x, 0), jnp.fmin(gap, bound)
@@ -137,13 +143,9 @@ def _rotate(operator: rx.Operator, b: Array) -> _Rotated:
     # With the longest columns first, the small singular vectors stay accurate.
     order = jnp.argsort(-jnp.linalg.norm(constant, axis=0))
     v = lapack.svd(lapack.qr(constant[:, order], mode="r"))[2].T[jnp.argsort(order)]
-    w, noise = a @ v, _rounding(v) * jnp.linalg.norm(abs(constant) @ abs(v), axis=0)
+    w, noise = a @ v, relative_rounding(v) * jnp.linalg.norm(abs(constant) @ abs(v), axis=0)
     is_null = jnp.linalg.norm(w, axis=0) <= noise
     return _Rotated(a, v, w - jax.lax.stop_gradient(w * is_null), noise)
-
-
-def _rounding(v: Array) -> float:
-    return rounding_ulps(len(v)) * tree.eps(v)
 
 
 @functools.partial(compiled, static_argnames=("equality",))
@@ -159,7 +161,7 @@ def _bound_error(
     (a, v, w, noise), x, norm = rotated, result.x, jnp.linalg.norm
     residual, gram, lengths = a @ x - b, w.T @ w, norm(w, axis=0)
     in_residual = tree.eps(x) * norm(abs(a) @ abs(x) + abs(b))
-    in_gradient = _rounding(x) * norm(a * residual[:, None], axis=0) @ abs(v)
+    in_gradient = relative_rounding(x) * norm(a * residual[:, None], axis=0) @ abs(v)
     slope, z = residual @ a @ v, x @ v
 
     def bound(ridge: Array) -> Array:

@@ -18,7 +18,7 @@ from jax import Array
 
 from riemax._core import tree
 from riemax._core.status import Status, first_status
-from riemax._linalg.matrix import rounding_ulps, unit_norm
+from riemax._linalg.matrix import relative_rounding, subnormal_sum, unit_norm
 from riemax._linalg.trust_region.candidate import Candidate
 from riemax.subproblem._problem import UnitProblem, Units
 from riemax.subproblem._result import Solution
@@ -74,7 +74,7 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
 
     # The size of the terms of the gradient: anywhere in the ball, and at x.
     size, size_at_x = candidate.norm + b_norm, candidate.norm * length + b_norm
-    rounding = (rounding_ulps(len(b)) * tree.eps(b) + underflow(b, problem.scale)) * size
+    rounding = (relative_rounding(b) + underflow(b, problem.scale)) * size
     delta = candidate.lowest - mu - rounding / 2
     gap = gap_bound(residual, delta, tangent=mu < 0 if problem.ball else True) + rounding * length
     if problem.ball:
@@ -83,7 +83,7 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
         gap_at_x = gap_bound(residual + rounding_at_x, delta, False) + rounding_at_x * length
         gap = jnp.where(mu == 0, jnp.minimum(gap, gap_at_x), gap)
 
-    gap += jnp.where(b_norm > 0, len(b) * jnp.finfo(b.dtype).tiny, 0)  # Its terms may underflow.
+    gap += jnp.where(b_norm > 0, subnormal_sum(b), 0)  # Its terms may underflow.
 
     is_zero = (abs(value) <= gap) & (gap <= problem.tol**0.5 * problem.scale_of_zero)
     is_small = (gap <= problem.tol * size) & (is_close(gap, value, mu, 1, problem.tol) | is_zero)
@@ -113,7 +113,7 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
 def tolerance_for_scale(problem: UnitProblem, candidate: Candidate, found: Solution) -> Array:
     """What would bring the gap to the optimum's scale. Infinite if rounding rules that out."""
     scale = own_scale(found.value, found.multiplier) / (candidate.norm + unit_norm(problem.b)[1])
-    tol, rounding = problem.tol**0.5 * scale / 2, rounding_ulps(len(found.x)) * tree.eps(scale)
+    tol, rounding = problem.tol**0.5 * scale / 2, relative_rounding(found.x)
     return jnp.where(tol > rounding / 2, tol, jnp.inf)
 
 

@@ -10,7 +10,11 @@ from riemax._core import tree
 from riemax._core.pytree import Pytree
 from riemax._linalg import lapack
 from riemax._linalg.direct.root import SparseRoot
-from riemax._linalg.matrix import allowed_asymmetry, rounding_ulps, unit_norm
+from riemax._linalg.matrix import (
+    allowed_asymmetry,
+    relative_rounding,
+    unit_norm,
+)
 from riemax._linalg.operators import Operator
 from riemax.subproblem._certificate import widen_gap
 from riemax.subproblem._input import Request
@@ -118,7 +122,7 @@ def in_given_norm(solution: Solution, request: Request) -> Solution:
     x = solution.x
     # With random weights, a product shows the size of its terms.
     at_x, at_y, image = jax.vmap(a.__matmul__)(jnp.stack([noise * x, noise * y, y]))
-    rounding = rounding_ulps(len(x)) * tree.eps(x)
+    rounding = relative_rounding(x)
     blur = rounding * abs(y) @ abs(at_y) + abs(mu) * _blur(m, y)
     hidden = jnp.maximum(blur - (y @ image - mu) / 2, 0) * radius * radius
     error = rounding * abs(x) @ (abs(at_x) + abs(given.b)) + hidden

@@ -9,14 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._jax.seldom import redo_where
 from riemax._linalg.direct.subproblem import ROUNDINGS
-from riemax._linalg.matrix import unit_norm
+from riemax._linalg.matrix import subnormal_sum, unit_norm
 from riemax._linalg.operators import DenseOperator, Operator
 from riemax._linalg.trust_region.by_cholesky import Answer, Problem, solve_by_cholesky
 from riemax.subproblem._certificate import is_close, own_scale, widen_gap
@@ -34,7 +33,7 @@ class SecondPass:
 
     def is_needed(self, gap: Any, status: Any, radius: Any, b: Array) -> Any:
         """It takes Python's numbers too, so that an eager call compiles nothing to find out."""
-        least = _underflow(b)
+        least = subnormal_sum(b)
         is_tiny = (gap <= least) | (gap <= least * radius * radius)
         return is_tiny | (self.solves & _has_failed(status))
 
@@ -115,11 +114,6 @@ def _matrix(given: Any, b: Array) -> Array:
     if isinstance(given, Operator):
         return jax.vmap(given.__matmul__)(eye)
     return eye if given is None else given * eye if given.ndim == 1 else given
-
-
-def _underflow(b: Any) -> float:
-    """The most that subnormal entries add to the value, in the unit ball."""
-    return len(b) * float(np.finfo(b.dtype).tiny)
 
 
 def _sum_of_subnormals(arrays: Any) -> Array:

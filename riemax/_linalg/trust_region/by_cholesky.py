@@ -28,7 +28,9 @@ from riemax._linalg.matrix import (
     eye_like,
     invert_lower,
     power_of_two,
+    relative_rounding,
     rounding_ulps,
+    subnormal_sum,
     sym,
     unit_norm,
 )
@@ -79,8 +81,8 @@ class _Form(NamedTuple):
     def margin(self, shift: Array) -> Array:
         """A diagonal matrix that exceeds the rounding errors in H and in its factors."""
         terms = abs(self.a) + abs(shift) * abs(self.m)
-        root = jnp.sqrt(jnp.sum(terms * eye_like(terms), 1) + _underflow(self.b))
-        return _rounding(self.b) * root * jnp.sum(terms / root, 1) + _underflow(self.b)
+        root = jnp.sqrt(jnp.sum(terms * eye_like(terms), 1) + subnormal_sum(self.b))
+        return relative_rounding(self.b) * root * jnp.sum(terms / root, 1) + subnormal_sum(self.b)
 
     def factor(self, shift: Array, margin: Array) -> Array:
         """Of H less a diagonal margin. NaN unless that is definite."""
@@ -94,14 +96,6 @@ class _Round(NamedTuple):
     form: _Form  # For the next one.
     lowest: Array  # Of the shifts that it need try.
     best: Answer
-
-
-def _rounding(b: Array) -> float:
-    return rounding_ulps(len(b)) * tree.eps(b)
-
-
-def _underflow(b: Array) -> float:
-    return len(b) * float(jnp.finfo(b.dtype).tiny)
 
 
 def _solve(lower: Array, v: Array) -> tuple[Array, Array]:
@@ -124,7 +118,7 @@ def solve_by_cholesky(
     exact = Doubled.sum(pair / 2, pair.mT / 2)
     if problem.remainder is not None:
         exact = exact._replace(low=exact.low.at[0].add(sym(problem.remainder)))
-    given, slack = problem.given and problem.given[0], jnp.full_like(b, _underflow(b))
+    given, slack = problem.given and problem.given[0], jnp.full_like(b, subnormal_sum(b))
     plain = _Form(exact.high[0], exact.high[1], b, eye_like(problem.a), given, slack, 0 * slack)
     inf = jnp.full_like(problem.radius, jnp.inf)
 
@@ -154,7 +148,7 @@ def solve_by_cholesky(
         again = (last.number + 1 < _ROUNDS) & ~is_enough(answer)
         of_entries = jnp.where(is_first, margin / rounding_ulps(len(b)), 0)
         grown = form._replace(
-            slack=form.slack + _rounding(b) * of_entries,
+            slack=form.slack + relative_rounding(b) * of_entries,
             doubt=form.doubt + (not problem.is_exact) * of_entries,
         )
         form = when(again, lambda old: _rebased(old, plain, exact, shift, margin), grown)
@@ -220,7 +214,7 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
     noise = (
         margin[:, None] * y * y
         + form.slack[:, None] * terms * terms
-        + _rounding(p) * abs(form.b[:, None] * y)
+        + relative_rounding(p) * abs(form.b[:, None] * y)
     )
     gaps = abs(values - dual) + noise.sum(0) + doubt
 
@@ -232,7 +226,7 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
 
     mu = (2 * values[1] - linear[1]) / radius / radius
     z = directions[:, 1]
-    unresolved = jnp.maximum(form.slack @ (abs(form.basis) @ abs(z)) ** 2, _underflow(z))
+    unresolved = jnp.maximum(form.slack @ (abs(form.basis) @ abs(z)) ** 2, subnormal_sum(z))
     return Answer(
         x=pick(x) if problem.given is None else problem.given[0],
         on_boundary=on_boundary,
@@ -241,7 +235,7 @@ def _answer(problem: Problem, form: _Form, shift: Array, margin: Array) -> Answe
         gap=pick(gaps),
         clearance=1 / growths[1],
         blur=margin @ z**2,
-        resolution=jnp.maximum(unresolved * radius * radius, _underflow(z)),
+        resolution=jnp.maximum(unresolved * radius * radius, subnormal_sum(z)),
     )
 
 

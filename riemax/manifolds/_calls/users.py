@@ -90,14 +90,8 @@ def _run_operations(manifold: Any) -> list[Any]:
 
     # A user's class may hold or extend a manifold that holds users' code in turn.
     inner = filter(has_users_code, jax.tree.leaves(vars(manifold), has_users_code))
-    results = [
-        manifold._run_functions(),
-        *(
-            _run_operations(node._replace(_stamp=()))
-            for node in inner
-            if hasattr(node, "_run_functions")
-        ),
-    ]
+    of_inner = [_run_operations(node._replace(_stamp=())) for node in inner]
+    results = [manifold._run_functions(), *of_inner]
     with uncompiled():
         for name in filter(written.__contains__, calls):
             with contextlib.suppress(Exception):  # It raises again if it is ever needed.
