@@ -25,7 +25,7 @@ from riemax.solvers._linear_solvers import (
     cgls,
     minres,
     solve_directly,
-    solve_is_minimization,
+    solve_definite,
 )
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import ULPS, nudged
@@ -151,7 +151,7 @@ def _solve_preconditioned(
     apply = lambda pair: space.from_gradient(hessian(pair.vector))
     right_side, eps = space.from_gradient(b), tree.eps(b)
     size = space.norm(right_side)
-    v = solve_is_minimization(
+    v = solve_definite(
         space, apply, right_side, eps**_TARGET_POWER * size, space.space.budget()
     )
     residual = space.from_gradient(space.space.project(tree.sub(hessian(v.vector), b)))
@@ -209,7 +209,7 @@ def _solve_scaled(
     if not definite:
         u, _ = minres(space, scaled(apply), unit, tree.eps(b) ** _TARGET_POWER, budget)
     elif apply is adjoint:
-        u = solve_is_minimization(space, scaled(apply), unit, target, budget)
+        u = solve_definite(space, scaled(apply), unit, target, budget)
     elif tree.real_size(b) <= SMALL_SIZE:
         u = solve_directly(space, scaled(apply), unit)
     else:

@@ -81,7 +81,7 @@ class _Iteration(NamedTuple):
     iterations: Array
 
 
-def solve_is_minimization(space: Space, apply: Linear, b: Tree, target: Array, budget: Any) -> Tree:
+def solve_definite(space: Space, apply: Linear, b: Tree, target: Array, budget: Any) -> Tree:
     """Conjugate gradients down to the residual `target`; failing that, the closest iterate."""
 
     def iterate(old: _Iteration) -> _Iteration:

@@ -83,7 +83,7 @@ def certify_candidate(problem: UnitProblem, candidate: Candidate) -> Solution:
         gap_at_x = gap_bound(residual + rounding_at_x, delta, False) + rounding_at_x * length
         gap = jnp.where(mu == 0, jnp.minimum(gap, gap_at_x), gap)
 
-    gap += jnp.where(b_norm > 0, subnormal_sum(b), 0)  # Its terms may underflow.
+    gap = jnp.where(b_norm > 0, gap + subnormal_sum(b), gap)  # Its terms may underflow.
 
     is_zero = (abs(value) <= gap) & (gap <= problem.tol**0.5 * problem.scale_of_zero)
     is_small = (gap <= problem.tol * size) & (is_close(gap, value, mu, 1, problem.tol) | is_zero)

@@ -15,7 +15,7 @@ from riemax.manifolds._euclidean import Euclidean
 from riemax.manifolds._product import Product
 from riemax.solvers._constrained.problem import CompositeProblem
 from riemax.solvers._coordinates import balance_operator
-from riemax.solvers._linear_solvers import AmbientSpace, minres, solve_is_minimization
+from riemax.solvers._linear_solvers import AmbientSpace, minres, solve_definite
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import MARGIN, ULPS, nudged
 from riemax.solvers._tangent import PROBES, THOROUGH_SWEEPS, TangentSpace
@@ -158,7 +158,7 @@ def dependence(problem: CompositeProblem, x: Tree, multipliers: Array, units: Un
 
     probe = active * tree.scramble(slopes.shape, slopes.dtype)
     target, budget = eps**0.8 * tree.norm(probe), THOROUGH_SWEEPS * (len(slopes) + 10)
-    rest = probe - solve_is_minimization(AmbientSpace(), gram, gram(probe), target, budget)
+    rest = probe - solve_definite(AmbientSpace(), gram, gram(probe), target, budget)
     counts = abs(rest) > eps**0.25
     return jnp.where(counts & jnp.any(counts & problem.is_inequality), rest / slopes, 0)
 

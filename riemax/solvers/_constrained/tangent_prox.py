@@ -17,7 +17,7 @@ from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.penalties._base import Penalty
-from riemax.solvers._linear_solvers import AmbientSpace, solve_is_minimization
+from riemax.solvers._linear_solvers import AmbientSpace, solve_definite
 from riemax.solvers._rounding import ULPS
 from riemax.solvers._tangent import TangentSpace
 
@@ -73,7 +73,7 @@ def proximal_step(
         apply = lambda u: tree.axpy(damping, u, normal(derivative(conormal(u))))
         budget = jnp.where(needed, 2 * codimension, 0)
         target = _FORCING * tree.norm(b)
-        return conormal(solve_is_minimization(AmbientSpace(), apply, b, target, budget))
+        return conormal(solve_definite(AmbientSpace(), apply, b, target, budget))
 
     def iterate(old: _Newton) -> _Newton:
         step = tree.where(old.is_new, newton_step(old.here, old.is_new), old.step)
