@@ -41,9 +41,9 @@ RUNS_ANOTHER = {
 }
 PARTS = {
     "solvers": [
-        *("_costs", "_state", "_rounding", "_tangent", "_problem", "_user_function", "_solver", "_self_testing"),
+        *("_costs", "_state", "_rounding", "_tangent", "_problem", "_user_function", "_default_start"),
         *("_coordinates", "_linear_solvers", "_cost_change", "_model", "_result", "_inverse", "_implicit"),
-        *("_termination", "_loop", "_line_search"),
+        *("_termination", "_solver", "_loop", "_line_search"),
         *("_smooth", "_zeros", "_least_squares", "_constrained", "_nonsmooth", "_derivative_free", "_api", "__init__"),
     ],
     "subproblem": [

@@ -31,21 +31,17 @@ def partial_jvp(
     return jax.jvp(call, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
-def known_if(condition: Array, values: Tree) -> Tree:
-    """The same values. Unless the condition holds, every derivative in them is NaN."""
-    varies = lambda a: isinstance(a, jax.core.Tracer) and jnp.issubdtype(a.dtype, jnp.inexact)
-    return jax.tree.map(lambda a: _known_if(condition, a) if varies(a) else a, values)
+def unknown_unless(condition: Array, link: Array, like: Array) -> Array:
+    """A change of `like` that is 0 if the condition holds, and else NaN, linear in a scalar link.
 
-
-@jax.custom_jvp
-def _known_if(condition: Array, a: Array) -> Array:
-    return a
-
-
-@_known_if.defjvp
-def _known_if_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    condition, a = primals
-    return _known_if(*primals), tangents[1] * jnp.where(condition, 1, jnp.nan).astype(a.dtype)
+    In reverse mode, entries that nothing reads do no harm. So a batch can mask them out.
+    """
+    zero_if = lambda known, a: jnp.where(known, jnp.zeros_like(a), jnp.nan)
+    forward = lambda _, tangent: zero_if(condition, tangent)
+    backward = lambda _, cotangent: zero_if(condition | (cotangent == 0), cotangent)
+    link = jnp.broadcast_to(link, like.shape).astype(like.real.dtype).astype(like.dtype)
+    # This is JAX's public way to give a linear map its own transpose.
+    return lax.custom_linear_solve(lambda u: u, link, forward, backward)
 
 
 def sealed(fn: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -196,6 +196,10 @@ class Manifold(Pytree, abc.ABC):
         """On a quotient, other arrays that stand for the same point. Elsewhere None."""
         return None
 
+    def _scaled(self, x: Tree, factor: Array) -> Tree | None:
+        """On a cone of fixed rank, the point `factor` times as far from its tip. Elsewhere None."""
+        return None
+
     def _for_solvers(self) -> "Manifold":
         """The same manifold and metric, with the retraction that solvers follow."""
         return self

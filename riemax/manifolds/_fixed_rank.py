@@ -160,6 +160,9 @@ class FixedRank(RealOrComplex):
 
         return hessian
 
+    def _scaled(self, x: Factors, factor: Array) -> Factors:
+        return x[0], factor * x[1], x[2]
+
     def _another_representative(self, x: Factors) -> Factors:
         left, right = (mixing_matrix(self.k, x[1].dtype, seed) for seed in range(2))
         return x[0] @ left, adjoint(left) @ x[1] @ right, x[2] @ right

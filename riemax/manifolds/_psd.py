@@ -106,6 +106,9 @@ class FixedRankPSD(_Factor):
     def nearest(self, a: Array) -> Array:
         return a
 
+    def _scaled(self, x: Array, factor: Array) -> Array:
+        return factor * x
+
     def _contains(self, x: Array, tol: float) -> Array:
         # Minimisers of lower rank are let in, since every operation still works there.
         return jnp.any(x != 0)

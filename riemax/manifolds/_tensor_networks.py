@@ -256,6 +256,10 @@ class TreeNetwork(RealOrComplex):
 
         return super()._as_ambient(map_over_batch(truncate, {"a": a}, {"a": len(self.shape)}))
 
+    def _scaled(self, x: Tree, factor: Array) -> Tree:
+        *bases, root = self._arrays(x)
+        return self._point([*bases, factor * root])
+
     def _another_representative(self, x: Tree) -> Tree:
         x = self._arrays(x)
         for child, (parent, axis) in enumerate(self._bonds):

@@ -18,21 +18,20 @@ from riemax.manifolds._calls.users import refuse_enclosed_derivatives
 from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._constrained.augmented_lagrangian import AugmentedLagrangian
 from riemax.solvers._constrained.proximal_gradient import ProximalGradient
+from riemax.solvers._default_start import draw, within_the_data
 from riemax.solvers._least_squares.methods import LevenbergMarquardt
 from riemax.solvers._least_squares.problem import residual_problem
 from riemax.solvers._loop.run import Hooks, solve
+from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
-from riemax.solvers._self_testing import SelfTestingSolver
 from riemax.solvers._smooth.trust_regions import TrustRegions
 from riemax.solvers._solver import Solver
 from riemax.solvers._state import State
-from riemax.solvers._termination.stopping import Stopping
 from riemax.solvers._user_function import PROBLEM_OF, Additions, widened
 from riemax.solvers._zeros.newton import DampedNewton
 from riemax.solvers._zeros.problem import field_problem
 
-_DEFAULT_SEED = 0x57A27  # Unlike the small seeds that may have drawn the data.
 _NOTHING = Additions()
 
 PROBLEM_OF.update(find_zero=field_problem, least_squares=residual_problem)
@@ -116,8 +115,7 @@ def minimize(
     solver = _choose_minimizer(solver, additions)
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
     stopping = Stopping(atol, rtol, max_steps)
-    x0 = _given_or_random(manifold, x0, key)
-    return _solve(cost, manifold, x0, args, has_aux, solver, stopping, hooks, additions)
+    return _solve(cost, manifold, x0, args, has_aux, solver, stopping, hooks, key, additions)
 
 
 def find_zero(
@@ -160,8 +158,7 @@ def find_zero(
     solver = _choose(solver, default=DampedNewton())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
     stopping = Stopping(atol, rtol, max_steps)
-    x0 = _given_or_random(manifold, x0, key)
-    return _solve(field, manifold, x0, args, has_aux, solver, stopping, hooks)
+    return _solve(field, manifold, x0, args, has_aux, solver, stopping, hooks, key)
 
 
 def least_squares(
@@ -200,17 +197,7 @@ def least_squares(
     solver = _choose(solver, default=LevenbergMarquardt())
     hooks = Hooks(bool(history), bool(progress), stop, callback, record, max_seconds)
     stopping = Stopping(atol, rtol, max_steps)
-    x0 = _given_or_random(manifold, x0, key)
-    return _solve(residual, manifold, x0, args, has_aux, solver, stopping, hooks)
-
-
-def _given_or_random(manifold: Manifold, x0: Tree, key: Array | None) -> Tree:
-    if x0 is not None and key is not None:
-        raise TypeError("key draws a start in place of x0: pass one of them")
-    if x0 is not None:
-        return x0
-    check_type("manifold", manifold, Manifold, "a manifold such as rx.Sphere(3)")
-    return manifold.random_point(jax.random.key(_DEFAULT_SEED) if key is None else key)
+    return _solve(residual, manifold, x0, args, has_aux, solver, stopping, hooks, key)
 
 
 def _choose_minimizer(solver: Solver | None, additions: Additions) -> Solver:
@@ -220,7 +207,7 @@ def _choose_minimizer(solver: Solver | None, additions: Additions) -> Solver:
         solver = _choose(solver, default=ProximalGradient())
     else:
         return _choose(solver, default=TrustRegions())
-    return solver if isinstance(solver, SelfTestingSolver) else AugmentedLagrangian(solver)
+    return AugmentedLagrangian(solver) if solver._is_smooth else solver
 
 
 def _choose(solver: Solver | None, default: Solver) -> Solver:
@@ -247,8 +234,13 @@ def _solve(
     solver: Solver,
     stopping: Stopping,
     hooks: Hooks,
+    key: Array | None,
     additions: Additions = _NOTHING,
 ) -> Result:
+    is_drawn = x0 is None
+    if not is_drawn and key is not None:
+        raise TypeError("key draws a start in place of x0: pass one of them")
+    x0 = draw(manifold, key) if is_drawn else x0
     if stopping.max_steps is None:
         stopping = stopping._replace(max_steps=solver._max_steps)
     stopping = make_readable("the tolerance", stopping)
@@ -258,8 +250,9 @@ def _solve(
     refuse_enclosed_derivatives(manifold)
     x = on_mesh_of(x, manifold, solver, stopping)
     problem = solver._problem_with(additions, fn, manifold, x, args, has_aux)
+    x = within_the_data(problem, x) if is_drawn else x
     if not resumes and (wide := widened(x, problem)) is not x:
-        return _solve(fn, manifold, wide, args, has_aux, solver, stopping, hooks, additions)
+        return _solve(fn, manifold, wide, args, has_aux, solver, stopping, hooks, None, additions)
     solver = solver._for_call(problem, on_mesh_of(x, problem))
 
     result = solve(solver, problem, x0 if resumes else x, stopping, hooks)

@@ -10,12 +10,14 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax._jax.compilation import jit, precise
-from riemax._jax.derivatives import is_zero, partial_jvp
+from riemax._jax.derivatives import is_zero, partial_jvp, unknown_unless
+from riemax._jax.meshes.manual import NOWHERE, retype
 from riemax.solvers._inverse import solve_with_hessian
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
@@ -25,6 +27,36 @@ def with_derivatives(result: Result, problem: Problem) -> Result:
     """The result, with `x`, `value` and `aux` as functions of the problem's arrays."""
     x, value, aux = _attach(result.x, result.value, result.aux, problem)
     return result._replace(x=x, value=value, aux=aux)
+
+
+def derivatives_if(condition: Array, result: Result, problem: Problem) -> Result:
+    """The theorem says nothing of a point that is no solution, so its derivatives are NaN."""
+    fields = {name: getattr(result, name) for name in ("x", "value", "aux", "multipliers")}
+    return result._replace(**_guard(condition, fields, problem))
+
+
+@jax.custom_jvp
+def _unchanged(condition: Array, fields: Tree, problem: Problem) -> Tree:
+    return fields
+
+
+@functools.partial(_unchanged.defjvp, symbolic_zeros=True)
+def _unchanged_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+    condition, fields, _ = primals
+    # A field may not depend on the data at all, as far as JAX sees. Their sum links it to them.
+    moving = [t.real.sum() for t in jax.tree.leaves(tangents[1:]) if not is_zero(t)]
+    link = tree.total([retype(t, NOWHERE) for t in moving])
+
+    def guarded(field: Array, tangent: Any) -> Any:
+        if not jnp.issubdtype(field.dtype, jnp.inexact):
+            return tangent
+        unknown = unknown_unless(condition, link, field)
+        return unknown if is_zero(tangent) else tangent + unknown
+
+    return _unchanged(*primals), jax.tree.map(guarded, fields, tangents[1])
+
+
+_guard = jit(lambda *arguments: _unchanged(*arguments))
 
 
 @jit

@@ -24,8 +24,8 @@ from riemax.solvers._linear_solvers import (
     PreconditionedSpace,
     cgls,
     minres,
-    solve_directly,
     solve_definite,
+    solve_directly,
 )
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import ULPS, nudged
@@ -151,9 +151,7 @@ def _solve_preconditioned(
     apply = lambda pair: space.from_gradient(hessian(pair.vector))
     right_side, eps = space.from_gradient(b), tree.eps(b)
     size = space.norm(right_side)
-    v = solve_definite(
-        space, apply, right_side, eps**_TARGET_POWER * size, space.space.budget()
-    )
+    v = solve_definite(space, apply, right_side, eps**_TARGET_POWER * size, space.space.budget())
     residual = space.from_gradient(space.space.project(tree.sub(hessian(v.vector), b)))
     solved = space.norm(residual) <= eps**_FAILURE_POWER * size
 

@@ -52,6 +52,7 @@ class Problem(Pytree):
     _is_minimization: ClassVar[bool] = True  # Whether `grad` and `hessian` are a cost's.
     _definite: ClassVar[bool] = True  # Whether it has no negative curvature at a solution.
     _may_be_unbounded: ClassVar[bool] = True
+    _is_nonnegative: ClassVar[bool] = False  # Whether a cost of 0 is known to be the least.
 
     def cost(self, x: Tree) -> Array:
         """The value alone."""
@@ -107,7 +108,7 @@ class Problem(Pytree):
         return self._iterate(sample), self._riemannian_hessian(x, g, derivative)
 
     def _second_order(self, here: Iterate) -> tuple[Tree, Linear]:
-        """The gradient and the Hessian for the stopping test, whatever the solver reads."""
+        """The gradient and the Hessian for the termination test, whatever the solver reads."""
         g, derivative = self._without_forward_mode(here.x)
         return here.grad, self._riemannian_hessian(here.x, g, derivative)
 
@@ -120,6 +121,13 @@ class Problem(Pytree):
         except _NO_DERIVATIVE_RULE:
             return gradient(x), lambda u: hessian_by_differences(gradient, x, u)
         return g, lambda u: tree.conj(transposed(tree.conj(u))[0])
+
+    def _slope_and_curvature(self, x: Tree, direction: Tree) -> tuple[Array, Array]:
+        """Along the tangent part of a direction."""
+        g, derivative = self._without_forward_mode(x)
+        v = self.manifold.project(x, direction)
+        curvature = self.manifold.inner(x, v, self._riemannian_hessian(x, g, derivative)(v))
+        return tree.dot(g, v), curvature
 
     def _pseudo_inverse_at(self, space: TangentSpace) -> Linear | None:
         """About the Hessian's, if the problem's structure gives one. It may be singular."""
@@ -163,7 +171,7 @@ class Problem(Pytree):
 
     def _start(self, x: Tree) -> tuple[Iterate, Rounding]:
         """Evaluate at x, and estimate rounding by evaluating once more a few ulps away."""
-        nudge = _probe_step(x)
+        nudge = probe_step(x)
         # A loop, so that the cost is compiled once for both points.
         here, nearby = tree.unstack(lax.map(self.evaluate, tree.stack(x, tree.add(x, nudge))))
         of_grad = TangentSpace(self.manifold, x).safe_norm(tree.sub(nearby.grad, here.grad))
@@ -197,7 +205,7 @@ def _check_forward_mode(derivative: Linear, x: Tree) -> None:
         jax.eval_shape(jax.vmap(lambda u: derivative(tree.add(u, x))), batch)
 
 
-def _probe_step(x: Tree) -> Tree:
+def probe_step(x: Tree) -> Tree:
     """A step that moves every entry by between a half and a whole of `_PROBE_ULPS`."""
 
     def entries(a: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
-from riemax._core.checks import check_choice, check_type
+from riemax._core.checks import check_choice, check_type, is_traced
 from riemax._core.pytree import Pytree, is_users
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
@@ -20,9 +20,13 @@ from riemax._jax.compaction import MIDDLE
 from riemax._jax.compilation import jit, with_promotion
 from riemax.manifolds._base import Manifold, as_point
 from riemax.manifolds._rounded import undo_rounding
+from riemax.solvers._implicit import with_derivatives
 from riemax.solvers._problem import Problem
+from riemax.solvers._result import Result
 from riemax.solvers._state import Iterate, State, current, moved_to
 from riemax.solvers._tangent import Linear, TangentSpace
+from riemax.solvers._termination.evidence import depends_on_x
+from riemax.solvers._termination.second_order import second_order_test
 from riemax.solvers._user_function import PROBLEM_OF, Additions
 
 
@@ -35,7 +39,7 @@ class Move(Pytree):
         cost_evals: The evaluations that the step took.
         hess_evals: The products with the Hessian or the Jacobian that it took.
         status: `Status.STALLED` if no further step can succeed. A solver cannot declare success:
-            that is for the stopping test.
+            that is for the termination test.
         decrease: How much the cost may still fall, if the solver knows. It becomes
             `state.decrease`.
 
@@ -88,11 +92,11 @@ class Solver(Pytree, abc.ABC):
     _monotone: ClassVar[bool] = False
     # In float64 and in float32: well above rounding.
     _default_rtols: ClassVar[tuple[float, float]] = (1e-10, 1e-5)
-    # Whether a small gradient counts only once a move has found no negative curvature, and says so
-    # with the status `CONVERGED`.
-    _checks_curvature: ClassVar[bool] = False
-    # Whether `state.grad` is the solver's own estimate, which evaluating x anew would not repeat.
-    _estimates_gradient: ClassVar[bool] = False
+    # Whether it is for a smooth cost without constraints. Then the lower point is the better, and
+    # a gradient within `atol` needs no other test.
+    _is_smooth: ClassVar[bool] = True
+    # Whether its steps are Newton's or like them, so that the termination test may add its own.
+    _is_second_order: ClassVar[bool] = False
     _pool_width: ClassVar[int] = MIDDLE  # The instances of a batch that step together on a CPU.
 
     def init_memory(self, problem: Problem, here: Iterate) -> Any:
@@ -206,16 +210,55 @@ class Solver(Pytree, abc.ABC):
         single_precision = tree.eps((state.x, state.value)) > jnp.finfo("float64").eps
         return in_float32 if single_precision else in_float64
 
-    def _gradient_is_small(self, state: State, tol: Array) -> Array:
-        """Whether it is time for the stopping test, if the user gave no tolerance."""
-        return state.grad_norm <= tol
-
-    def _awaits_newton(self, state: State) -> Any:
-        """Whether Newton's steps would now be much faster than the solver's, and no dearer."""
-        return False
-
     def _preconditioner_at(self, space: TangentSpace) -> Linear | None:
         return None
+
+    def _still_fits(self, problem: Problem, old: State, fresh: State) -> Any:
+        """Whether a state that is resumed belongs to this problem. `fresh` starts anew at its x."""
+        change = problem.manifold.norm(old.x, tree.sub(fresh.grad, old.grad))
+        return change <= fresh.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
+
+    def _complete(self, problem: Problem, result: Result) -> Result:
+        """The result with this solver's own fields, and with derivatives if `problem` is traced."""
+        return with_derivatives(result, problem) if is_traced(problem) else result
+
+    # The termination test. These defaults are for a smooth cost.
+
+    def _gradient_counts(self, state: State) -> Any:
+        """Whether x meets every condition for a solution but that on `grad_norm`."""
+        return True
+
+    def _cost_is_attainable(self, state: State) -> Any:
+        """Whether a feasible point has about this cost. Only then can it show there is no bound."""
+        return True
+
+    def _awaits_test(self, state: State, tol: Array) -> Array:
+        """Whether x may be a solution."""
+        return (state.grad_norm <= tol) & self._gradient_counts(state)
+
+    def _is_near(self, state: State) -> Array:
+        """Whether the gradient has fallen by half the digits of the default tolerance."""
+        return (
+            state.grad_norm <= state.rounding.grad + self._default_rtol(state) ** 0.5 * state.scale
+        )
+
+    def _test(self, problem: Problem, state: State, tol: Array) -> Move:
+        """A step that ends the solve with its status, or else lets it go on.
+
+        It may finish the work of a solver that has stalled, but not do that work in its place.
+        """
+        noise, small = problem._noise(state), self._awaits_test(state, tol)
+        found = second_order_test(problem, state, noise, small, self._preconditioner_at)
+        depends, evals = depends_on_x(problem, state, noise, found.status == Status.CONVERGED)
+        unproven = (found.status == Status.CONVERGED) & ~(depends & self._gradient_counts(state))
+        may_move = self._is_second_order | small | self._is_near(state)
+        refused = (found.status == Status.RUNNING) & ~may_move
+        status = first_status((unproven | refused, Status.STALLED), otherwise=found.status)
+
+        to = tree.where(refused, current(state), found.to)
+        memory = tree.where(status == Status.RUNNING, self.init_memory(problem, to), state.memory)
+        decrease = jnp.maximum(state.value - to.value, 0)
+        return Move(to, memory, found.cost_evals + evals, found.hess_evals, status, decrease)
 
 
 def stalled_if(condition: Array) -> Array:
@@ -255,7 +298,7 @@ def _as_array(leaf: Any, float_type: Any) -> Array:
 def advance(solver: Solver, problem: Problem, state: State, tol: Array) -> State:
     move = solver.move(problem, state, tol)
     _check_move(f"{type(solver).__name__}.move", move, state)
-    if not solver._checks_curvature:  # Success is for the stopping test to declare.
+    if not solver._is_built_in:  # Some of riemax's own claim a minimum, to ask for the test.
         claims = move.status == Status.CONVERGED
         move = move._replace(status=first_status((claims, Status.RUNNING), otherwise=move.status))
     return apply_move(state, move)

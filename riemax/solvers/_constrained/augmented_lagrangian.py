@@ -17,16 +17,15 @@ from riemax.solvers._constrained.problem import CompositeProblem
 from riemax.solvers._constrained.solver import CompositeSolver
 from riemax.solvers._constrained.termination import start_anyway, test_merit
 from riemax.solvers._loop.driver import Driver
+from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._model import first_radius
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import MARGIN, ULPS, least_noise
-from riemax.solvers._self_testing import SelfTestingSolver
 from riemax.solvers._smooth.trust_regions import TrustRegions
 from riemax.solvers._solver import Move, Solver, start
 from riemax.solvers._state import Iterate, State
 from riemax.solvers._tangent import TangentSpace
 from riemax.solvers._termination.second_order import LEAST_PRODUCTS
-from riemax.solvers._termination.stopping import Stopping
 
 _REDUCTION = 1e-3  # Of the gradient, in an inner solve.
 _FLIGHT = 1000  # An inner solve ends too if x grows by this factor, since units then change.
@@ -70,7 +69,7 @@ class AugmentedLagrangian(CompositeSolver):
 
     def __post_init__(self) -> None:
         check_type("inner", self.inner, Solver, "a solver such as rx.LBFGS()")
-        if self.inner.solves != "minimize" or isinstance(self.inner, SelfTestingSolver):
+        if self.inner.solves != "minimize" or not self.inner._is_smooth:
             name = type(self.inner).__name__
             raise TypeError(f"inner must be a solver of smooth costs for rx.minimize, got {name}")
         if self.max_inner_steps is not None:
@@ -145,13 +144,13 @@ class AugmentedLagrangian(CompositeSolver):
         radius = jnp.maximum(first_radius(space.manifold), space.extent() / _FLIGHT)
         return solver._replace(initial_radius=radius)
 
-    def _test(self, problem: CompositeProblem, state: State) -> Move:
+    def _test(self, problem: Any, state: State, tol: Array) -> Move:
         return test_merit(self.inner, problem, state)
 
-    def _awaits_test(self, state: State) -> Array:
+    def _awaits_test(self, state: State, tol: Array) -> Array:
         return state.memory.awaits_test
 
-    def _gradient_suffices(self, state: State) -> Array:
+    def _gradient_counts(self, state: State) -> Array:
         return state.memory.awaits_test & state.memory.seeks_cost
 
     def _cost_is_attainable(self, state: State) -> Array:
@@ -164,7 +163,7 @@ class AugmentedLagrangian(CompositeSolver):
         was = old.memory
         at = lambda x: was.settled(problem, x)[1]
         now, at_anchor = tree.unstack(lax.map(at, tree.stack(old.x, was.anchor)))
-        unsettled = self._gradient_suffices(old) & ~now.awaits_test
+        unsettled = self._gradient_counts(old) & ~now.awaits_test
         met_at_last = ~was.seeks_cost & now.feasible
         lost_anchor = (was.anchor_value < jnp.inf) & ~at_anchor.feasible
         return super()._still_fits(problem, old, fresh) & ~(unsettled | met_at_last | lost_anchor)

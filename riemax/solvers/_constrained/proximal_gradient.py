@@ -13,13 +13,13 @@ from riemax.solvers._constrained.kkt import measure_units, snap
 from riemax.solvers._constrained.problem import CompositeProblem
 from riemax.solvers._constrained.solver import CompositeSolver
 from riemax.solvers._constrained.tangent_prox import ProximalStep, proximal_step
-from riemax.solvers._loop.self_testing import SelfTestingDriver
+from riemax.solvers._loop.driver import Driver
+from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._problem import Sample
 from riemax.solvers._rounding import MARGIN, ULPS, least_noise
 from riemax.solvers._solver import Move
 from riemax.solvers._state import Iterate, State, current
 from riemax.solvers._tangent import TangentSpace
-from riemax.solvers._termination.stopping import Stopping
 from riemax.solvers._user_function import Additions
 
 _SUFFICIENT = 1e-4  # The least share of `|v|^2 / t` by which a step must lower the cost.
@@ -109,7 +109,7 @@ class ProximalGradient(CompositeSolver):
         memory = memory._replace(countdown=old.countdown - 1, stuck=stuck)
         return Move(tree.where(accept, new, current(state)), memory)
 
-    def _test(self, problem: CompositeProblem, state: State) -> Move:
+    def _test(self, problem: Any, state: State, tol: Array) -> Move:
         """The last phase. Its point counts unless it is higher."""
         solver, old = AugmentedLagrangian(), state.memory
         first = solver._taking_over(problem, state, old.multipliers)
@@ -117,9 +117,9 @@ class ProximalGradient(CompositeSolver):
         # Unless this solver is stuck or slow, it goes on itself where Newton's method fails.
         stuck = (state.status == Status.STALLED) | old.stuck
         in_no_hurry = ~stuck & (old.countdown > 0)
-        gives_way = lambda last: in_no_hurry & (last.steps > 0) & ~solver._awaits_test(last)
+        gives_way = lambda last: in_no_hurry & (last.steps > 0) & ~last.memory.awaits_test
         stopping = Stopping(None, None, _LAST_PHASE_STEPS)
-        driver = SelfTestingDriver(solver, problem, stopping, first, gives_way)
+        driver = Driver(solver, problem, stopping, first, gives_way)
         last = driver.run(driver.begin(), pooled=True).state
 
         noise = problem._noise(state)
@@ -139,12 +139,12 @@ class ProximalGradient(CompositeSolver):
         )
         return Move(to, memory, last.cost_evals - first.cost_evals, last.hess_evals, status)
 
-    def _awaits_test(self, state: State) -> Array:
+    def _awaits_test(self, state: State, tol: Array) -> Array:
         memory = state.memory
         is_close = state.grad_norm < _REDUCTION * memory.largest
         return is_close | (memory.countdown <= 0) | memory.stuck
 
-    def _gradient_suffices(self, state: State) -> Array:
+    def _gradient_counts(self, state: State) -> Array:
         memory = state.memory
         resolution = tree.eps(state.x) * tree.norm(state.x) / memory.t  # Of the subgradient.
         return memory.exact & ((state.grad_norm >= resolution) | (state.status == Status.CONVERGED))

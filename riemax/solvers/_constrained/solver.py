@@ -1,7 +1,7 @@
 """What the solvers of composite problems share: their problem, and their result."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,15 @@ from riemax.solvers._constrained.kkt import SaddleProblem, dependence, measure_u
 from riemax.solvers._constrained.problem import CompositeProblem, composite_problem, stacked_values
 from riemax.solvers._implicit import aux_at, stationary_point
 from riemax.solvers._result import Result
-from riemax.solvers._self_testing import SelfTestingSolver
+from riemax.solvers._solver import Solver
 from riemax.solvers._state import State
 from riemax.solvers._user_function import Additions
 
 
-class CompositeSolver(SelfTestingSolver):
+class CompositeSolver(Solver):
     """Its memory has a field `multipliers`."""
+
+    _is_smooth: ClassVar[bool] = False
 
     def _problem_with(self, additions: Additions, *given: Any) -> CompositeProblem:
         fn, manifold, *others = given
@@ -32,13 +34,13 @@ class CompositeSolver(SelfTestingSolver):
             return problem._replace(penalty=L1(0.0))  # Checkpoints cannot hold empty arrays.
         return problem
 
-    def _still_fits(self, problem: CompositeProblem, old: State, fresh: State) -> Array:
+    def _still_fits(self, problem: Any, old: State, fresh: State) -> Array:
         grad = problem.evaluate_with(old.x, old.memory.multipliers).grad
         change = problem.manifold.norm(old.x, tree.sub(grad, old.grad))
         terms = fresh.grad_norm + old.grad_norm
         return change <= fresh.rounding.grad + tree.eps(old.x) ** 0.5 * terms
 
-    def _complete(self, problem: CompositeProblem, result: Result) -> Result:
+    def _complete(self, problem: Any, result: Result) -> Result:
         x, multipliers = result.x, result.state.memory.multipliers
         if is_traced(problem):
             x, multipliers, value, aux = _attach(problem, x, multipliers, result.value, result.aux)

@@ -108,15 +108,15 @@ def _test_second_order(inner: Solver, merit: Problem, state: State) -> _Outcome:
     gain = (old.seeks_cost * gain).astype(first.value.dtype)
     noise = tree.add(merit._noise(first), Noise(gain, MARGIN * gain))
     small_gradient = first.grad_norm <= MARGIN * first.rounding.grad
-    move = second_order_test(inner, merit, first, noise, small_gradient)
+    found = second_order_test(merit, first, noise, small_gradient, inner._preconditioner_at)
     return _Outcome(
         value=first.value,
         noise=noise.bound,
-        x=move.to.x,
-        decrease=move.decrease,
-        status=move.status,
-        cost_evals=first.cost_evals + move.cost_evals,
-        hess_evals=move.hess_evals,
+        x=found.to.x,
+        decrease=jnp.maximum(first.value - found.to.value, 0),
+        status=found.status,
+        cost_evals=first.cost_evals + found.cost_evals,
+        hess_evals=found.hess_evals,
     )
 
 

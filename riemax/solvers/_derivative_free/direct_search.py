@@ -22,6 +22,7 @@ from riemax.solvers._derivative_free.problem import (
     ESTIMATE_EVALS,
     KINK_EVALS,
     ValuesOnlySolver,
+    difference_step,
     estimate_gradient,
     has_kink,
 )
@@ -78,7 +79,6 @@ class DirectSearch(ValuesOnlySolver):
     _: KW_ONLY
     radius: float | None = None
 
-    _estimates_gradient: ClassVar[bool] = True
     _share_of_extent: ClassVar[float]  # The default radius.
 
     def __post_init__(self) -> None:
@@ -101,8 +101,11 @@ class DirectSearch(ValuesOnlySolver):
         radius = jnp.asarray(radius, here.grad_norm.dtype)
         return self._start(space, _orthonormal_axes(space), radius, here.value)
 
-    def _gradient_is_small(self, state: State, tol: Array) -> Array:
-        return state.status == Status.CONVERGED  # `move` has tested that.
+    def _awaits_test(self, state: State, tol: Array) -> Array:
+        return self._gradient_counts(state) & (state.decrease < jnp.inf)
+
+    def _still_fits(self, problem: Problem, old: State, fresh: State) -> bool:
+        return True  # The gradient is the cloud's estimate, which a new start would not repeat.
 
     def _start(self, space: TangentSpace, axes: Tree, radius: Array, value: Array) -> _Memory:
         search = self._begin(space, tree.scale(radius, axes), value.dtype)
@@ -144,7 +147,14 @@ class DirectSearch(ValuesOnlySolver):
             (settled, Status.CONVERGED), (fruitless, Status.STALLED), otherwise=Status.RUNNING
         )
         cost_evals = cloud.cost_evals + ESTIMATE_EVALS * looks_level + KINK_EVALS * is_bowl
-        return Move(here, memory, cost_evals, status=status)
+        # Beside a cliff that the cloud has crossed, any slope looks small. So the differences must
+        # also have spanned the bottom of the bowl.
+        to_bottom = here.grad_norm / curvature
+        is_spanned = collapsed | (
+            to_bottom <= difference_step(TangentSpace(problem.manifold, here.x))
+        )
+        decrease = jnp.where(settled & is_spanned, here.grad_norm * to_bottom / 2, jnp.inf)
+        return Move(here, memory, cost_evals, status=status, decrease=decrease)
 
 
 def _orthonormal_axes(space: TangentSpace) -> Tree:

@@ -28,7 +28,7 @@ _MOST_SWEEPS = 8  # Each resolves eps^(1/4) of the curvature, and below eps^2 x 
 class _Sweep(NamedTuple):
     steps: Array  # The rows of the basis for the next differences.
     newton: NewtonStep
-    unresolved: Array  # Whether rounding may still hide a curvature.
+    unresolved: Array  # Whether rounding, or too long a step, may still hide a curvature.
     sweeps: Array
 
 
@@ -58,10 +58,11 @@ def newton_step_by_values(problem: Problem, state: State, noise: Array) -> tuple
         stretch = jnp.minimum(stretch, extent / lengths(principal.rows))
         # Rounding grows with the slope, away from the floor.
         error = jnp.sqrt(noise) * jnp.sqrt(curvatures.max())
+        too_long = ~finite | (curvatures.max() > noise / eps)  # They changed the whole cost.
         return _Sweep(
-            steps=stretch[:, None] * principal.rows,
+            steps=jnp.where(finite, stretch[:, None] * principal.rows, eps**0.5 * old.steps),
             newton=tree.where(finite, newton, old.newton),
-            unresolved=finite & (curvatures.min() < MARGIN * error),
+            unresolved=too_long | (curvatures.min() < MARGIN * error),
             sweeps=old.sweeps + 1,
         )
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from riemax._core import tree
+from riemax._core.status import Status
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
 from riemax.solvers._costs.differences import (
@@ -41,8 +42,9 @@ class ValuesOnlyProblem(Problem):
 
     def _start(self, x: Tree) -> tuple[Iterate, Rounding]:
         here, curvature = estimate_gradient(self, x)
-        extent = TangentSpace(self.manifold, x).extent()
-        cancelling_terms = MARGIN * jnp.fmax(abs(curvature), 0) * extent**2
+        space = TangentSpace(self.manifold, x)
+        size = jnp.where(tree.largest(x) > 0, jnp.minimum(tree.largest(x), 1), 1) * space.extent()
+        cancelling_terms = MARGIN * jnp.fmax(abs(curvature), 0) * size**2
         # The gradient norm at points whose values rounding confuses with a minimum's.
         noise = MARGIN * tree.eps(here.value) * abs(here.value)
         resolution = jnp.sqrt(2 * noise) * jnp.sqrt(jnp.fmax(curvature, 0))
@@ -54,6 +56,11 @@ class ValuesOnlyProblem(Problem):
         derivative = functools.partial(directional_difference, gradient, here.x)
         hessian = self._riemannian_hessian(here.x, g, derivative)
         return self.manifold.egrad_to_rgrad(here.x, g), hessian
+
+    def _slope_and_curvature(self, x: Tree, direction: Tree) -> tuple[Array, Array]:
+        """Differences cannot tell points apart that are a few ulps from each other."""
+        zero = jnp.zeros_like(tree.largest(x))
+        return zero, zero
 
     def _refine_model(self, state: State, model: Any, noise: Array) -> tuple[Any, Any]:
         guess, evals = newton_step_by_values(self, state, noise)
@@ -75,7 +82,9 @@ class ValuesOnlySolver(Solver):
     _monotone: ClassVar[bool] = True
     # Values resolve only half the digits of a gradient.
     _default_rtols: ClassVar[tuple[float, float]] = (1e-6, 3e-3)
-    _checks_curvature: ClassVar[bool] = True
+
+    def _gradient_counts(self, state: State) -> Array:
+        return state.status == Status.CONVERGED
 
     def _problem(
         self, fn: Callable[..., Any], manifold: Manifold, x: Tree, args: Any, has_aux: bool
@@ -89,7 +98,7 @@ class ValuesOnlySolver(Solver):
 def estimate_gradient(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
     """The iterate at x, and the largest curvature seen: NaN beside an infinite value."""
     space, dim = TangentSpace(problem.manifold, x), problem.manifold.dim
-    h = _difference_step(space)
+    h = difference_step(space)
     value, aux = problem._function(x)
 
     def probe(seed: Array) -> tuple[Tree, Array]:
@@ -113,7 +122,7 @@ def has_kink(problem: Problem, x: Tree, value: Array) -> Array:
     Across a kink, differences show a small slope and a large curvature, even far from a minimum.
     """
     space = TangentSpace(problem.manifold, x)
-    steps = _difference_step(space) * jnp.array([1, -1, 4, -4], tree.largest(x).dtype)
+    steps = difference_step(space) * jnp.array([1, -1, 4, -4], tree.largest(x).dtype)
 
     def second_differences(seed: Array) -> Array:
         v = _direction(space, seed)
@@ -124,7 +133,7 @@ def has_kink(problem: Problem, x: Tree, value: Array) -> Array:
     return far < 4**1.5 * (near - least_noise(value))
 
 
-def _difference_step(space: TangentSpace) -> Array:
+def difference_step(space: TangentSpace) -> Array:
     return tree.eps(space.x) ** (1 / 3) * space.extent()
 
 

@@ -52,6 +52,7 @@ class _LeastSquaresSolver(Preconditioned):
     loss_axis: int | tuple[int, ...] | None = static(default=None, kw_only=True)
 
     solves: ClassVar[str] = "least_squares"
+    _is_second_order: ClassVar[bool] = True
     _max_steps: ClassVar[int] = 1000
     _max_idle_steps: ClassVar[int] = 40
     _pool_width: ClassVar[int] = MIDDLE // 2  # Their Jacobians must fit in the cache.
@@ -108,14 +109,18 @@ class _LeastSquaresSolver(Preconditioned):
             return self._replace(linear_solver="sparse"), problem
         return self, problem
 
-    def _awaits_newton(self, state: State) -> Any:
-        """Convergence is only linear unless the residual vanishes, and a factor serves both."""
-        nearly_there = state.decrease <= tree.eps(state.x) ** 0.25 * state.value
-        return (self._linear_solver == "sparse") & nearly_there
+    def _awaits_test(self, state: State, tol: Array) -> Array:
+        """The predicted decrease is small. Unlike the gradient, it has no variable's units.
 
-    def _gradient_is_small(self, state: State, tol: Array) -> Array:
-        """The predicted decrease is small. Unlike the gradient, it has no variable's units."""
-        return state.decrease <= self._default_rtol(state) * state.value
+        The gradient must have fallen too, since one huge residual can dwarf any decrease.
+        """
+        is_small = state.decrease <= self._default_rtol(state) * state.value
+        # Convergence is only linear unless the residual vanishes. A sparse factor makes the
+        # termination test's Newton steps as cheap, so they begin early.
+        is_close = state.decrease <= tree.eps(state.x) ** 0.25 * state.value
+        return jnp.where(
+            is_small, self._is_near(state), is_close & (self._linear_solver == "sparse")
+        )
 
     def _is_direct(self, problem: Any, x: Tree) -> bool:
         if self._linear_solver != "auto":

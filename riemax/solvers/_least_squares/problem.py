@@ -1,7 +1,7 @@
 """The problem of minimising a sum of squares, or of a robust loss of them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,8 @@ class ResidualProblem(Problem):
     """Minimise `|residual(x)|^2 / 2`."""
 
     _function: HalfSquare
+
+    _is_nonnegative: ClassVar[bool] = True
 
     def residual(self, x: Tree) -> Tree:
         return self._function.residual(x)[0]

@@ -5,9 +5,8 @@
             step, and pause if the gradient is small, progress has ceased or the steps have run out
         test the point: end the solve, or let it go on
 
-The expensive part of the termination test is that of second order. It measures how far the cost
-can still fall, and counts as a step. Under `vmap` a `cond` runs both branches, so a single loop
-would pay for it at every step.
+The termination test is expensive, and counts as a step. Under `vmap` a `cond` runs both branches,
+so a single loop would pay for it at every step.
 """
 
 import functools
@@ -22,12 +21,12 @@ from riemax._core.pytree import Pytree
 from riemax._core.status import Status, first_status
 from riemax._jax.compaction import OUTER, while_compacted
 from riemax._jax.control import when
+from riemax.solvers._loop.stopping import Progress, Stopping
 from riemax.solvers._problem import Problem
-from riemax.solvers._rounding import Noise, least_noise
+from riemax.solvers._rounding import least_noise
 from riemax.solvers._solver import Solver, advance, apply_move
 from riemax.solvers._state import Iterate, State, current, moved_to
-from riemax.solvers._termination.second_order import second_order_test
-from riemax.solvers._termination.stopping import Progress, Stopping, is_unbounded
+from riemax.solvers._termination.unbounded import is_unbounded
 
 
 class Loop(NamedTuple):
@@ -143,88 +142,88 @@ class Driver(Pytree):
 
     def _arrive(self, loop: Loop, state: State) -> Loop:
         """Take note of a new state."""
+        solver = self.solver
         progress = loop.progress.after(state, self.problem._least_noise(state))
-        best = tree.where(self._is_best(progress, state), current(state), loop.best)
-        idle = progress.idle_steps > self.solver._max_idle_steps
+        # Otherwise the last point is the best: a lower cost may have broken the constraints.
+        is_best = progress.is_lowest(state.value) if solver._is_smooth else True
+        best = tree.where(is_best, current(state), loop.best)
+        unbounded = is_unbounded(self.problem, self.first, state)
+        idle = progress.idle_steps > solver._max_idle_steps
         status = first_status(
-            (self._is_unbounded(state), Status.UNBOUNDED),
+            (unbounded & solver._cost_is_attainable(state), Status.UNBOUNDED),
             ((state.status == Status.RUNNING) & idle, Status.STALLED),
             otherwise=state.status,
         )
         state = state._replace(status=status)
         return self._pause_if_needed(loop._replace(state=state, best=best, progress=progress))
 
-    def _is_best(self, progress: Progress, state: State) -> Array:
-        return progress.is_lowest(state.value)
-
-    def _is_unbounded(self, state: State) -> Array:
-        return is_unbounded(self.problem, self.first, state)
-
     def _pause_if_needed(self, loop: Loop) -> Loop:
-        loop = loop._replace(paused=self._should_test(loop.state) | ~self._is_running(loop))
+        awaits_test = self.stopping.awaits_test(self.solver, loop.state)
+        loop = loop._replace(paused=awaits_test | ~self._is_running(loop))
         if self.stop is None:
             return loop
         return self.interrupt(loop, self.stop(loop.state), Status.STOPPED)
-
-    def _should_test(self, state: State) -> Array:
-        solver, stopping = self.solver, self.stopping
-        return stopping.gradient_is_small(solver, state) | stopping.is_slow(solver, state)
 
     # The termination test.
 
     def _test_termination(self, loop: Loop) -> Loop:
         """End a paused solve, or let it go on. Only the best point so far can succeed."""
         solver, problem, stopping = self.solver, self.problem, self.stopping
-        if not solver._monotone:
-            loop = self._return_to_best(loop)
-        state = loop.state
+        is_best: Any = True
+        if solver._is_smooth and not solver._monotone:
+            loop, is_best = self._return_to_best(loop)
+        state, status = loop.state, loop.state.status
 
-        needs_second_order = stopping.needs_second_order(problem)
-        rise = state.value - loop.best.value
-        noise = problem._noise_if(needs_second_order | (rise > least_noise(state.value)), state)
-        is_best = ~(rise > noise.bound)
-
-        small = (
-            is_best & (state.status != Status.UNBOUNDED) & stopping.gradient_is_small(solver, state)
-        )
-        converged = small & stopping.passes_at_first_order(solver, problem, state)
-        status = first_status(
+        is_valid = (status != Status.UNBOUNDED) & (status != Status.INVALID_INPUT)
+        may_succeed = is_best & is_valid & tree.all_finite((state.value, state.grad_norm))
+        awaits_test = may_succeed & stopping.awaits_test(solver, state)
+        converged = may_succeed & stopping.is_met(solver, state)
+        if not (stopping.is_whole_rule(solver) or problem._is_minimization):
+            converged |= awaits_test & problem._is_solved(state, solver._default_rtol(state))
+        decided = first_status(
             (converged, Status.CONVERGED),
-            (state.status == Status.CONVERGED, Status.RUNNING),  # Only the solver's own claim.
-            otherwise=state.status,
+            (status == Status.CONVERGED, Status.RUNNING),  # Only the solver's own claim.
+            otherwise=status,
         )
         loop = loop._replace(
-            state=state._replace(status=status),
+            state=state._replace(status=decided),
             best=tree.where(is_best, current(state), loop.best),
             paused=jnp.zeros_like(loop.paused),
         )
-        if not needs_second_order:
+        if stopping.is_whole_rule(solver) or not problem._is_minimization:
             return loop
 
-        stuck = is_best & ((state.status == Status.STALLED) | stopping.is_slow(solver, state))
-        is_due = (small | stuck) & ~converged & self._has_steps(loop)
-        return when(is_due, lambda loop: self._test_second_order(loop, noise, small), loop)
+        is_due = (awaits_test & (decided == Status.RUNNING)) | (
+            is_best & (decided == Status.STALLED)
+        )
+        take_test = lambda loop: self._take_test(loop, loop.state._replace(status=status))
+        return when(is_due & self._has_steps(loop), take_test, loop)
 
-    def _test_second_order(self, loop: Loop, noise: Noise, small: Array) -> Loop:
-        """Take the step of `second_order_test`, whose verdict is final."""
-        move = second_order_test(self.solver, self.problem, loop.state, noise, small)
-        # A solver that checks curvature itself cannot succeed on that test alone.
-        unconfirmed = self.solver._checks_curvature & ~small & (move.status == Status.CONVERGED)
-        status = first_status((unconfirmed, Status.STALLED), otherwise=move.status)
-        state = apply_move(loop.state, move._replace(status=status))
+    def _take_test(self, loop: Loop, before: State) -> Loop:
+        """The solver's test is a step, whose verdict is final."""
+        solver, stopping = self.solver, self.stopping
+        move = solver._test(self.problem, before, stopping.tolerance(solver, before))
+        state = apply_move(before, move)
+        if stopping.atol is not None:
+            unmet = (state.status == Status.CONVERGED) & ~stopping.is_met(solver, state)
+            status = first_status((unmet, Status.STALLED), otherwise=state.status)
+            state = state._replace(status=status)
 
-        loop = self._arrive(loop._replace(progress=Progress.at(loop.state)), state)
+        progress = tree.where(state.value < before.value, Progress.at(before), loop.progress)
+        loop = self._arrive(loop._replace(progress=progress), state)
         goes_on = loop.state.status == Status.RUNNING
         return loop._replace(best=current(state), paused=loop.paused & goes_on)
 
-    def _return_to_best(self, loop: Loop) -> Loop:
-        """A solver that may climb can settle above a point that it has seen. Restart it there."""
+    def _return_to_best(self, loop: Loop) -> tuple[Loop, Array]:
+        """A solver that may climb can settle above a point that it has seen. Restart it there.
+
+        Also returns whether it is now at its best point.
+        """
         state, best = loop.state, loop.best
-        settled = self._should_test(state) & self._has_steps(loop)
-        suspect = settled & (state.value > best.value + least_noise(state.value))
-        noise = self.problem._noise_if(suspect, state)
-        higher = suspect & (state.value > best.value + noise.bound)
+        rise = state.value - best.value
+        higher = rise > self.problem._noise_if(rise > least_noise(state.value), state).bound
+        returns = higher & self.stopping.awaits_test(self.solver, state) & self._has_steps(loop)
 
         memory = self.solver.init_memory(self.problem, best)
         restarted = tree.cast_like(moved_to(state, best)._replace(memory=memory), state)
-        return loop._replace(state=tree.where(higher, restarted, state))
+        return loop._replace(state=tree.where(returns, restarted, state)), returns | ~higher

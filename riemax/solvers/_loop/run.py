@@ -14,21 +14,20 @@ from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax._jax.closure.fingerprint import Identity
 from riemax._jax.closure.tracing import close
+from riemax._jax.compilation import jit
 from riemax._jax.unoptimized import is_small, jit_by_size
 from riemax.manifolds._rounded import undo_rounding
-from riemax.solvers._implicit import with_derivatives
-from riemax.solvers._loop.driver import Loop
+from riemax.solvers._implicit import derivatives_if
+from riemax.solvers._loop.driver import Driver, Loop
 from riemax.solvers._loop.log import Log, Recorder
 from riemax.solvers._loop.one_program import run_whole
-from riemax.solvers._loop.self_testing import driver_for
 from riemax.solvers._loop.slices import Slices
+from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
 from riemax.solvers._rounding import least_noise
-from riemax.solvers._self_testing import SelfTestingSolver
 from riemax.solvers._solver import Solver, check_state, start
 from riemax.solvers._state import State
-from riemax.solvers._termination.stopping import Stopping
 
 
 class Hooks(NamedTuple):
@@ -45,12 +44,21 @@ class Hooks(NamedTuple):
 def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks: Hooks) -> Result:
     """Solve from a point or a `State`. The loop itself is never differentiated."""
     inputs = solver, problem, x0, stopping
-    traced = is_traced(inputs)
-    result = _solve(hooks, *(_constant(inputs) if traced else inputs))
-    if isinstance(solver, SelfTestingSolver):
-        return solver._complete(problem, result)
-    # By the implicit function theorem.
-    return with_derivatives(result, problem) if traced else result
+    result = _solve(hooks, *(_constant(inputs) if is_traced(inputs) else inputs))
+    result = solver._complete(problem, result)
+    if not is_traced(problem):
+        return result
+    return derivatives_if(_is_stationary(solver, result, stopping), result, problem)
+
+
+@jit
+def _is_stationary(solver: Solver, result: Result, stopping: Stopping) -> Array:
+    """A tolerance that is too tight to be met must not cost a solution its derivatives."""
+    if stopping.atol is None:
+        return result.success
+    state = result.state
+    tol = Stopping(None, None, None).tolerance(solver, state)
+    return result.success | ((result.grad_norm <= tol) & solver._gradient_counts(state))
 
 
 def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:
@@ -59,7 +67,7 @@ def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: S
     stop, recorder = _trace_hooks(hooks, solver, problem, x0, stopping)
     small = is_small(solver, problem, x, stopping, stop, recorder)
     loop, log = _begin[small](solver, problem, x0, stopping, stop, recorder)
-    driver = driver_for(solver, problem, stopping, loop.state, stop)
+    driver = Driver(solver, problem, stopping, loop.state, stop)
 
     max_seconds = _constant(hooks.max_seconds)
     if is_traced(driver, recorder, max_seconds):
@@ -73,9 +81,7 @@ def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: S
     except KeyboardInterrupt as interrupt:
         stopped = jnp.asarray(np.int32(Status.STOPPED))
         so_far = _result(slices.loop, slices.log, stopped)
-        if isinstance(solver, SelfTestingSolver):
-            so_far = solver._complete(problem, so_far)
-        vars(interrupt)["result"] = so_far
+        vars(interrupt)["result"] = solver._complete(problem, so_far)
         interrupt.add_note("riemax: the solve so far is this exception's `result`.")
         raise
     return _result(slices.loop, slices.log, slices.status)
@@ -130,7 +136,7 @@ def _begin(
     recorder: Recorder | None,
 ) -> tuple[Loop, Log | None]:
     first = _first_state(solver, problem, x0, stopping)
-    loop = driver_for(solver, problem, stopping, first, stop).begin()
+    loop = Driver(solver, problem, stopping, first, stop).begin()
     return loop, None if recorder is None else Log.empty(recorder, first)
 
 
@@ -149,16 +155,11 @@ def _resume(solver: Solver, problem: Problem, old: State) -> State:
     check_state(solver, problem, old)
     new = start(solver, problem, old.x)
     same_value = abs(new.value - old.value) <= least_noise(old.value) + new.rounding.value
-    change_of_grad = problem.manifold.norm(old.x, tree.sub(new.grad, old.grad))
-    same_grad = change_of_grad <= new.rounding.grad + tree.eps(old.x) ** 0.5 * old.grad_norm
-    same_grad |= solver._estimates_gradient
-    if isinstance(solver, SelfTestingSolver):
-        same_grad = solver._still_fits(problem, old, new)
 
     # This keeps the old value and gradient too. Evaluated anew they may differ in the last bit, and
     # so would every later step.
     continued = old._replace(x=new.x, aux=new.aux, status=new.status)
-    state = tree.where(same_value & same_grad, continued, new)._replace(
+    state = tree.where(same_value & solver._still_fits(problem, old, new), continued, new)._replace(
         steps=old.steps,
         cost_evals=old.cost_evals + new.cost_evals,
         hess_evals=old.hess_evals,

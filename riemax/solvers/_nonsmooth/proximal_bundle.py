@@ -12,16 +12,15 @@ from riemax._core.pytree import static
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax._jax.control import compute_if
-from riemax._jax.derivatives import known_if
-from riemax.solvers._implicit import with_derivatives
+from riemax.solvers._implicit import derivatives_if, with_derivatives
 from riemax.solvers._nonsmooth.bundle import Bundle, Cut
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
 from riemax.solvers._rounding import MARGIN, ULPS, Noise, least_noise, nudged
-from riemax.solvers._self_testing import SelfTestingSolver
-from riemax.solvers._solver import Move
+from riemax.solvers._solver import Move, Solver
 from riemax.solvers._state import Iterate, State, current, moved_to
 from riemax.solvers._tangent import PROBES, TangentSpace
+from riemax.solvers._termination.evidence import depends_on_x
 from riemax.solvers._termination.second_order import second_order_test
 
 _SERIOUS = 0.1  # The share of the predicted decrease that moves x.
@@ -69,7 +68,7 @@ class _KinkedProblem(Problem):
         return here._replace(grad=grad, grad_norm=grad_norm)
 
 
-class ProximalBundle(SelfTestingSolver):
+class ProximalBundle(Solver):
     """For a cost with kinks, such as a maximum or a sum of distances.
 
     It keeps gradients g_k from points around x, with the error e_k of each linearisation at x:
@@ -98,6 +97,7 @@ class ProximalBundle(SelfTestingSolver):
 
     bundle_size: int | None = static(default=None)
 
+    _is_smooth: ClassVar[bool] = False
     _max_idle_steps: ClassVar[int] = 2 * _PATIENCE * _MOST_CUTS
 
     def __post_init__(self) -> None:
@@ -157,18 +157,18 @@ class ProximalBundle(SelfTestingSolver):
         new = new._replace(t=jnp.where(futile, t / 2, t), countdown=countdown)
         return Move(to, new, decrease=new.predicted)
 
-    def _test(self, problem: Problem, state: State) -> Move:
+    def _test(self, problem: Problem, state: State, tol: Array) -> Move:
         """See whether the combined cut promises a decrease, whatever t is."""
         space, old = TangentSpace(problem.manifold, state.x), state.memory
         # The second term ends the approach to a minimum of 0 at x = 0.
         rounding = problem._noise(state).bound.astype(old.t.dtype)
         negligible = MARGIN * (rounding + tree.eps(old.t) * old.farthest * old.steepest)
         reach, closer = _REACH * space.extent(), tree.eps(old.t) ** 0.25
-        far, near = tree.unstack(_changes(problem, state, jnp.stack([reach, closer * reach])))
+        near, far, smooth = _changes(problem, state, closer * reach, reach)
 
         # In a direction where the cost is smooth, cuts may never show that it cannot fall. So a
         # small slope is enough, once many longer steps have gained nothing.
-        small_slope = _cancels(space, state, far, negligible / reach)
+        small_slope = _cancels(space, state, smooth, negligible / reach)
         looks_stationary = small_slope & (old.error <= negligible)
         proven = looks_stationary & (old.norm * space.extent() <= negligible)
         stationary = proven | (old.countdown == 0)
@@ -184,28 +184,28 @@ class ProximalBundle(SelfTestingSolver):
         # The model knows no curvature, and would take a smooth saddle for a minimum.
         noise = Noise(*[negligible.astype(state.value.dtype)] * 2)
         at_x = moved_to(state, problem.evaluate(state.x))
-        tested = second_order_test(self, problem, at_x, noise, looks_stationary)
+        tested = second_order_test(problem, at_x, noise, looks_stationary, self._preconditioner_at)
         fell = tested.status == Status.RUNNING
         no_jump = tree.largest(near) <= MARGIN * closer * tree.largest(far)
         is_smooth = (tested.status == Status.CONVERGED) & no_jump
 
-        restarted = tested.to, tested.memory._replace(farthest=old.farthest)
+        memory = tree.where(fell, self.init_memory(problem, tested.to), old)
+        restarted = tested.to, memory._replace(farthest=old.farthest)
+        depends, probes = depends_on_x(problem, state, noise, ~fell & (stationary | is_smooth))
         to, new = tree.where(fell | is_smooth, restarted, _planned(space, current(state), new))
         status = first_status(
             (fell, Status.RUNNING),
-            (stationary | is_smooth, Status.CONVERGED),
+            ((stationary | is_smooth) & depends, Status.CONVERGED),
+            (stationary | is_smooth, Status.STALLED),
             otherwise=state.status,
         )
-        evals = tested.cost_evals + 2 * PROBES
+        evals = tested.cost_evals + 2 * PROBES + probes
         return Move(to, new._replace(is_smooth=is_smooth), evals, tested.hess_evals, status)
 
-    def _awaits_test(self, state: State) -> Array:
+    def _awaits_test(self, state: State, tol: Array) -> Array:
         memory = state.memory
         negligible = jnp.maximum(memory.negligible, least_noise(state.value))
         return (memory.predicted <= negligible) | (memory.countdown == 0)
-
-    def _gradient_suffices(self, state: State) -> Array:
-        return jnp.array(True)
 
     def _still_fits(self, problem: Problem, old: State, fresh: State) -> Array:
         """Whether the cost still rises along each cut in use, as far as its error allows."""
@@ -227,7 +227,9 @@ class ProximalBundle(SelfTestingSolver):
         if not is_traced(problem):
             return result
         smooth = Problem(problem._function, problem.manifold)
-        return with_derivatives(result, known_if(result.state.memory.is_smooth, smooth))
+        return derivatives_if(
+            result.state.memory.is_smooth, with_derivatives(result, smooth), smooth
+        )
 
 
 def _planned(space: TangentSpace, here: Iterate, memory: _Memory) -> tuple[Iterate, _Memory]:
@@ -241,31 +243,40 @@ def _planned(space: TangentSpace, here: Iterate, memory: _Memory) -> tuple[Itera
 
 
 def _cancels(space: TangentSpace, state: State, changes: Tree, negligible: Array) -> Array:
-    """Whether each part of the combined slope is a small share of how much that part varies.
+    """Whether each part of the combined slope is rounding, or a small share of its change.
 
     The square of the share, times the largest change, is about Newton's decrement per length.
     """
     bundle = state.memory.bundle
-    in_use = lambda slope, weight: space.sizes(tree.scale(weight > 0, tree.sub(slope, state.grad)))
-    spreads = jax.vmap(in_use)(bundle.cuts.slope, bundle.weights)
-    changes = jax.tree.map(
-        lambda change, spread: jnp.maximum(change, spread.max(0)), changes, spreads
-    )
-    share = lambda slope, change: jnp.where(slope == 0, 0, slope / change)
+    in_use = lambda slope, weight: space.sizes(tree.scale(weight > 0, slope))
+    cuts = jax.vmap(in_use)(bundle.cuts.slope, bundle.weights)
+    rounding = MARGIN * tree.eps(state.x) * tree.largest(cuts)
+    share = lambda slope, change: jnp.where(slope <= rounding, 0, slope / change)
     shares = jax.tree.map(share, space.sizes(state.grad), changes)
     return tree.dot(shares, shares) * tree.largest(changes) <= negligible
 
 
-def _changes(problem: Problem, state: State, distances: Array) -> Tree:
-    """For each distance from x, the most by which each part of the gradient changes there."""
+def _changes(problem: Problem, state: State, near: Array, far: Array) -> tuple[Tree, Tree, Tree]:
+    """The most by which each part of the gradient changes around x.
+
+    That is up to the near distance, up to the far one, and between them. The last leaves out the
+    jump across a kink at x, which would not stop a slope along that kink.
+    """
     space = TangentSpace(problem.manifold, state.x)
 
-    def change(distance: Array, seed: Array) -> Tree:
-        # In opposite pairs, so that every kink near x is crossed.
-        probe = space.probe(seed // 2)
-        length = tree.divide(jnp.where(seed % 2 == 0, distance, -distance), space.norm(probe))
-        there = problem.evaluate(space.retract(tree.scale(length, probe)))
-        change = tree.sub(problem.manifold.transport(there.x, state.x, there.grad), state.grad)
-        return tree.where(tree.all_finite(change), change, tree.zeros_like(change))
+    def include(seed: Array, largest: Tree) -> Tree:
+        probe = space.probe(seed // 2)  # In opposite pairs, so that every kink near x is crossed.
+        unit = tree.scale(tree.divide(jnp.where(seed % 2 == 0, 1, -1), space.norm(probe)), probe)
 
-    return lax.map(lambda d: space.largest_sizes(lambda seed: change(d, seed)), distances)
+        def change(distance: Array) -> Tree:
+            there = problem.evaluate(space.retract(tree.scale(distance, unit)))
+            return tree.sub(problem.manifold.transport(there.x, state.x, there.grad), state.grad)
+
+        first, second = tree.unstack(lax.map(change, jnp.stack([near, far])))
+        sizes = tuple(map(space.sizes, (first, second, tree.sub(second, first))))
+        return jax.tree.map(
+            lambda a, b: jnp.where(b < jnp.inf, jnp.maximum(a, b), a), largest, sizes
+        )
+
+    zero = tree.zeros_like(space.sizes(state.x))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), include, (zero, zero, zero))

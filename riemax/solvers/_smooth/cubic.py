@@ -51,6 +51,7 @@ class CubicRegularization(Solver):
     initial_weight: float | None = None
     max_inner_steps: int | None = static(default=None, kw_only=True)
 
+    _is_second_order: ClassVar[bool] = True
     _max_steps: ClassVar[int] = 1000
     _max_idle_steps: ClassVar[int] = 40
     _monotone: ClassVar[bool] = True

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +76,7 @@ class TrustRegions(Preconditioned):
         default=None, kw_only=True
     )
 
+    _is_second_order: ClassVar[bool] = True
     _max_steps: ClassVar[int] = 1000
     _max_idle_steps: ClassVar[int] = 40
     _monotone: ClassVar[bool] = True
@@ -114,7 +115,7 @@ class TrustRegions(Preconditioned):
         radius = self._next_radius(old, plan, rho)
 
         # The step that meets the tolerance is likely the last, so it needs no plan for another.
-        arrived = (state.grad_norm > tol) & (new.grad_norm <= tol) & (not self._checks_curvature)
+        arrived = (state.grad_norm > tol) & (new.grad_norm <= tol) & (self.subproblem != "global")
         next_plan, products, is_minimum = self._minimize_model(
             problem, moved_to(state, new), hessian, radius, tol, skip=~accept | arrived
         )
@@ -206,9 +207,9 @@ class TrustRegions(Preconditioned):
             return radius
         return jnp.minimum(radius, self.max_radius).astype(radius.dtype)
 
-    @property
-    def _checks_curvature(self) -> bool:  # type: ignore[override]
-        return self.subproblem == "global"
+    def _gradient_counts(self, state: State) -> Any:
+        """The global method first has to claim that there is no negative curvature."""
+        return self.subproblem != "global" or state.status == Status.CONVERGED
 
     def _adapt(self, problem: Problem, x: Tree) -> tuple[Solver, Problem]:
         """Accept a default preconditioner, unless it would change the norm of a given radius."""

@@ -1,5 +1,5 @@
-"""When a solve ends, and with which status.
+"""The evidence that a point is a minimum, or that there is none.
 
-`stopping` says when the loop pauses. `second_order` tests the point there, with the Newton step and
-the direction of negative curvature that `curvature` finds.
+`second_order` is the termination test. It tries the Newton step and the direction of negative
+curvature that `curvature` finds. `evidence` tells whether floating point can show a minimum there.
 """

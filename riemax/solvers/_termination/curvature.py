@@ -1,7 +1,7 @@
 """What the Hessian says of a point: Newton's step, and a direction that does not curve upwards."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +9,6 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax._jax.compilation import precise
-from riemax._jax.control import when
 from riemax._linalg.small_spectra import small_eigh
 from riemax.solvers._coordinates import (
     FEW_UNKNOWNS,
@@ -21,8 +20,8 @@ from riemax.solvers._coordinates import (
 from riemax.solvers._rounding import ULPS
 from riemax.solvers._tangent import Linear, TangentSpace
 
-# A Krylov space of this size shows negative curvature down to about a hundredth of the largest.
-_PROBE_PRODUCTS = 50
+_UNLUCKY = 1e-3  # The chance that a probe has too little of an eigenvector for it to be found.
+_MOST_SWEEPS = 100  # Of the dimension. Rounding delays conjugate gradients far beyond one.
 
 
 class NewtonStep(NamedTuple):
@@ -43,8 +42,9 @@ class QuadraticModel(NamedTuple):
         newton: Newton's step in the curved directions.
         guess: One that includes the flat directions, or 0. Their curvatures may be mere rounding.
         flat_decrement: The least decrease that the slope promises in the flat directions.
-        least_curved: A direction of negative curvature; failing that a flat one; failing that 0.
+        least_curved: A direction of negative curvature, or a flat one, or one that curves little.
         curvature: That along `least_curved`, less its rounding error.
+        is_settled: Whether the iterations ran to their end, so that the model has missed nothing.
         products: The Hessian products taken.
     """
 
@@ -53,6 +53,7 @@ class QuadraticModel(NamedTuple):
     flat_decrement: Array
     least_curved: Tree
     curvature: Array
+    is_settled: Array
     products: Array
 
 
@@ -72,14 +73,22 @@ def quadratic_model(
     grad: Tree,
     hessian: Linear,
     noise: Array,
-    budget: Any,
+    patience: Array,
     precondition: Linear | None,
+    pseudo_inverse: Linear | None,
 ) -> QuadraticModel:
-    """Exact for few unknowns. For many, up to `budget` products find the decrement to `noise`."""
+    """Exact for few unknowns. For many, it finds the decrement to `noise`.
+
+    Args:
+        patience: The products after which a step will do that promises far more than the noise.
+        precondition: A definite preconditioner.
+        pseudo_inverse: About that of the Hessian.
+    """
     grad = space.project(grad)
-    if tree.real_size(grad) <= FEW_UNKNOWNS:
+    if pseudo_inverse is None and tree.real_size(grad) <= FEW_UNKNOWNS:
         return _by_eigenvectors(space, grad, hessian)
-    return _by_conjugate_gradients(space, grad, hessian, noise, budget, precondition)
+    task = space, grad, hessian, noise, patience
+    return _by_conjugate_gradients(*task, precondition, pseudo_inverse)
 
 
 class _Spectrum(NamedTuple):
@@ -147,7 +156,7 @@ def _by_eigenvectors(space: TangentSpace, grad: Tree, hessian: Linear) -> Quadra
     flat_decrement = flat_slopes @ (flat_slopes / resolution) / 2
 
     steepest = jnp.max(abs(flat_slopes))
-    lowest = (jnp.arange(len(flat)) == 0) & (curvatures[0] <= resolution)
+    lowest = jnp.arange(len(flat)) == 0
     least_curved = jnp.where(flat[0] & (steepest > 0), -flat_slopes / steepest, lowest)
     return QuadraticModel(
         newton=spectrum.newton(space),
@@ -155,7 +164,8 @@ def _by_eigenvectors(space: TangentSpace, grad: Tree, hessian: Linear) -> Quadra
         # A variable without any curvature has no scale by which its slope could be called small.
         flat_decrement=jnp.where(spectrum.has_linear_variable, jnp.inf, flat_decrement),
         least_curved=Basis(space, spectrum.rows).vector(least_curved),
-        curvature=jnp.minimum(curvatures[0], 0) - resolution,
+        curvature=jnp.where(flat[0], jnp.minimum(curvatures[0], 0), curvatures[0]) - resolution,
+        is_settled=jnp.array(True),
         products=looks * len(flat),
     )
 
@@ -165,87 +175,70 @@ def _by_conjugate_gradients(
     grad: Tree,
     hessian: Linear,
     noise: Array,
-    budget: Any,
+    patience: Array,
     precondition: Linear | None,
+    pseudo_inverse: Linear | None,
 ) -> QuadraticModel:
-    """A run from the gradient gives Newton's step. One from a probe meets what symmetry hides."""
-    probe, products, eps = space.probe(0), jnp.int32(0), tree.eps(grad)
-    if precondition is None:
-        scales, products = balance_operator(space, hessian)
-        precondition, probe = _scaled(scales, probe)
-        size = space.safe_norm(tree.rescale(scales, grad))
-    else:
-        size = space.safe_norm(grad)
-    downhill = tree.scale(tree.divide(-1, size), grad)
+    """A run from the gradient gives Newton's step. One from a probe meets what symmetry hides.
 
-    targets = jnp.stack([_newton_target(noise, size, eps), eps]).astype(size.dtype)
-    budgets = jnp.stack([jnp.int32(budget), jnp.int32(_PROBE_PRODUCTS)])
-    solve = lambda run: _conjugate_gradients(space, hessian, precondition, *run)
-    runs = lax.map(solve, (tree.stack(downhill, probe), targets, budgets))
-    newton, random = tree.unstack(runs)
-    return _from_runs(space, downhill, size, newton, random, products)
-
-
-def model_by_pseudo_inverse(
-    space: TangentSpace, grad: Tree, hessian: Linear, noise: Array, budget: Any, inverse: Linear
-) -> QuadraticModel:
-    """With about the Hessian's pseudo-inverse as the preconditioner for Newton's step.
-
-    That is blind to its null space, so the probe goes without it. The probe then takes most of the
-    time, and waits until Newton's step has little left to gain.
+    While every curvature is positive, a residual keeps at least its first part along an
+    eigenvector of negative curvature. So a probe whose residual has fallen below that rules it out.
     """
-    grad, eps = space.project(grad), tree.eps(grad)
-    size = space.safe_norm(grad)
-    downhill = tree.scale(tree.divide(-1, size), grad)
-    target = _newton_target(noise, size, eps)
-    gains_much = lambda run: size * space.inner(downhill, run.solution) * size > noise / eps**0.25
-    is_close = lambda run: run.square <= eps**0.25 * space.inner(downhill, run.solution)
-    suffices = lambda run: gains_much(run) & is_close(run)
-    newton = _conjugate_gradients(space, hessian, inverse, downhill, target, budget, suffices)
-
-    def probe(unused: _Iteration) -> _Iteration:
+    probe, products, eps = space.probe(0), jnp.int32(0), tree.eps(grad)
+    definite, size = precondition, space.safe_norm(grad)
+    if definite is None:
         scales, products = balance_operator(space, hessian)
-        task = *_scaled(scales, space.probe(0)), jnp.asarray(eps), jnp.int32(_PROBE_PRODUCTS)
-        run = _conjugate_gradients(space, hessian, *task)
-        return run._replace(products=run.products + products)
+        definite = lambda v: tree.rescale(scales, tree.rescale(scales, v))
+        probe = tree.rescale(tree.reciprocal(scales), probe)
+        size = space.safe_norm(tree.rescale(scales, grad))
+    downhill = tree.scale(tree.divide(-1, size), grad)
+    # A residual r leaves a decrement of at most r^2 over the least curvature that is visible.
+    target = jnp.maximum(eps * tree.divide(tree.divide(noise, size), size), eps**2)
+    of_probe = _UNLUCKY**2 / max(space.manifold.dim, 1) * space.inner(probe, definite(probe))
+    twice_decrement = lambda run: size * space.inner(downhill, run.solution) * size
 
-    random = when(~gains_much(newton), probe, newton._replace(products=jnp.int32(0)))
-    return _from_runs(space, downhill, size, newton, random, jnp.int32(0))
+    def run(gains_much: Array, task: tuple[Tree, Array]) -> tuple[Array, tuple[_Iteration, Array]]:
+        b, is_probe = task
 
+        def inverse(v: Tree) -> Tree:
+            """A pseudo-inverse alone would be blind to its null space."""
+            if pseudo_inverse is None:
+                return definite(v)
+            return tree.axpy(is_probe, definite(v), pseudo_inverse(v))
 
-def _scaled(scales: Tree, probe: Tree) -> tuple[Linear, Tree]:
-    """The preconditioner that these scales make, and the probe in their units."""
-    precondition = lambda v: tree.rescale(scales, tree.rescale(scales, v))
-    return precondition, tree.rescale(tree.reciprocal(scales), probe)
+        def is_settled(i: _Iteration) -> Array:
+            goal = jnp.where(is_probe, of_probe, target * i.largest)
+            return ~(i.curvature > 0) | ~(i.square > goal)
 
+        def is_useful(i: _Iteration) -> Array:
+            return ~is_probe & (twice_decrement(i) > noise / eps**0.25)
 
-def _newton_target(noise: Array, size: Array, eps: float) -> Array:
-    """A residual r leaves a decrement of at most r^2 over the least curvature that is visible."""
-    relative_noise = tree.divide(tree.divide(noise, size), size)
-    return jnp.maximum(eps * relative_noise, eps**2).astype(size.dtype)
+        def unfinished(i: _Iteration) -> Array:
+            suffices = i.products >= patience
+            if pseudo_inverse is not None:  # Then the square is about the error of the decrement.
+                suffices |= i.square * size * size <= eps**0.25 * twice_decrement(i)
+            has_budget = i.products < space.budget(_MOST_SWEEPS)
+            return has_budget & ~gains_much & ~is_settled(i) & ~(is_useful(i) & suffices)
 
+        last = _conjugate_gradients(space, hessian, inverse, b, unfinished)
+        return is_useful(last) & (last.curvature > 0), (last, is_settled(last))
 
-def _from_runs(
-    space: TangentSpace,
-    downhill: Tree,
-    size: Array,
-    newton: _Iteration,
-    random: _Iteration,
-    products: Array,
-) -> QuadraticModel:
-    """The gradient is `-size downhill`."""
-    decrement = size * space.inner(downhill, newton.solution) * size / 2
+    tasks = tree.stack(downhill, probe), jnp.array([False, True])
+    runs, settled = lax.scan(run, jnp.array(False), tasks)[1]
+    newton, random = tree.unstack(runs)
+
     met_flat = newton.curvature <= 0
     flat_decrement = (size * newton.square) ** 2 / abs(newton.curvature) / 2
     probe_is_lower = random.curvature / random.length < newton.curvature / newton.length
     lowest = tree.where(met_flat & ~probe_is_lower, newton, random)
     return QuadraticModel(
-        newton=NewtonStep(tree.scale(size, newton.solution), decrement),
+        newton=NewtonStep(tree.scale(size, newton.solution), twice_decrement(newton) / 2),
         guess=NewtonStep.none(space),
         flat_decrement=jnp.where(met_flat, flat_decrement, 0),
-        least_curved=tree.where(lowest.curvature <= 0, lowest.direction, tree.zeros_like(downhill)),
+        least_curved=tree.where(lowest.curvature <= 0, lowest.direction, tree.zeros_like(grad)),
         curvature=jnp.minimum(lowest.curvature, 0),
-        products=products + newton.products + random.products,
+        is_settled=settled.all(),
+        products=products + runs.products.sum(dtype="int32"),
     )
 
 
@@ -254,14 +247,9 @@ def _conjugate_gradients(
     hessian: Linear,
     precondition: Linear,
     b: Tree,
-    target: Array,
-    budget: Array,
-    suffices: Callable[[_Iteration], Array] | None = None,
+    unfinished: Callable[[_Iteration], Array],
 ) -> _Iteration:
-    """Solve `hessian(v) = b` until the residual's square is `target` times the largest curvature.
-
-    It stops at the first direction whose curvature is not positive beyond rounding.
-    """
+    """For `hessian(v) = b`. It does not step along a direction that is flat to rounding."""
 
     def iterate(old: _Iteration) -> _Iteration:
         image = hessian(old.direction)
@@ -284,10 +272,6 @@ def _conjugate_gradients(
         )
         new = tree.where(visible > 0, moved, old)
         return new._replace(largest=largest, curvature=visible, products=old.products + 1)
-
-    def unfinished(i: _Iteration) -> Array:
-        goes_on = (i.curvature > 0) & (i.square > target * i.largest) & (i.products < budget)
-        return goes_on if suffices is None else goes_on & ~suffices(i)
 
     z = precondition(b)
     square = space.inner(b, z)

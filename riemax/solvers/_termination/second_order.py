@@ -4,6 +4,7 @@ It tries Newton's step and a direction of negative curvature. Neither depends on
 cost or of the variables. Nocedal and Wright, Numerical Optimization, sections 3.4 and 7.1.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,29 +15,41 @@ from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import MARGIN, ULPS, Noise
-from riemax.solvers._solver import Move, Solver
-from riemax.solvers._state import State, current
-from riemax.solvers._tangent import THOROUGH_SWEEPS, TangentSpace
+from riemax.solvers._state import Iterate, State, current
+from riemax.solvers._tangent import Linear, TangentSpace
 from riemax.solvers._termination.curvature import (
     QuadraticModel,
-    model_by_pseudo_inverse,
     quadratic_model,
 )
+from riemax.solvers._termination.evidence import MOST_TRIALS, survives_rounding
 
-_MOST_TRIALS = 64  # Along one direction: the step then spans 19 orders of magnitude.
 _SUFFICIENT = 1e-4  # The least share of the decrease that the slope promises: Armijo's condition.
-LEAST_PRODUCTS = 200  # For Newton's step, which may take as many as the solve has so far.
+LEAST_PRODUCTS = 200  # A useful Newton step may take these, or as many as the solve has so far.
+
+
+class Verdict(NamedTuple):
+    to: Iterate
+    status: Array  # `RUNNING` if the cost has fallen.
+    cost_evals: Array
+    hess_evals: Array
 
 
 def second_order_test(
-    solver: Solver, problem: Problem, state: State, noise: Noise, small_gradient: Array
-) -> Move:
+    problem: Problem,
+    state: State,
+    noise: Noise,
+    small_gradient: Array,
+    preconditioner_at: Callable[[TangentSpace], Linear | None],
+) -> Verdict:
     """Move on if the cost can fall. If not, say whether x is a minimiser or the solve stalled."""
     space = TangentSpace(problem.manifold, state.x)
     # The second term ends the approach to a minimum of 0 at x = 0, where all scales look alike.
     negligible = noise.typical + tree.eps(state.x) ** 2 * noise.bound
 
-    grad, model = _model(solver, problem, state, negligible)
+    grad, hessian = problem._second_order(current(state))
+    patience = jnp.maximum(state.steps + state.hess_evals, LEAST_PRODUCTS)
+    inverses = preconditioner_at(space), problem._pseudo_inverse_at(space)
+    model = quadratic_model(space, grad, hessian, negligible, patience, *inverses)
     model, evals = problem._refine_model(state, model, negligible)
 
     rays = _rays(space, grad, model, noise._replace(typical=negligible), state.value.dtype)
@@ -66,34 +79,14 @@ def second_order_test(
         state, new, step, sharper, no_gain_where_curved
     )
 
+    is_trusted = model.is_settled & survives_rounding(problem, state, noise, model.least_curved)
     status = first_status(
         (fell, Status.RUNNING),
-        (no_gain_where_curved & no_gain_where_flat, Status.CONVERGED),
+        (no_gain_where_curved & no_gain_where_flat & is_trusted, Status.CONVERGED),
         otherwise=Status.STALLED,
     )
     to = tree.where(fell | sharper, new, current(state))
-    return Move(
-        to=to,
-        memory=tree.where(fell, solver.init_memory(problem, to), state.memory),
-        cost_evals=1 + evals + searches.trials.sum(dtype="int32"),
-        hess_evals=model.products,
-        status=status,
-        decrease=jnp.maximum(state.value - to.value, 0),
-    )
-
-
-def _model(
-    solver: Solver, problem: Problem, state: State, noise: Array
-) -> tuple[Tree, QuadraticModel]:
-    """The gradient, and the model that it makes with the Hessian."""
-    space = TangentSpace(problem.manifold, state.x)
-    grad, hessian = problem._second_order(current(state))
-    budget = jnp.maximum(state.steps + state.hess_evals, LEAST_PRODUCTS)
-    budget = jnp.minimum(budget, space.budget(THOROUGH_SWEEPS))
-    if (pseudo_inverse := problem._pseudo_inverse_at(space)) is not None:
-        return grad, model_by_pseudo_inverse(space, grad, hessian, noise, budget, pseudo_inverse)
-    precondition = solver._preconditioner_at(space)
-    return grad, quadratic_model(space, grad, hessian, noise, budget, precondition)
+    return Verdict(to, status, 1 + evals + searches.trials.sum(dtype="int32"), model.products)
 
 
 class _Ray(NamedTuple):
@@ -117,10 +110,13 @@ def _rays(
     curves_down = model.curvature < -(eps**0.5)
     for_the_cost = jnp.where(curves_down, jnp.sqrt(noise.typical / eps / -model.curvature), 0)
     for_the_point = tree.divide(space.extent(), space.safe_norm(model.least_curved))
-    length = jnp.clip(for_the_cost, for_the_point, 2.0 ** (_MOST_TRIALS // 2) * for_the_point)
+    length = jnp.clip(for_the_cost, for_the_point, 2.0 ** (MOST_TRIALS // 2) * for_the_point)
+    curves_up = model.curvature > 0
 
     slope = space.inner(grad, model.least_curved)
-    downhill = tree.scale(jnp.where(slope > 0, -1, 1), space.project(model.least_curved))
+    downhill = tree.scale(
+        ~curves_up * jnp.where(slope > 0, -1, 1), space.project(model.least_curved)
+    )
     leap = tree.divide(MARGIN * noise.bound, abs(slope))
     leap = jnp.where(leap > length, leap, 0)
 
@@ -186,4 +182,4 @@ def _search(problem: Problem, state: State, ray: _Ray, noise: Array, skip: Array
         done=skip,
         trials=jnp.int32(0),
     )
-    return lax.while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), attempt, first)
+    return lax.while_loop(lambda s: ~s.done & (s.trials < MOST_TRIALS), attempt, first)

@@ -9,12 +9,12 @@ from jax.tree_util import Partial
 from riemax._core import tree
 from riemax._core.checks import check_type
 from riemax.solvers._loop.driver import Driver
+from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._smooth.conjugate_gradient import ConjugateGradient
 from riemax.solvers._smooth.gradient_descent import GradientDescent
 from riemax.solvers._smooth.lbfgs import LBFGS
 from riemax.solvers._solver import Solver, start
 from riemax.solvers._state import State
-from riemax.solvers._termination.stopping import Stopping
 from riemax.subproblem._descent.graph import Graph, Quadratic
 from riemax.subproblem._descent.metric import Metric
 from riemax.subproblem._problem import UnitProblem
@@ -56,7 +56,7 @@ class _ByResidual(Stopping):
     def given_tolerance(self, state: State) -> Array:
         return self.atol * tree.divide(state.grad_norm, state.aux)
 
-    def meets_given_tolerance(self, solver: Solver, state: State) -> Array:
+    def is_met(self, solver: Solver, state: State) -> Array:
         return state.aux <= self.atol
 
 

@@ -1,0 +1,76 @@
+"""Where floating point cannot show a minimum, although no trial step lowers the cost."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from riemax._core import tree
+from riemax._core.tree import Tree
+from riemax.solvers._problem import Problem, probe_step
+from riemax.solvers._rounding import MARGIN, ULPS, Noise, nudged
+from riemax.solvers._state import State
+from riemax.solvers._tangent import TangentSpace
+
+MOST_TRIALS = 64  # Along one direction: doubling a step, they span 19 orders of magnitude.
+
+
+def survives_rounding(problem: Problem, state: State, noise: Noise, direction: Tree) -> Array:
+    """Whether the quadratic model says the same of the points that rounding confuses with x.
+
+    At the edge of what floats can hold, the metric differs between them. Along a narrow curved
+    valley they share a slope, and the curvature that would stop it is only that of the walls.
+    """
+    manifold, x = problem.manifold, state.x
+
+    def measure(seed: Array) -> Array:
+        nudge = tree.sub(nudged(x, ULPS, seed), x)
+        y = tree.where(seed == 0, x, tree.add(x, nudge))
+        length = lambda at: manifold.norm(at, manifold.project(at, nudge))
+        stretch = tree.divide(*jax.vmap(length)(tree.stack(y, x)))
+        return jnp.stack([stretch, *problem._slope_and_curvature(y, direction)])
+
+    stretches, slopes, curvatures = lax.map(measure, jnp.arange(1 + ULPS)).T
+    is_steady = lambda values: jnp.all(abs(values - values[0]) <= abs(values[0]) / 2)
+    # What the slope could gain over the size of x.
+    space = TangentSpace(manifold, x)
+    gain = tree.divide(abs(slopes[0]) * space.extent(), space.safe_norm(direction))
+    matters = gain > jnp.minimum(noise.bound, tree.eps(x) ** 0.5 * abs(state.value))
+    in_valley = matters & is_steady(slopes) & ~is_steady(curvatures)
+    return ~in_valley & ~jnp.any(stretches > 1 + 1 / MARGIN)
+
+
+class _Probing(NamedTuple):
+    t: Array  # The next trial.
+    changes: Array  # The last trials in a row that changed the cost.
+    trials: Array
+
+
+def depends_on_x(
+    problem: Problem, state: State, noise: Noise, wanted: Array
+) -> tuple[Array, Array]:
+    """Whether the cost changes on both sides of x, at any distance. Also the evaluations taken.
+
+    On a plateau it does not. A cost that has come down to 0 needs no such evidence.
+    """
+    space, eps = TangentSpace(problem.manifold, state.x), tree.eps(state.x)
+    has_come_down = problem._is_nonnegative | (state.scale > 0)
+    is_zero = (state.value >= 0) & (state.value <= eps * state.scale * space.extent())
+    is_exempt = (has_come_down & is_zero) | (problem.manifold.dim == 0)
+
+    sizes = jax.tree.map(lambda a: jnp.where(a == 0, 1, a), state.x)
+    step = space.project(probe_step(sizes))
+
+    def probe(old: _Probing) -> _Probing:
+        y = space.retract(tree.scale(old.t, step))
+        changed = ~(abs(problem.cost(y) - state.value) <= MARGIN * noise.typical)
+        changes = jnp.where(changed & tree.all_finite(y), old.changes + 1, 0)
+        return _Probing(old.t * jnp.where(old.t > 0, -1, -2 * MARGIN), changes, old.trials + 1)
+
+    # A smooth minimum shows at about the square root of the precision.
+    t = tree.divide(MARGIN * eps**0.5 * tree.largest(sizes), tree.largest(step))
+    none = jnp.zeros_like(state.steps)
+    unfinished = lambda p: wanted & ~is_exempt & (p.changes < 2) & (p.trials < MOST_TRIALS)
+    last = lax.while_loop(unfinished, probe, _Probing(t, none, none))
+    return is_exempt | (last.changes >= 2), last.trials
