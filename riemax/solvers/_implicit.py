@@ -44,7 +44,7 @@ def _unchanged(condition: Array, fields: Tree, problem: Problem) -> Tree:
 def _unchanged_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     condition, fields, _ = primals
     # A field may not depend on the data at all, as far as JAX sees. Their sum links it to them.
-    moving = [t.real.sum() for t in jax.tree.leaves(tangents[1:]) if not is_zero(t)]
+    moving = [t.real.sum() for t in jax.tree.leaves(tangents[2]) if not is_zero(t)]
     link = tree.total([retype(t, NOWHERE) for t in moving])
 
     def guarded(field: Array, tangent: Any) -> Any:

@@ -23,6 +23,7 @@ from riemax.manifolds._rounded import undo_rounding
 from riemax.solvers._implicit import with_derivatives
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
+from riemax.solvers._rounding import Noise
 from riemax.solvers._state import Iterate, State, current, moved_to
 from riemax.solvers._tangent import Linear, TangentSpace
 from riemax.solvers._termination.evidence import depends_on_x
@@ -236,18 +237,22 @@ class Solver(Pytree, abc.ABC):
         """Whether x may be a solution."""
         return (state.grad_norm <= tol) & self._gradient_counts(state)
 
+    def _awaits_newton(self, state: State) -> Any:
+        """Whether the method goes on by the Newton steps of the termination test, as it states."""
+        return False
+
     def _is_near(self, state: State) -> Array:
         """Whether the gradient has fallen by half the digits of the default tolerance."""
         return (
             state.grad_norm <= state.rounding.grad + self._default_rtol(state) ** 0.5 * state.scale
         )
 
-    def _test(self, problem: Problem, state: State, tol: Array) -> Move:
+    def _test(self, problem: Problem, state: State, tol: Array, noise: Noise) -> Move:
         """A step that ends the solve with its status, or else lets it go on.
 
         It may finish the work of a solver that has stalled, but not do that work in its place.
         """
-        noise, small = problem._noise(state), self._awaits_test(state, tol)
+        small = self._awaits_test(state, tol)
         found = second_order_test(problem, state, noise, small, self._preconditioner_at)
         depends, evals = depends_on_x(problem, state, noise, found.status == Status.CONVERGED)
         unproven = (found.status == Status.CONVERGED) & ~(depends & self._gradient_counts(state))

@@ -124,10 +124,11 @@ def test_trust_regions_leave_exact_saddles(name):
         assert result.success
         np.testing.assert_allclose(result.value, -3, rtol=2e-15)
     # Minima that are not isolated.
-    for flat in (0 * a, np.maximum(a, 0)):
-        result = rx.minimize(rayleigh, SPHERE, X0, (flat,), solver=MINIMIZERS[name])
-        assert result.success
-        assert result.value < 2e-15
+    result = rx.minimize(rayleigh, SPHERE, X0, (np.maximum(a, 0),), solver=MINIMIZERS[name])
+    assert result.success
+    assert result.value < 2e-15
+    # Nothing tells a constant cost from a plateau.
+    assert rx.minimize(rayleigh, SPHERE, X0, (0 * a,), solver=MINIMIZERS[name]).status == rx.Status.STALLED
 
 
 @pytest.mark.delicate

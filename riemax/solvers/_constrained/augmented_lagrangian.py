@@ -20,7 +20,7 @@ from riemax.solvers._loop.driver import Driver
 from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._model import first_radius
 from riemax.solvers._problem import Problem
-from riemax.solvers._rounding import MARGIN, ULPS, least_noise
+from riemax.solvers._rounding import MARGIN, ULPS, Noise, least_noise
 from riemax.solvers._smooth.trust_regions import TrustRegions
 from riemax.solvers._solver import Move, Solver, start
 from riemax.solvers._state import Iterate, State
@@ -144,7 +144,7 @@ class AugmentedLagrangian(CompositeSolver):
         radius = jnp.maximum(first_radius(space.manifold), space.extent() / _FLIGHT)
         return solver._replace(initial_radius=radius)
 
-    def _test(self, problem: Any, state: State, tol: Array) -> Move:
+    def _test(self, problem: Any, state: State, tol: Array, noise: Noise) -> Move:
         return test_merit(self.inner, problem, state)
 
     def _awaits_test(self, state: State, tol: Array) -> Array:
@@ -159,7 +159,7 @@ class AugmentedLagrangian(CompositeSolver):
         from_violations = from_zeros + tree.dot(abs(memory.multipliers), memory.noise)
         return memory.feasible & (MARGIN**2 * from_violations < abs(state.value))
 
-    def _still_fits(self, problem: CompositeProblem, old: State, fresh: State) -> Array:
+    def _still_fits(self, problem: Any, old: State, fresh: State) -> Array:
         was = old.memory
         at = lambda x: was.settled(problem, x)[1]
         now, at_anchor = tree.unstack(lax.map(at, tree.stack(old.x, was.anchor)))

@@ -16,7 +16,7 @@ from riemax.solvers._constrained.tangent_prox import ProximalStep, proximal_step
 from riemax.solvers._loop.driver import Driver
 from riemax.solvers._loop.stopping import Stopping
 from riemax.solvers._problem import Sample
-from riemax.solvers._rounding import MARGIN, ULPS, least_noise
+from riemax.solvers._rounding import MARGIN, ULPS, Noise, least_noise
 from riemax.solvers._solver import Move
 from riemax.solvers._state import Iterate, State, current
 from riemax.solvers._tangent import TangentSpace
@@ -109,7 +109,7 @@ class ProximalGradient(CompositeSolver):
         memory = memory._replace(countdown=old.countdown - 1, stuck=stuck)
         return Move(tree.where(accept, new, current(state)), memory)
 
-    def _test(self, problem: Any, state: State, tol: Array) -> Move:
+    def _test(self, problem: Any, state: State, tol: Array, noise: Noise) -> Move:
         """The last phase. Its point counts unless it is higher."""
         solver, old = AugmentedLagrangian(), state.memory
         first = solver._taking_over(problem, state, old.multipliers)
@@ -122,7 +122,6 @@ class ProximalGradient(CompositeSolver):
         driver = Driver(solver, problem, stopping, first, gives_way)
         last = driver.run(driver.begin(), pooled=True).state
 
-        noise = problem._noise(state)
         fell = problem.cost(last.x) < state.value - noise.bound
         rose = last.value > state.value + MARGIN * noise.bound
         solved = (last.status == Status.CONVERGED) & ~rose
@@ -149,7 +148,7 @@ class ProximalGradient(CompositeSolver):
         resolution = tree.eps(state.x) * tree.norm(state.x) / memory.t  # Of the subgradient.
         return memory.exact & ((state.grad_norm >= resolution) | (state.status == Status.CONVERGED))
 
-    def _still_fits(self, problem: CompositeProblem, old: State, fresh: State) -> Array:
+    def _still_fits(self, problem: Any, old: State, fresh: State) -> Array:
         y = old.memory.multipliers
         _, exact = snap(problem, old.x, y, jnp.full_like(y, 1 / old.memory.t))
         return super()._still_fits(problem, old, fresh) & (exact | ~old.memory.exact)

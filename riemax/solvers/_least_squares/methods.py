@@ -114,13 +114,13 @@ class _LeastSquaresSolver(Preconditioned):
 
         The gradient must have fallen too, since one huge residual can dwarf any decrease.
         """
-        is_small = state.decrease <= self._default_rtol(state) * state.value
-        # Convergence is only linear unless the residual vanishes. A sparse factor makes the
-        # termination test's Newton steps as cheap, so they begin early.
-        is_close = state.decrease <= tree.eps(state.x) ** 0.25 * state.value
-        return jnp.where(
-            is_small, self._is_near(state), is_close & (self._linear_solver == "sparse")
-        )
+        return (state.decrease <= self._default_rtol(state) * state.value) & self._is_near(state)
+
+    def _awaits_newton(self, state: State) -> Any:
+        """Convergence is only linear unless the residual vanishes, and a factor serves both."""
+        is_below = lambda share: state.decrease <= share * state.value
+        is_close = is_below(tree.eps(state.x) ** 0.25) & ~is_below(self._default_rtol(state))
+        return self._linear_solver == "sparse" and is_close
 
     def _is_direct(self, problem: Any, x: Tree) -> bool:
         if self._linear_solver != "auto":
@@ -230,7 +230,8 @@ class LevenbergMarquardt(_LeastSquaresSolver):
         max_inner_steps: The most iterations of `"cg"` in one step; by default about twice the
             dimension.
         linear_solver: `"direct"` forms the Jacobian and takes its SVD. `"sparse"` forms it as a
-            sparse matrix, and factors `J'J` on the host. `"cg"` takes only products with it.
+            sparse matrix, and factors `J'J` on the host; near a solution, that factor serves for
+            Newton's steps. `"cg"` takes only products with it.
             `"auto"` is direct for points of up to 128 real numbers, unless the Jacobian would have
             over 25 million entries. Beyond that it is `"cg"`, or outside `jit` sparse if that pays.
             `max_inner_steps` or a preconditioner makes it `"cg"`, and `sparsity` makes it sparse.

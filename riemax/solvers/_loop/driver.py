@@ -23,7 +23,7 @@ from riemax._jax.compaction import OUTER, while_compacted
 from riemax._jax.control import when
 from riemax.solvers._loop.stopping import Progress, Stopping
 from riemax.solvers._problem import Problem
-from riemax.solvers._rounding import least_noise
+from riemax.solvers._rounding import Noise, least_noise
 from riemax.solvers._solver import Solver, advance, apply_move
 from riemax.solvers._state import Iterate, State, current, moved_to
 from riemax.solvers._termination.unbounded import is_unbounded
@@ -168,41 +168,43 @@ class Driver(Pytree):
 
     def _test_termination(self, loop: Loop) -> Loop:
         """End a paused solve, or let it go on. Only the best point so far can succeed."""
-        solver, problem, stopping = self.solver, self.problem, self.stopping
-        is_best: Any = True
-        if solver._is_smooth and not solver._monotone:
-            loop, is_best = self._return_to_best(loop)
-        state, status = loop.state, loop.state.status
+        solver, problem, stopping, state = self.solver, self.problem, self.stopping, loop.state
+        has_test = problem._is_minimization and not stopping.is_whole_rule(solver)
+        rise = state.value - loop.best.value
+        noise = problem._noise_if(has_test | (rise > least_noise(state.value)), state)
+        is_best = ~(rise > noise.bound)
 
-        is_valid = (status != Status.UNBOUNDED) & (status != Status.INVALID_INPUT)
+        is_valid = (state.status != Status.UNBOUNDED) & (state.status != Status.INVALID_INPUT)
         may_succeed = is_best & is_valid & tree.all_finite((state.value, state.grad_norm))
-        awaits_test = may_succeed & stopping.awaits_test(solver, state)
-        converged = may_succeed & stopping.is_met(solver, state)
-        if not (stopping.is_whole_rule(solver) or problem._is_minimization):
+        awaits_test = stopping.awaits_test(solver, state)
+        converged = stopping.is_met(solver, state)
+        if not (problem._is_minimization or stopping.is_whole_rule(solver)):
             converged |= awaits_test & problem._is_solved(state, solver._default_rtol(state))
-        decided = first_status(
-            (converged, Status.CONVERGED),
-            (status == Status.CONVERGED, Status.RUNNING),  # Only the solver's own claim.
-            otherwise=status,
+        status = first_status(
+            (may_succeed & converged, Status.CONVERGED),
+            (state.status == Status.CONVERGED, Status.RUNNING),  # Only the solver's own claim.
+            otherwise=state.status,
         )
         loop = loop._replace(
-            state=state._replace(status=decided),
+            state=state._replace(status=status),
             best=tree.where(is_best, current(state), loop.best),
             paused=jnp.zeros_like(loop.paused),
         )
-        if stopping.is_whole_rule(solver) or not problem._is_minimization:
+        if solver._is_smooth and not solver._monotone:
+            loop = self._return_to_best(loop, awaits_test & ~is_best & self._has_steps(loop))
+        if not has_test:
             return loop
 
-        is_due = (awaits_test & (decided == Status.RUNNING)) | (
-            is_best & (decided == Status.STALLED)
-        )
-        take_test = lambda loop: self._take_test(loop, loop.state._replace(status=status))
-        return when(is_due & self._has_steps(loop), take_test, loop)
+        is_due = (awaits_test & (status == Status.RUNNING)) | (status == Status.STALLED)
+        take_test = lambda loop: self._take_test(loop, state, noise)
+        return when(may_succeed & is_due & self._has_steps(loop), take_test, loop)
 
-    def _take_test(self, loop: Loop, before: State) -> Loop:
+    def _take_test(self, loop: Loop, paused: State, noise: Noise) -> Loop:
         """The solver's test is a step, whose verdict is final."""
         solver, stopping = self.solver, self.stopping
-        move = solver._test(self.problem, before, stopping.tolerance(solver, before))
+        # XLA would hoist the test out of its loop, and always run it, if it read no carry.
+        before = loop.state._replace(status=paused.status)
+        move = solver._test(self.problem, before, stopping.tolerance(solver, before), noise)
         state = apply_move(before, move)
         if stopping.atol is not None:
             unmet = (state.status == Status.CONVERGED) & ~stopping.is_met(solver, state)
@@ -214,16 +216,9 @@ class Driver(Pytree):
         goes_on = loop.state.status == Status.RUNNING
         return loop._replace(best=current(state), paused=loop.paused & goes_on)
 
-    def _return_to_best(self, loop: Loop) -> tuple[Loop, Array]:
-        """A solver that may climb can settle above a point that it has seen. Restart it there.
-
-        Also returns whether it is now at its best point.
-        """
-        state, best = loop.state, loop.best
-        rise = state.value - best.value
-        higher = rise > self.problem._noise_if(rise > least_noise(state.value), state).bound
-        returns = higher & self.stopping.awaits_test(self.solver, state) & self._has_steps(loop)
-
-        memory = self.solver.init_memory(self.problem, best)
-        restarted = tree.cast_like(moved_to(state, best)._replace(memory=memory), state)
-        return loop._replace(state=tree.where(returns, restarted, state)), returns | ~higher
+    def _return_to_best(self, loop: Loop, condition: Array) -> Loop:
+        """A solver that may climb can settle above a point that it has seen. Restart it there."""
+        memory = self.solver.init_memory(self.problem, loop.best)
+        state = moved_to(loop.state, loop.best)._replace(memory=memory)
+        restarted = loop._replace(state=tree.cast_like(state, loop.state), paused=condition)
+        return tree.where(condition, restarted, loop)

@@ -53,12 +53,13 @@ def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks:
 
 @jit
 def _is_stationary(solver: Solver, result: Result, stopping: Stopping) -> Array:
-    """A tolerance that is too tight to be met must not cost a solution its derivatives."""
-    if stopping.atol is None:
-        return result.success
-    state = result.state
-    tol = Stopping(None, None, None).tolerance(solver, state)
-    return result.success | ((result.grad_norm <= tol) & solver._gradient_counts(state))
+    """Where the termination test has given no verdict, a small gradient has to do."""
+    untested = [Status.MAX_STEPS, Status.STOPPED, Status.TIME_LIMIT]
+    if stopping.atol is not None:
+        untested.append(Status.STALLED)
+    last = result.state._replace(grad_norm=result.grad_norm)
+    is_near = solver._is_near(last) & (solver._is_smooth or solver._gradient_counts(last))
+    return result.success | (is_near & jnp.isin(result.status, np.array(untested, "int32")))
 
 
 def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:

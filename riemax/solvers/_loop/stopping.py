@@ -49,7 +49,8 @@ class Stopping(Pytree):
         met = self.is_met(solver, state)
         if self.is_whole_rule(solver):
             return met
-        return met | solver._awaits_test(state, self.tolerance(solver, state))
+        awaits_newton = self.rtol is None and solver._awaits_newton(state)
+        return met | awaits_newton | solver._awaits_test(state, self.tolerance(solver, state))
 
     def is_whole_rule(self, solver: Solver) -> bool:
         """Whether the user's tolerance takes the place of the termination test."""

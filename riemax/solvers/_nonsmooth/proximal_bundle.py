@@ -157,11 +157,11 @@ class ProximalBundle(Solver):
         new = new._replace(t=jnp.where(futile, t / 2, t), countdown=countdown)
         return Move(to, new, decrease=new.predicted)
 
-    def _test(self, problem: Problem, state: State, tol: Array) -> Move:
+    def _test(self, problem: Problem, state: State, tol: Array, noise: Noise) -> Move:
         """See whether the combined cut promises a decrease, whatever t is."""
         space, old = TangentSpace(problem.manifold, state.x), state.memory
         # The second term ends the approach to a minimum of 0 at x = 0.
-        rounding = problem._noise(state).bound.astype(old.t.dtype)
+        rounding = noise.bound.astype(old.t.dtype)
         negligible = MARGIN * (rounding + tree.eps(old.t) * old.farthest * old.steepest)
         reach, closer = _REACH * space.extent(), tree.eps(old.t) ** 0.25
         near, far, smooth = _changes(problem, state, closer * reach, reach)

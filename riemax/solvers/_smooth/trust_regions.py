@@ -13,6 +13,7 @@ from riemax._core.checks import check_choice, check_count, check_range
 from riemax._core.pytree import static
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
+from riemax.solvers._coordinates import FEW_UNKNOWNS
 from riemax.solvers._cost_change import step_change
 from riemax.solvers._model import ModelStep, first_radius, inner_target
 from riemax.solvers._problem import Problem, typical_curvature
@@ -25,6 +26,7 @@ from riemax.solvers._tangent import THOROUGH_SWEEPS, Linear, TangentSpace
 
 _ACCEPT, _POOR, _GOOD = 0.1, 0.25, 0.75  # Bounds on rho.
 _SHRINK = 0.25  # Of the radius after a poor step, and of a rejected step.
+_PATIENCE = 100  # Steps, after which a round ball counts as a poor fit for the problem.
 
 
 class _Memory(NamedTuple):
@@ -45,6 +47,10 @@ class TrustRegions(Preconditioned):
 
     Two changes save Hessian products. The first step is Cauchy's, for a guessed curvature. And a
     later step, if rejected, is tried again at a quarter of its length, without a new subproblem.
+
+    Without any setting or tolerance this is the default solver, and has a second phase. A problem
+    of up to 64 unknowns that is not solved in 100 steps goes on by exact Newton steps with a line
+    search, which do not depend on the units of the variables.
 
     Args:
         initial_radius: By default an eighth of the square root of the dimension.
@@ -210,6 +216,11 @@ class TrustRegions(Preconditioned):
     def _gradient_counts(self, state: State) -> Any:
         """The global method first has to claim that there is no negative curvature."""
         return self.subproblem != "global" or state.status == Status.CONVERGED
+
+    def _awaits_newton(self, state: State) -> Any:
+        settings = self.initial_radius, self.max_radius, self.max_inner_steps, self._function
+        is_default = self.subproblem != "global" and all(setting is None for setting in settings)
+        return is_default and tree.real_size(state.x) <= FEW_UNKNOWNS and state.steps >= _PATIENCE
 
     def _adapt(self, problem: Problem, x: Tree) -> tuple[Solver, Problem]:
         """Accept a default preconditioner, unless it would change the norm of a given radius."""

@@ -23,22 +23,22 @@ def survives_rounding(problem: Problem, state: State, noise: Noise, direction: T
     valley they share a slope, and the curvature that would stop it is only that of the walls.
     """
     manifold, x = problem.manifold, state.x
+    probe = tree.scramble_like(x)
 
     def measure(seed: Array) -> Array:
-        nudge = tree.sub(nudged(x, ULPS, seed), x)
-        y = tree.where(seed == 0, x, tree.add(x, nudge))
-        length = lambda at: manifold.norm(at, manifold.project(at, nudge))
-        stretch = tree.divide(*jax.vmap(length)(tree.stack(y, x)))
-        return jnp.stack([stretch, *problem._slope_and_curvature(y, direction)])
+        y = tree.where(seed == 0, x, nudged(x, ULPS, seed))
+        length = manifold.norm(y, manifold.project(y, probe))
+        return jnp.stack([length, *problem._slope_and_curvature(y, direction)])
 
-    stretches, slopes, curvatures = lax.map(measure, jnp.arange(1 + ULPS)).T
+    lengths, slopes, curvatures = lax.map(measure, jnp.arange(1 + ULPS)).T
     is_steady = lambda values: jnp.all(abs(values - values[0]) <= abs(values[0]) / 2)
     # What the slope could gain over the size of x.
     space = TangentSpace(manifold, x)
     gain = tree.divide(abs(slopes[0]) * space.extent(), space.safe_norm(direction))
     matters = gain > jnp.minimum(noise.bound, tree.eps(x) ** 0.5 * abs(state.value))
     in_valley = matters & is_steady(slopes) & ~is_steady(curvatures)
-    return ~in_valley & ~jnp.any(stretches > 1 + 1 / MARGIN)
+    at_edge = jnp.any(abs(lengths - lengths[0]) > lengths[0] / MARGIN)
+    return ~(in_valley | at_edge) | (manifold.dim == 0)
 
 
 class _Probing(NamedTuple):
