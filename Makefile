@@ -1,12 +1,13 @@
 # Every target sets up what it needs in $(VENV), except those for a GPU.
 PYTHON ?= python3
 VENV ?= .venv
+SEED ?= $(shell git rev-list --count HEAD)
 PLATFORMS ?= cuda,cpu
 BIN = $(VENV)/bin
 CXX_SOURCES = $(shell find riemax/_native/cpp -name '*.cc' -o -name '*.h')
 KERNELS = riemax/_native/kernels.so
 
-.PHONY: demo test test-all test-gpu lint docs notebooks bench bench-gpu gpu-check sanitize
+.PHONY: demo test test-all test-as-users test-gpu lint docs notebooks bench bench-gpu gpu-check sanitize
 
 demo: $(VENV)/.has-base $(KERNELS)
 	$(BIN)/python -m riemax
@@ -15,7 +16,10 @@ test: $(VENV)/.has-test $(KERNELS)
 	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
 
 test-all: $(VENV)/.has-test $(KERNELS)
-	RIEMAX_OPTIMIZE=1 RIEMAX_CROSS=all $(BIN)/python -m pytest -n auto --dist worksteal -m '' $(ARGS)
+	RIEMAX_OPTIMIZE=1 RIEMAX_SEED=$(SEED) $(BIN)/python -m pytest -n auto --dist worksteal -m '' $(ARGS)
+
+test-as-users: $(VENV)/.has-test $(KERNELS)
+	$(BIN)/python -m pytest --noconftest tests/as_users.py
 
 # These two install nothing: they take the JAX that $(PYTHON) has, and fail if that finds no GPU.
 ON_GPU = JAX_PLATFORMS=$(PLATFORMS) XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON)

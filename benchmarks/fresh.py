@@ -29,6 +29,56 @@ SMALL = COMMON + (
 )
 
 
+SOLVES = (
+    COMMON
+    + """
+import jax.numpy as jnp
+from benchmarks import problems
+rng = np.random.default_rng(0)
+a, frame = jax.device_put((problems.symmetric(rng, 1, 90)[0], np.linalg.qr(rng.normal(size=(90, 4)))[0]))
+cost = lambda x, a: jnp.sum(x * (a @ x) * np.arange(1.0, 5))
+penalised = lambda x, a: cost(x, a) + 100 * jnp.sum((x.T @ x - np.eye(4)) ** 2)
+t = np.linspace(0, 2, 30)
+y, ones = jax.device_put((3 * np.exp(-t / 2) + 1 + rng.normal(size=30) / 100, np.ones(3)))
+residual = lambda p, y: p[0] * jnp.exp(-p[1] * t) + p[2] - y
+small, unit = jax.device_put((problems.symmetric(rng, 1, 20)[0], np.ones(20) / 20**0.5))
+"""
+)
+LBFGS = "Optimistix L-BFGS", "minimise(penalised, optimistix.LBFGS(1e-8, 1e-8), frame, a, throw=False)"
+FIRST_SOLVES = {
+    "`minimize`, Stiefel 90 by 4": ("minimize(cost, rx.Stiefel(90, 4), frame, (a,))", *LBFGS),
+    "`least_squares`, three unknowns": (
+        "least_squares(residual, rx.Euclidean(3), ones, (y,))",
+        "Optimistix Levenberg-Marquardt",
+        "least_squares(residual, optimistix.LevenbergMarquardt(1e-8, 1e-8), ones, y)",
+    ),
+    "`minimize` with 20 inequalities": (
+        "minimize(lambda x: x @ small @ x, rx.Sphere(20), unit, inequalities=jnp.negative)",
+        *LBFGS,
+    ),
+}
+# Ten versions of a cost, as in a notebook: each changes a size, a constant or a term of the last.
+EDITS = (
+    COMMON
+    + """
+import jax.numpy as jnp
+from benchmarks import problems
+edits = [(20, 1.0, 2), (20, 0.5, 2), (30, 0.5, 2), (30, 0.5, 4), (30, 0.1, 4), (40, 0.1, 4), (40, 0.1, 6), (40, 2.0, 6),
+         (50, 2.0, 6), (50, 0.3, 6)]
+def version(n, weight, power):
+    a = problems.symmetric(np.random.default_rng(n), 1, n)[0]
+    return lambda x: x @ a @ x + weight * jnp.sum(x**power), np.ones(n) / n**0.5
+def ours(n, *others):
+    cost, x = version(n, *others)
+    assert rx.minimize(cost, rx.Sphere(n), x).success
+def theirs(n, *others):
+    (cost, x), sphere = version(n, *others), pymanopt.manifolds.Sphere(n)
+    problem = pymanopt.Problem(sphere, pymanopt.function.jax(sphere)(cost))
+    pymanopt.optimizers.TrustRegions(verbosity=0).run(problem, initial_point=x)
+"""
+)
+
+
 def run(setup, call, calls=1, work=0):
     script = SCRIPT.format(setup=setup, call=call, calls=calls, work=work)
     return json.loads(subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1])
@@ -44,13 +94,23 @@ def first_calls(quick):
     bfgs = "optimistix.minimise(cost, optimistix.BFGS(1e-8, 1e-8), x, a).value.block_until_ready()"
     theirs = first(SMALL + "import optimistix", bfgs) if installed("optimistix") else None
     calls = {
-        "`minimize`": "rx.minimize(cost, rx.Sphere(20), x, (a,))",
+        "`minimize`, a sphere": "rx.minimize(cost, rx.Sphere(20), x, (a,))",
         "`btrs`, dense": "rx.btrs(a, x)",
         "`btrs`, Lanczos": "rx.btrs(a, x, method=rx.subproblem.Lanczos())",
     }
     for name, call in list(calls.items())[: 1 if quick else None]:
         ours = first(SMALL, f"assert {call}.success")
         yield Line(f"first {name}", ours, ours, "Optimistix BFGS", theirs)
+    if quick:
+        return
+
+    for name, (call, peer, their_call) in FIRST_SOLVES.items():
+        ours = first(SOLVES, f"assert rx.{call}.success")
+        their_code = SOLVES + "import optimistix", f"optimistix.{their_call}.value.block_until_ready()"
+        yield Line(f"first {name}", ours, ours, peer, first(*their_code) if installed("optimistix") else None)
+    ours = first(EDITS, "[ours(*edit) for edit in edits]")
+    theirs = first(EDITS + "import pymanopt", "[theirs(*edit) for edit in edits]") if installed("pymanopt") else None
+    yield Line("ten edits of a cost", ours, ours, "Pymanopt with JAX", theirs)
 
 
 SCALED = {  # Set-up and call for a size, the work done, and two sizes that differ tenfold in the work of a step.

@@ -23,6 +23,9 @@ if jax.__version_info__ < (0, 11) and not os.environ.get("RIEMAX_OPTIMIZE"):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 if os.environ.get("RIEMAX_OPTIMIZE"):  # For small problems too.
     unoptimized._FEW_ENTRIES = 0
+# It spares later modules and later runs the programs that have not changed.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build" / "compiled"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

@@ -23,7 +23,7 @@ _FEW_ENTRIES = 2**12
 
 _OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # Later releases drop XLA's older and quicker code generator.
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    _OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def jit_by_size(fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> dict[bool, Any]:

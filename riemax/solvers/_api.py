@@ -62,9 +62,10 @@ def minimize(
     """Find a local minimum of `cost(x, *args)` on a manifold, in one compiled loop.
 
     By default, success means that neither Newton's step nor a direction of negative curvature
-    lowers the cost by more than its rounding error. With a tolerance, it means that the norm of the
-    Riemannian gradient is at most `atol + rtol * initial_norm`. The result's `x`, `value` and `aux`
-    can be differentiated in `args` and in the arrays that the cost and the manifold hold.
+    lowers the cost by more than its rounding error, and that x is not on a plateau. With a
+    tolerance, it means that the norm of the Riemannian gradient is at most
+    `atol + rtol * initial_norm`. A solution's `x`, `value` and `aux` can be differentiated in
+    `args` and in the arrays that the cost and the manifold hold.
 
     With constraints or a penalty, the Lagrangian takes the place of the cost in all of this, and
     success also means that the KKT conditions hold to rounding.

@@ -11,6 +11,7 @@ from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax._jax.control import while_packed
 from riemax._linalg import lapack
+from riemax.solvers._rounding import ULPS
 from riemax.solvers._tangent import Linear, TangentSpace
 
 # In real numbers per point.
@@ -71,37 +72,85 @@ class AmbientSpace:
 Space = TangentSpace | PreconditionedSpace | AmbientSpace
 
 
-class _Iteration(NamedTuple):
+class Conjugate(NamedTuple):
+    """An iterate of conjugate gradients."""
+
     solution: Tree
     residual: Tree
     direction: Tree
-    square: Array  # Of the residual.
-    best: Tree
-    best_square: Array
-    iterations: Array
+    square: Array  # Of the residual, in the preconditioner's norm.
+    length: Array  # The square of the direction's norm, in the inverse of the preconditioner.
+    image: Tree  # Of the last direction that was tried.
+    curvature: Array  # Along that, less its rounding error.
+    largest: Array  # Of the curvatures of unit directions so far.
+    products: Array
+
+    @property
+    def is_flat(self) -> Array:
+        return ~(self.curvature > 0)
+
+
+class ConjugateGradients(NamedTuple):
+    """For `apply(v) = b`. Nocedal and Wright, Numerical Optimization, algorithm 5.3."""
+
+    space: Space
+    apply: Linear
+    precondition: Linear = lambda v: v
+
+    def start(self, b: Tree) -> Conjugate:
+        z, none = self.precondition(b), tree.zeros_like(b)
+        square = self.space.inner(b, z)
+        zero = jnp.zeros_like(square)
+        return Conjugate(none, b, z, square, square, none, zero + 1, zero, jnp.int32(0))
+
+    def step(self, old: Conjugate) -> Conjugate:
+        image = self.apply(old.direction)
+        curvature = self.space.inner(old.direction, image)
+        alpha = old.square / curvature
+        residual = self.space.project(tree.axpy(-alpha, image, old.residual))
+        z = self.precondition(residual)
+        square = self.space.inner(residual, z)
+        beta = square / old.square
+
+        curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+        largest = jnp.maximum(old.largest, abs(curvature) / old.length)
+        return Conjugate(
+            solution=tree.axpy(alpha, old.direction, old.solution),
+            residual=residual,
+            direction=tree.axpy(beta, old.direction, z),
+            square=square,
+            length=square + beta**2 * old.length,
+            image=image,
+            curvature=curvature - ULPS * tree.eps(image) * largest * old.length,
+            largest=largest,
+            products=old.products + 1,
+        )
+
+    def step_if_curved(self, old: Conjugate) -> Conjugate:
+        """It keeps a direction whose curvature is not positive beyond rounding, and stays."""
+        new = self.step(old)
+        measured = {
+            name: getattr(new, name) for name in ("image", "curvature", "largest", "products")
+        }
+        return tree.where(new.is_flat, old, new)._replace(**measured)
 
 
 def solve_definite(space: Space, apply: Linear, b: Tree, target: Array, budget: Any) -> Tree:
     """Conjugate gradients down to the residual `target`; failing that, the closest iterate."""
+    method = ConjugateGradients(space, apply)
 
-    def iterate(old: _Iteration) -> _Iteration:
-        image = apply(old.direction)
-        alpha = old.square / space.inner(old.direction, image)
-        solution = tree.axpy(alpha, old.direction, old.solution)
-        residual = space.project(tree.axpy(-alpha, image, old.residual))
-        square = space.inner(residual, residual)
-        direction = tree.axpy(square / old.square, old.direction, residual)
-        closer = square < old.best_square
-        best, least = tree.where(closer, (solution, square), (old.best, old.best_square))
-        return _Iteration(solution, residual, direction, square, best, least, old.iterations + 1)
+    def iterate(loop: tuple[Conjugate, Tree, Array]) -> tuple[Conjugate, Tree, Array]:
+        new = method.step(loop[0])
+        closest, least = tree.where(new.square < loop[2], (new.solution, new.square), loop[1:])
+        return new, closest, least
 
-    def unfinished(i: _Iteration) -> Array:
-        singular = i.square * tree.eps(b) > i.best_square  # Nothing else makes it grow so much.
-        return (i.square > target**2) & ~singular & (i.iterations < budget)
+    def unfinished(loop: tuple[Conjugate, Tree, Array]) -> Array:
+        last, _, least = loop
+        singular = last.square * tree.eps(b) > least  # Nothing else makes it grow so much.
+        return (last.square > target**2) & ~singular & (last.products < budget)
 
-    zero, square = tree.zeros_like(b), space.inner(b, b)
-    first = _Iteration(zero, b, b, square, zero, square, jnp.int32(0))
-    return lax.while_loop(unfinished, iterate, first).best
+    first = method.start(b)
+    return lax.while_loop(unfinished, iterate, (first, first.solution, first.square))[1]
 
 
 class Fit(NamedTuple):

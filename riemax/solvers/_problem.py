@@ -122,12 +122,13 @@ class Problem(Pytree):
             return gradient(x), lambda u: hessian_by_differences(gradient, x, u)
         return g, lambda u: tree.conj(transposed(tree.conj(u))[0])
 
-    def _slope_and_curvature(self, x: Tree, direction: Tree) -> tuple[Array, Array]:
-        """Along the tangent part of a direction."""
+    def _slope_and_curvature(self, x: Tree, direction: Tree, offset: Tree) -> tuple[Array, Array]:
+        """Along a direction, by the quadratic model at x, at an offset from there."""
         g, derivative = self._without_forward_mode(x)
-        v = self.manifold.project(x, direction)
-        curvature = self.manifold.inner(x, v, self._riemannian_hessian(x, g, derivative)(v))
-        return tree.dot(g, v), curvature
+        space = TangentSpace(self.manifold, x)
+        v = space.project(direction)
+        image = self._riemannian_hessian(x, g, derivative)(v)
+        return tree.dot(g, v) + space.inner(image, space.project(offset)), space.inner(image, v)
 
     def _pseudo_inverse_at(self, space: TangentSpace) -> Linear | None:
         """About the Hessian's, if the problem's structure gives one. It may be singular."""

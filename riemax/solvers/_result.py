@@ -20,8 +20,9 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "no step makes progress. Use float64, rescale the variables, loosen atol or rtol, or run "
-        "rx.check_gradient. If a cost for minimize has a kink, as abs, max and norm do, pass that "
-        "term as penalty= for rx.ProximalGradient, or use solver=rx.ProximalBundle()."
+        "rx.check_gradient. If the cost is level around x, start elsewhere. If a cost for minimize "
+        "has a kink, as abs, max and norm do, pass that term as penalty= for rx.ProximalGradient, "
+        "or use solver=rx.ProximalBundle()."
     ),
     Status.NON_FINITE: (
         "the function, a constraint or a derivative is NaN or infinite at x or next to it."

@@ -60,5 +60,5 @@ def test_success_is_right_in_an_ill_conditioned_metric(n):
         w = np.logspace(-digits, digits, n)
         x, c = (q * w) @ q.T, (q * np.linspace(1, 5, n) / w) @ q.T
         found = rx.hessian_spectrum(cost, rx.SPD(n), (x + x.T) / 2, (c,))
-        assert found.success or digits > 1
+        assert found.success == (digits < 6)  # The last metric has a condition number of 1e24.
         assert not found.success or np.allclose([found.lowest, found.highest], [1, 5], rtol=1e-5)

@@ -59,12 +59,12 @@ def least_deviations(a, b):
     return scipy.optimize.linprog(costs, matrix, np.r_[b, -b], bounds=(None, None)).fun
 
 
-@pytest.mark.parametrize("decades", [0, 1, 4, 8])
+@pytest.mark.parametrize("decades", [0, 1, 2, 4, 8])
 def test_least_absolute_deviations_are_right_or_no_success(decades):
     for seed in range(4):
         a, b = normal(seed, 30, 5) * np.logspace(-decades, decades, 5), normal(seed + 10, 30)
         result = fit()(np.zeros(5), a, b)
-        assert result.success or decades > 1
+        assert result.success or decades > 2  # Beyond that, the variables' units differ by over 1e4.
         assert not result.success or result.value == pytest.approx(least_deviations(a, b), rel=1e-9)
 
 

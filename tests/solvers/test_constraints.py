@@ -182,7 +182,7 @@ def test_derivatives_where_more_constraints_meet_than_are_needed():
     derivatives = jax.jit(jax.grad(corner, argnums=(0, 1, 2)))
     in_target, in_bounds, _ = derivatives(np.array([2.0, 3]), np.array([1.0, 1, 2]), 5.0)
     np.testing.assert_allclose(in_target, 0, atol=1e-10)
-    assert np.isnan(in_bounds).all() or np.allclose(in_bounds, [0, 1, 0])
+    assert np.isnan(in_bounds).all()  # Which two constraints hold x then depends on the sign of the change.
     np.testing.assert_allclose(derivatives(np.array([2.0, 3]), np.full(3, 9.0), 1.0)[2], 1)
 
 

@@ -1,11 +1,12 @@
 """Solvers crossed with manifolds.
 
-Each pair is a program to compile. So by default each solver meets one manifold; in the manifolds' slow tests, trust
-regions meet them all. RIEMAX_CROSS=all runs every pair in both precisions, and RIEMAX_CROSS=1, 2, ... other pairings.
+Each pair is a program to compile, so the cases form a covering design: every manifold and every solver appears in both
+precisions. Outside `make test-all`, each solver appears once. RIEMAX_SEED=1, 2, ... rotates the pairings.
 """
 
 import functools
 import itertools
+import math
 import os
 
 import jax
@@ -29,11 +30,19 @@ FIRST_ORDER = ("descent", "conjugate-gradient", "bfgs", "lbfgs", "accelerated", 
 
 
 def pairs(solvers):
-    choice, precisions = os.environ.get("RIEMAX_CROSS", "0"), ("float64", "float32")
-    if choice == "all":
-        return list(itertools.product(CASES, solvers, precisions))
-    cases, shift = list(CASES), int(choice)
-    return [(cases[(3 * k + shift) % len(cases)], name, precisions[(k + shift) % 2]) for k, name in enumerate(solvers)]
+    cases, solvers, seed = list(CASES), list(solvers), int(os.environ.get("RIEMAX_SEED", "0"))
+    stride = next(k for k in itertools.count(3) if math.gcd(k, len(cases)) == 1)
+    for turn, k in itertools.product(range(2), range(max(len(cases), len(solvers)))):
+        # The second turn has the other precision, and other pairs.
+        case, solver = cases[(stride * k + seed) % len(cases)], solvers[(k + 2 * turn) % len(solvers)]
+        marks = pytest.mark.slow if turn or k >= len(solvers) else ()
+        yield pytest.param(case, solver, ("float64", "float32")[(k + seed + turn) % 2], marks=marks)
+
+
+def test_the_design_covers_every_manifold_and_solver_in_both_precisions():
+    cases = [pair.values for pair in pairs(SOLVERS)]
+    for column, names in enumerate([CASES, SOLVERS]):
+        assert len({(case[column], case[2]) for case in cases}) == 2 * len(names)
 
 
 @functools.cache
@@ -53,7 +62,7 @@ def single(leaf):
     return np.asarray(leaf, "complex64" if np.iscomplexobj(leaf) else "float32")
 
 
-@pytest.mark.parametrize(("name", "method", "precision"), pairs(SOLVERS))
+@pytest.mark.parametrize(("name", "method", "precision"), list(pairs(SOLVERS)))
 @pytest.mark.slow_for("rigid-motions", "fixed-rank", "tucker", "tensor-train")
 @pytest.mark.gpu
 def test_solver_finds_the_known_point_at_its_order(name, method, precision):
@@ -102,7 +111,7 @@ class DistanceInL1(rx.penalties.Penalty):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "kind", "precision"), pairs(("constraint", "penalty", "kink")))
+@pytest.mark.parametrize(("name", "kind", "precision"), list(pairs(("constraint", "penalty", "kink"))))
 @pytest.mark.gpu
 def test_a_constraint_or_a_kink_holds_the_known_point_against_a_slope(name, kind, precision):
     case = CASES[name]

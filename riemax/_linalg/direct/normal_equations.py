@@ -38,7 +38,7 @@ class NormalEquations:
         self.pattern = pattern  # COO. Values come in the order of its entries.
         self.ordering = find_ordering((pattern.T @ pattern).tocsr())
         self._places, self._transposed_places = _places(pattern), _places(pattern.T)
-        self._batches = Recent(2**22)  # A step or a stopping test solves with one matrix often.
+        self._batches = Recent(2**22)  # A step or a termination test solves with one matrix often.
 
     def column_lengths(self, values: np.ndarray) -> np.ndarray:
         """An empty column counts as long as the longest."""

@@ -19,7 +19,7 @@ from riemax.solvers._termination.second_order import second_order_test
 
 
 class _Outcome(NamedTuple):
-    """What the stopping test finds for an inner solve's cost."""
+    """What the termination test finds for an inner solve's cost."""
 
     value: Array  # Where it starts.
     noise: Array  # A bound on the rounding error there.

@@ -122,7 +122,7 @@ class DirectSearch(ValuesOnlySolver):
         # A cloud may settle far above the best point, where rounding is coarser.
         collapsed = _has_collapsed(here.x, offsets, rises, noise_at(lowest), old.radius)
 
-        # After a step of the stopping test, the point is known better than a new cloud would say.
+        # After a step of the termination test, x is known better than a new cloud would say.
         tested = (old.age == 0) & (state.steps > 0) & (state.grad_norm <= tol)
         looks_level = ((here.grad_norm <= tol) | collapsed | tested) & (tol < jnp.inf)
         here, curvature = _estimate_if(looks_level, problem, here)

@@ -20,7 +20,7 @@ from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import MARGIN
 from riemax.solvers._state import State
 from riemax.solvers._tangent import TangentSpace
-from riemax.solvers._termination.curvature import NewtonStep
+from riemax.solvers._termination.model import NewtonStep
 
 _MOST_SWEEPS = 8  # Each resolves eps^(1/4) of the curvature, and below eps^2 x itself cannot.
 

@@ -57,7 +57,7 @@ class ValuesOnlyProblem(Problem):
         hessian = self._riemannian_hessian(here.x, g, derivative)
         return self.manifold.egrad_to_rgrad(here.x, g), hessian
 
-    def _slope_and_curvature(self, x: Tree, direction: Tree) -> tuple[Array, Array]:
+    def _slope_and_curvature(self, x: Tree, direction: Tree, offset: Tree) -> tuple[Array, Array]:
         """Differences cannot tell points apart that are a few ulps from each other."""
         zero = jnp.zeros_like(tree.largest(x))
         return zero, zero

@@ -7,37 +7,40 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
-from riemax._core.tree import Tree
 from riemax.solvers._problem import Problem, probe_step
 from riemax.solvers._rounding import MARGIN, ULPS, Noise, nudged
 from riemax.solvers._state import State
 from riemax.solvers._tangent import TangentSpace
+from riemax.solvers._termination.model import QuadraticModel
 
 MOST_TRIALS = 64  # Along one direction: doubling a step, they span 19 orders of magnitude.
 
 
-def survives_rounding(problem: Problem, state: State, noise: Noise, direction: Tree) -> Array:
+def survives_rounding(problem: Problem, state: State, noise: Noise, model: QuadraticModel) -> Array:
     """Whether the quadratic model says the same of the points that rounding confuses with x.
 
     At the edge of what floats can hold, the metric differs between them. Along a narrow curved
     valley they share a slope, and the curvature that would stop it is only that of the walls.
     """
-    manifold, x = problem.manifold, state.x
+    manifold, x, direction = problem.manifold, state.x, model.least_curved
     probe = tree.scramble_like(x)
+    # A flat direction leans a little on the walls. On the floor, that adds nothing to its slope.
+    to_floor = tree.scale(model.curvature <= 0, model.newton.step)
 
     def measure(seed: Array) -> Array:
         y = tree.where(seed == 0, x, nudged(x, ULPS, seed))
         length = manifold.norm(y, manifold.project(y, probe))
-        return jnp.stack([length, *problem._slope_and_curvature(y, direction)])
+        offset = tree.add(tree.sub(x, y), to_floor)
+        return jnp.stack([length, *problem._slope_and_curvature(y, direction, offset)])
 
     lengths, slopes, curvatures = lax.map(measure, jnp.arange(1 + ULPS)).T
-    is_steady = lambda values: jnp.all(abs(values - values[0]) <= abs(values[0]) / 2)
+    changes = lambda values, share: ~jnp.all(abs(values - values[0]) <= share * abs(values[0]))
     # What the slope could gain over the size of x.
     space = TangentSpace(manifold, x)
     gain = tree.divide(abs(slopes[0]) * space.extent(), space.safe_norm(direction))
     matters = gain > jnp.minimum(noise.bound, tree.eps(x) ** 0.5 * abs(state.value))
-    in_valley = matters & is_steady(slopes) & ~is_steady(curvatures)
-    at_edge = jnp.any(abs(lengths - lengths[0]) > lengths[0] / MARGIN)
+    in_valley = matters & ~changes(slopes, 1 / MARGIN) & changes(curvatures, 1 / 2)
+    at_edge = changes(lengths, 1 / MARGIN) & (lengths[0] < jnp.inf)
     return ~(in_valley | at_edge) | (manifold.dim == 0)
 
 

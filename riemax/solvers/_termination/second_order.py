@@ -13,15 +13,15 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
+from riemax.solvers._coordinates import FEW_UNKNOWNS
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import MARGIN, ULPS, Noise
 from riemax.solvers._state import Iterate, State, current
 from riemax.solvers._tangent import Linear, TangentSpace
-from riemax.solvers._termination.curvature import (
-    QuadraticModel,
-    quadratic_model,
-)
+from riemax.solvers._termination.by_conjugate_gradients import model_by_conjugate_gradients
+from riemax.solvers._termination.by_eigenvectors import model_by_eigenvectors
 from riemax.solvers._termination.evidence import MOST_TRIALS, survives_rounding
+from riemax.solvers._termination.model import QuadraticModel
 
 _SUFFICIENT = 1e-4  # The least share of the decrease that the slope promises: Armijo's condition.
 LEAST_PRODUCTS = 200  # A useful Newton step may take these, or as many as the solve has so far.
@@ -46,10 +46,7 @@ def second_order_test(
     # The second term ends the approach to a minimum of 0 at x = 0, where all scales look alike.
     negligible = noise.typical + tree.eps(state.x) ** 2 * noise.bound
 
-    grad, hessian = problem._second_order(current(state))
-    patience = jnp.maximum(state.steps + state.hess_evals, LEAST_PRODUCTS)
-    inverses = preconditioner_at(space), problem._pseudo_inverse_at(space)
-    model = quadratic_model(space, grad, hessian, negligible, patience, *inverses)
+    grad, model = _model(problem, state, negligible, preconditioner_at(space))
     model, evals = problem._refine_model(state, model, negligible)
 
     rays = _rays(space, grad, model, noise._replace(typical=negligible), state.value.dtype)
@@ -79,7 +76,7 @@ def second_order_test(
         state, new, step, sharper, no_gain_where_curved
     )
 
-    is_trusted = model.is_settled & survives_rounding(problem, state, noise, model.least_curved)
+    is_trusted = model.is_settled & survives_rounding(problem, state, noise, model)
     status = first_status(
         (fell, Status.RUNNING),
         (no_gain_where_curved & no_gain_where_flat & is_trusted, Status.CONVERGED),
@@ -87,6 +84,19 @@ def second_order_test(
     )
     to = tree.where(fell | sharper, new, current(state))
     return Verdict(to, status, 1 + evals + searches.trials.sum(dtype="int32"), model.products)
+
+
+def _model(
+    problem: Problem, state: State, noise: Array, precondition: Linear | None
+) -> tuple[Tree, QuadraticModel]:
+    """The gradient, and the model that it makes with the Hessian."""
+    space = TangentSpace(problem.manifold, state.x)
+    grad, hessian = problem._second_order(current(state))
+    task, pseudo_inverse = (space, space.project(grad), hessian), problem._pseudo_inverse_at(space)
+    if pseudo_inverse is None and tree.real_size(grad) <= FEW_UNKNOWNS:
+        return grad, model_by_eigenvectors(*task)
+    patience = jnp.maximum(state.steps + state.hess_evals, LEAST_PRODUCTS)
+    return grad, model_by_conjugate_gradients(*task, noise, patience, precondition, pseudo_inverse)
 
 
 class _Ray(NamedTuple):
