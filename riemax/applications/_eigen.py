@@ -8,6 +8,7 @@ from jax import Array
 
 import riemax as rx
 from riemax._core import tree
+from riemax._core.analytic import analytic
 from riemax._jax.compilation import jit
 from riemax._linalg import lapack
 from riemax._linalg.direct.spectrum import lowest_subspace
@@ -171,6 +172,7 @@ def _may_be_definite(b: rx.Operator, n: int, dtype: Any) -> Array:
     return rx.btrs(jax.lax.stop_gradient(b), jnp.zeros(n, dtype), method=method).value > 0
 
 
+@analytic
 def _rayleigh(x: Array, a: rx.Operator, b: rx.Operator | None, sign: float) -> Array:
     return sign * a.quadratic_form(x if b is None else _orthonormalize(x, b))
 
@@ -253,6 +255,7 @@ def _power_step(x: Array, a: rx.Operator) -> tuple[Array, Array]:
     return jax.lax.stop_gradient((x, nonzero(abs(r).max())))
 
 
+@analytic
 def _shrinkage(x: Array, a: rx.Operator, scale: Array) -> Array:
     """`-log det(x'A'Ax + ridge) / 2`, by QR.
 

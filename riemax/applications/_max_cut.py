@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import riemax as rx
+from riemax._core.analytic import analytic
 from riemax.applications._duality import certify
 from riemax.applications._inputs import (
     application,
@@ -86,6 +87,7 @@ def max_cut(
     return Cut(sides.astype(int), weight, bound, gap / 4, closed & valid, result)
 
 
+@analytic
 def _agreement(y: Array, w: rx.Operator) -> Array:
     return w.quadratic_form(y.T)
 

@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 
 import riemax as rx
+from riemax._core.analytic import analytic
 from riemax.applications._duality import certify
 from riemax.applications._inputs import (
     application,
@@ -100,6 +101,7 @@ def _stack(frames: Array) -> Array:
     return frames.mT.reshape(-1, frames.shape[1])
 
 
+@analytic
 def _cost(frames: Array, laplacian: rx.Operator) -> Array:
     return laplacian.quadratic_form(_stack(frames))
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from riemax._core.analytic import is_analytic
 from riemax._core.arguments import with_arguments
 from riemax._core.arrays import as_scalar
 from riemax._core.checks import check_function, is_traced
 from riemax._core.digits import may_have_lost_digits, require_digits
-from riemax._core.pytree import Pytree
+from riemax._core.pytree import Pytree, static
 from riemax._core.tree import Tree
 from riemax._jax.closure.tracing import Closure, close, constants_in_full
 from riemax._jax.compilation import with_promotion
@@ -26,6 +27,7 @@ class _WithAux(Pytree):
 
     closure: Any  # A `Closure`, or what stands in for one.
     has_aux: bool
+    is_analytic: bool = static(default=False)
 
     @property
     def out_shape(self) -> Tree:
@@ -64,7 +66,7 @@ def trace_checked(name: str, fn: Callable[..., Any], x: Tree, args: Any, has_aux
     out = closure.out_shape
     if has_aux and not (isinstance(out, tuple | list) and len(out) == 2):
         raise TypeError(f"with has_aux=True, {name} must return a pair (output, aux), got {out}")
-    return _WithAux(closure, has_aux)
+    return _WithAux(closure, has_aux, is_analytic(fn))
 
 
 def _close_checked(name: str, fn: Any, x: Tree, args: Any) -> Closure:

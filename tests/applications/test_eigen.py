@@ -39,7 +39,7 @@ def test_extreme_pairs_match_scipy(largest, scale):
 
 def test_repeated_eigenvalues():
     assert_allclose(eigenpairs(np.diag([1.0, 1, 1, 1, *range(2, 28)]), 3).values, 1, rtol=1e-12)
-    assert eigenpairs(np.zeros((30, 30)), 3).success
+    assert eigenpairs(np.zeros((30, 30)), 3).success and eigenpairs(np.eye(30), 3).success
 
 
 def test_generalized_and_matrix_free():

@@ -60,7 +60,8 @@ def depends_on_x(
     space, eps = TangentSpace(problem.manifold, state.x), tree.eps(state.x)
     has_come_down = problem._is_nonnegative | (state.scale > 0)
     is_zero = (state.value >= 0) & (state.value <= eps * state.scale * space.extent())
-    is_exempt = (has_come_down & is_zero) | (problem.manifold.dim == 0)
+    has_no_plateau = problem.manifold.dim == 0 or getattr(problem._function, "is_analytic", False)
+    is_exempt = (has_come_down & is_zero) | has_no_plateau
 
     sizes = jax.tree.map(lambda a: jnp.where(a == 0, 1, a), state.x)
     step = space.project(probe_step(sizes))
