@@ -140,6 +140,12 @@ def test_public_classes_are_named_by_their_package():
             assert "._" not in kind.__module__ and pickle.loads(pickle.dumps(kind)) is kind
 
 
+def test_only_one_package_builds_on_the_insides_of_jax():
+    insides = "jax.extend", "jax.interpreters", "jax._src"
+    users = [path for path in SOURCE.rglob("*.py") if any(name.startswith(insides) for name in imports(path))]
+    assert {path.relative_to(SOURCE).parts[0] for path in users} == {"_jax"}
+
+
 def test_bfgs_needs_only_the_public_interface():
     path = SOURCE / "solvers" / "_smooth" / "bfgs.py"
     used = {name.split(".")[-1] for name in imports(path) if name.startswith("riemax.solvers.")}

@@ -4,5 +4,5 @@
 - `compilation`, `programs`, `meshes`, `unoptimized`: `jit` for any mesh and any of JAX's modes,
   with a bounded cache, and quicker for small problems.
 - `control`, `chunks`, `compaction`, `seldom`: loops and branches that stay cheap in a batch.
-- `derivatives`: parts for derivative rules.
+- `primitives`, `derivatives`: operations of riemax's own, and parts for derivative rules.
 """

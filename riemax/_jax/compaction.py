@@ -15,14 +15,17 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import get_abstract_mesh
 
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax._jax.closure.tracing import close_once
 from riemax._jax.meshes.devices import count_devices
+from riemax._jax.primitives import (
+    lower_fun,
+    moving,
+    primitive,
+)
 
 T = TypeVar("T")
 
@@ -112,7 +115,7 @@ def _lower_for_cpu(context: Any, *operands: Any, **settings: Any) -> Any:
     size = 0 if settings["axes"] is None else context.avals_out[0].shape[0]
     is_large = isinstance(size, int) and size > settings["width"]
     pays = is_large and count_devices(context.module_context.axis_context) == 1
-    return mlir.lower_fun(_in_pool if pays else _in_lockstep)(context, *operands, **settings)
+    return lower_fun(_in_pool if pays else _in_lockstep)(context, *operands, **settings)
 
 
 def _batch(leaves: Any, new_axes: Any, *, structure: Any, width: int, axes: Any) -> Any:
@@ -127,18 +130,18 @@ def _batch(leaves: Any, new_axes: Any, *, structure: Any, width: int, axes: Any)
 
 
 def _jvp(leaves: Any, tangents: Any, **settings: Any) -> Any:
-    moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+    changes = moving(tangents)
     loop = lambda own: _in_lockstep(*(own.get(i, a) for i, a in enumerate(leaves)), **settings)
-    return jax.jvp(loop, ({i: leaves[i] for i in moving},), (moving,))
+    return jax.jvp(loop, ({i: leaves[i] for i in changes},), (changes,))
 
 
-_loop = Primitive("riemax_while_compacted")
-_loop.multiple_results = True
-_loop.def_impl(_in_lockstep)
-_loop.def_abstract_eval(
-    lambda *leaves, structure, **_: leaves[: structure.children()[0].num_leaves]
+_loop = primitive(
+    "while_compacted",
+    _in_lockstep,
+    lambda *leaves, structure, **_: leaves[: structure.children()[0].num_leaves],
+    multiple_results=True,
+    lower=lower_fun(_in_lockstep),
+    lower_for_cpu=_lower_for_cpu,
+    jvp=_jvp,
+    batch=_batch,
 )
-mlir.register_lowering(_loop, mlir.lower_fun(_in_lockstep))
-mlir.register_lowering(_loop, _lower_for_cpu, platform="cpu")
-ad.primitive_jvps[_loop] = _jvp
-batching.primitive_batchers[_loop] = _batch

@@ -11,9 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from riemax._jax.primitives import (
+    instantiate_zeros,
+    is_constant,
+    lower_fun,
+    primitive,
+)
 from riemax._native.call import Kernel
 
 _LEAST_ROWS = 64  # Below this, XLA's own product takes less time than a call of the kernel.
@@ -64,9 +68,9 @@ def _multiply_rows(a: Array, _: Array, rows: Array, plain: bool, transposed: boo
 
 def _jvp(primals: Any, tangents: Any, sides: Sides) -> tuple[list[Array], list[Array]]:
     (v, a, symmetry), (dv, da, _) = primals, tangents
-    terms = [] if type(dv) is ad.Zero else [dense_products(a, symmetry, dv, sides)]
-    if type(da) is not ad.Zero or not terms:
-        terms.append(_by_xla(v, ad.instantiate_zeros(da), None, sides=sides))
+    terms = [] if is_constant(dv) else [dense_products(a, symmetry, dv, sides)]
+    if not is_constant(da) or not terms:
+        terms.append(_by_xla(v, instantiate_zeros(da), None, sides=sides))
     changes = [functools.reduce(jnp.add, parts) for parts in zip(*terms)]
     return dense_products(a, symmetry, v, sides), changes
 
@@ -75,7 +79,7 @@ def _transpose(cotangents: Any, v: Any, a: Array, symmetry: Array, sides: Sides)
     terms = [
         dense_products(a, symmetry, cotangent, (not transposed,))[0]
         for cotangent, transposed in zip(cotangents, sides)
-        if type(cotangent) is not ad.Zero
+        if not is_constant(cotangent)
     ]
     return [functools.reduce(jnp.add, terms) if terms else None, None, None]
 
@@ -88,14 +92,14 @@ def _batch(operands: Any, axes: Any, sides: Sides) -> tuple[list[Array], list[in
     return _products.bind(v, *operands[1:], sides=sides), [v.ndim - 1] * len(sides)
 
 
-_products = Primitive("riemax_dense_products")
-_products.multiple_results = True
-_products.def_impl(jax.jit(_by_kernel, static_argnames="sides"))
-_products.def_abstract_eval(lambda v, a, symmetry, sides: [v.update(weak_type=False)] * len(sides))
-mlir.register_lowering(_products, mlir.lower_fun(_by_xla))
-mlir.register_lowering(_products, mlir.lower_fun(_by_kernel), platform="cpu")
-ad.primitive_jvps[_products] = _jvp
-ad.primitive_transposes[_products] = _transpose
-batching.primitive_batchers[_products] = lambda operands, axes, sides: _batch(
-    operands, tuple(axes), sides
+_products = primitive(
+    "dense_products",
+    jax.jit(_by_kernel, static_argnames="sides"),
+    lambda v, a, symmetry, sides: [v.update(weak_type=False)] * len(sides),
+    multiple_results=True,
+    lower=lower_fun(_by_xla),
+    lower_for_cpu=lower_fun(_by_kernel),
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=lambda operands, axes, sides: _batch(operands, tuple(axes), sides),
 )

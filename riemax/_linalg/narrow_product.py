@@ -9,10 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from riemax._jax.meshes.manual import varying_axes
+from riemax._jax.primitives import (
+    instantiate_zeros,
+    is_unknown,
+    lower_fun,
+    moving,
+    primitive,
+)
 from riemax._native.call import Kernel
 
 # Of the multiply-adds. XLA fuses fewer into its own loops, and shares more among its threads.
@@ -88,23 +93,27 @@ def _batch(operands: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
 
 
 def _transpose(cotangent: Any, a: Any, b: Any, *, transposed: bool) -> list[Any]:
-    cotangent = ad.instantiate_zeros(cotangent)
-    if ad.is_undefined_primal(a):
+    cotangent = instantiate_zeros(cotangent)
+    if is_unknown(a):
         left, right = (b, cotangent) if transposed else (cotangent, b)
         return [_multiply(left, right.mT, transposed=False), None]
     result = _multiply(a, cotangent, not transposed)
     return [None, result.sum(0, keepdims=True) if result.shape != b.aval.shape else result]
 
 
-_product = Primitive("riemax_narrow_product")
-_product.def_impl(jax.jit(_by_kernel, static_argnames="transposed"))
-_product.def_abstract_eval(_result_type)
-mlir.register_lowering(_product, mlir.lower_fun(_by_xla, multiple_results=False))
-mlir.register_lowering(_product, mlir.lower_fun(_by_kernel, multiple_results=False), platform="cpu")
-ad.defjvp(
-    _product,
-    lambda da, a, b, **settings: _product.bind(da, b, **settings),
-    lambda db, a, b, **settings: _product.bind(a, db, **settings),
+def _jvp(operands: Any, tangents: Any, **settings: Any) -> tuple[Array, Array]:
+    with_tangent = lambda i, tangent: [tangent if i == j else a for j, a in enumerate(operands)]
+    terms = [_product.bind(*with_tangent(*pair), **settings) for pair in moving(tangents).items()]
+    return _product.bind(*operands, **settings), sum(terms[1:], terms[0])
+
+
+_product = primitive(
+    "narrow_product",
+    jax.jit(_by_kernel, static_argnames="transposed"),
+    _result_type,
+    lower=lower_fun(_by_xla, multiple_results=False),
+    lower_for_cpu=lower_fun(_by_kernel, multiple_results=False),
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
 )
-ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch

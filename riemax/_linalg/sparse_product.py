@@ -10,13 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from riemax._jax.meshes.manual import vary, varying_axes
+from riemax._jax.primitives import (
+    instantiate_zeros,
+    is_constant,
+    lower_fun,
+    moving,
+    primitive,
+)
 from riemax._linalg.sparse import Layout
-
-_product = Primitive("riemax_sparse_product")
 
 
 def sparse_product(matrix: Layout, transpose: Layout | None, v: Array) -> Array:
@@ -42,11 +45,11 @@ def _shape(v: Any, *leaves: Any, structure: Any) -> Any:
 
 def _jvp(primals: Any, tangents: Any, structure: Any) -> tuple[Array, Array]:
     (v, *leaves), (dv, *dleaves) = primals, tangents
-    terms = [] if type(dv) is ad.Zero else [_product.bind(dv, *leaves, structure=structure)]
-    if any(type(d) is not ad.Zero for d in dleaves):
+    terms = [] if is_constant(dv) else [_product.bind(dv, *leaves, structure=structure)]
+    if moving(dleaves):
         # The product is linear in the stored values; the indices stay.
         moved = [
-            ad.instantiate_zeros(d) if jnp.issubdtype(a.dtype, jnp.inexact) else a
+            instantiate_zeros(d) if jnp.issubdtype(a.dtype, jnp.inexact) else a
             for a, d in zip(leaves, dleaves)
         ]
         terms.append(_evaluate(v, *moved, structure=structure))
@@ -58,7 +61,7 @@ def _transpose(cotangent: Any, v: Any, *leaves: Array, structure: Any) -> list[A
     if transpose is not None:
         matrix, transpose = transpose, matrix
     return [
-        sparse_product(matrix, transpose, ad.instantiate_zeros(cotangent)),
+        sparse_product(matrix, transpose, instantiate_zeros(cotangent)),
         *[None] * len(leaves),
     ]
 
@@ -71,9 +74,12 @@ def _batch(operands: Any, axes: Any, structure: Any) -> tuple[Array, int]:
     return _product.bind(v, *operands[1:], structure=structure), v.ndim - 1
 
 
-_product.def_impl(jax.jit(_evaluate, static_argnames="structure"))
-_product.def_abstract_eval(_shape)
-mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
-ad.primitive_jvps[_product] = _jvp
-ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+_product = primitive(
+    "sparse_product",
+    jax.jit(_evaluate, static_argnames="structure"),
+    _shape,
+    lower=lower_fun(_evaluate, multiple_results=False),
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
+)

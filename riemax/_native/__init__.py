@@ -1,7 +1,7 @@
 """C++ kernels for the CPU. Each has a twin in plain JAX, which runs wherever the kernel cannot.
 
 `build.py` compiles them and `library.py` loads them. `call.py` lets JAX transform calls to them,
-and `partition.py` lets XLA spread a batch over devices.
+on one device or spread over several.
 
 The source is in `cpp`. `handler.cc` takes XLA's calls, and `launch.h` shares the work among its
 threads. `library.cc` gathers the kernels, once for each instruction set:

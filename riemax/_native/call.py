@@ -16,14 +16,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from riemax._jax.chunks import Axes, map_chunks
 from riemax._jax.compilation import precise
 from riemax._jax.meshes.devices import count_devices
+from riemax._jax.meshes.partition import partition_by_batch
+from riemax._jax.primitives import (
+    instantiate_zeros,
+    is_unknown,
+    lower_fun,
+    moving,
+    primitive,
+)
 from riemax._native.library import INSTRUCTION_SETS, kernels
-from riemax._native.partition import partition_by_batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,21 +64,18 @@ class Kernel:
         return self.target
 
 
-_call = Primitive("riemax_kernel")
-_call.multiple_results = True
-_bind = _call.bind
-_compiled_call = jax.jit(
-    lambda *operands, **params: _bind(*operands, **params), static_argnames=("kernel", "batch_rank")
-)
+def _bind(*operands: Array, **params: Any) -> list[Array]:
+    return _call.bind(*operands, **params)
 
 
-@_call.def_impl
+_compiled_call = jax.jit(_bind, static_argnames=("kernel", "batch_rank"))
+
+
 def _evaluate(*operands: Array, **params: Any) -> list[Array]:
     with jax.disable_jit(False):
         return _compiled_call(*operands, **params)
 
 
-@_call.def_abstract_eval
 def _result_types(*operands: Any, kernel: Kernel, batch_rank: int) -> list[Any]:
     """The results are spread over a mesh as JAX would spread a sum over the operands."""
 
@@ -89,10 +91,8 @@ def _append_axes(a: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _add_batch_axis(
-    _: Any, operands: Sequence[Array], axes: Sequence[Any], *, kernel: Kernel, batch_rank: int
+    operands: Sequence[Array], axes: Sequence[Any], *, kernel: Kernel, batch_rank: int
 ) -> Any:
-    if all(axis is None for axis in axes):
-        return _bind(*operands, kernel=kernel, batch_rank=batch_rank), [None] * len(kernel.results)
     operands = [
         a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(operands, axes)
     ]
@@ -120,8 +120,8 @@ def _first_axis(operands: Sequence[Array]) -> tuple[tuple[Array, ...], Axes, int
     return tuple(a if axis == 0 else a[0] for a, axis in zip(operands, axes)), axes, length
 
 
-_lower_twin = mlir.lower_fun(_map_twin, multiple_results=True)
-_lower_in_chunks = mlir.lower_fun(_map_in_chunks, multiple_results=True)
+_lower_twin = lower_fun(_map_twin, multiple_results=True)
+_lower_in_chunks = lower_fun(_map_in_chunks, multiple_results=True)
 
 
 def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) -> Any:
@@ -161,20 +161,26 @@ def _twin_of(chosen: dict[int, Array], operands: Any, **params: Any) -> list[Arr
 
 
 def _jvp(operands: Any, tangents: Any, **params: Any) -> Any:
-    moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+    changes = moving(tangents)
     twin = functools.partial(_twin_of, operands=operands, **params)
-    return jax.jvp(twin, ({i: operands[i] for i in moving},), (moving,))
+    return jax.jvp(twin, ({i: operands[i] for i in changes},), (changes,))
 
 
 def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
-    linear = {i: a.aval for i, a in enumerate(operands) if ad.is_undefined_primal(a)}
+    linear = {i: a.aval for i, a in enumerate(operands) if is_unknown(a)}
     twin = functools.partial(_twin_of, operands=operands, **params)
-    (found,) = jax.linear_transpose(twin, linear)(list(map(ad.instantiate_zeros, cotangents)))
+    (found,) = jax.linear_transpose(twin, linear)(list(map(instantiate_zeros, cotangents)))
     return [found.get(i) for i in range(len(operands))]
 
 
-ad.primitive_jvps[_call] = _jvp
-ad.primitive_transposes[_call] = _transpose
-batching.fancy_primitive_batchers[_call] = _add_batch_axis
-mlir.register_lowering(_call, _lower_twin)
-mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
+_call = primitive(
+    "kernel",
+    _evaluate,
+    _result_types,
+    multiple_results=True,
+    lower=_lower_twin,
+    lower_for_cpu=_lower_for_cpu,
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_add_batch_axis,
+)

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from riemax._core import tree
 from riemax._core.tree import Tree
@@ -21,6 +21,7 @@ from riemax._jax.meshes.manual import NOWHERE, retype
 from riemax.solvers._inverse import solve_with_hessian
 from riemax.solvers._problem import Problem
 from riemax.solvers._result import Result
+from riemax.solvers._tangent import TangentSpace
 
 
 def with_derivatives(result: Result, problem: Problem) -> Result:
@@ -29,20 +30,38 @@ def with_derivatives(result: Result, problem: Problem) -> Result:
     return result._replace(x=x, value=value, aux=aux)
 
 
-def derivatives_if(condition: Array, result: Result, problem: Problem) -> Result:
-    """The theorem says nothing of a point that is no solution, so its derivatives are NaN."""
+def derivatives_if(
+    is_solution: Array, may_be: Array | None, result: Result, problem: Problem
+) -> Result:
+    """The theorem says nothing of a point that is no solution, so its derivatives are NaN.
+
+    Where x only `may_be` one, a short step must be enough to cancel its gradient.
+    """
     fields = {name: getattr(result, name) for name in ("x", "value", "aux", "multipliers")}
-    return result._replace(**_guard(condition, fields, problem))
+    return result._replace(**_guard((is_solution, may_be, result.grad_norm), fields, problem))
+
+
+def _is_stationary(problem: Problem, x: Tree, grad_norm: Array) -> Array:
+    """Both gradients lie on one side of x, so that the jump at a kink does not count."""
+    space = TangentSpace(problem.manifold, x)
+    probe = space.probe(0)
+    length = tree.divide(tree.eps(x) ** (1 / 3) * space.extent(), space.norm(probe))
+    near, far = (problem.evaluate(space.retract(tree.scale(k * length, probe))) for k in (1, 2))
+    return grad_norm <= space.safe_norm(space.project(tree.sub(far.grad, near.grad)))
 
 
 @jax.custom_jvp
-def _unchanged(condition: Array, fields: Tree, problem: Problem) -> Tree:
+def _unchanged(standing: Any, fields: Tree, problem: Problem) -> Tree:
     return fields
 
 
 @functools.partial(_unchanged.defjvp, symbolic_zeros=True)
+@precise
 def _unchanged_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    condition, fields, _ = primals
+    (condition, may_be, grad_norm), fields, problem = lax.stop_gradient(primals)
+    if may_be is not None:
+        test = lambda: _is_stationary(problem, fields["x"], grad_norm)
+        condition |= may_be & lax.cond(may_be, test, lambda: may_be)
     # A field may not depend on the data at all, as far as JAX sees. Their sum links it to them.
     moving = [t.real.sum() for t in jax.tree.leaves(tangents[2]) if not is_zero(t)]
     link = tree.total([retype(t, NOWHERE) for t in moving])

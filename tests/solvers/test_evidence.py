@@ -52,6 +52,17 @@ def test_a_curved_valley_of_minima_succeeds(rows, dtype):
     np.testing.assert_allclose(results.value, least, atol=1000 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("solver", default_or_slow(only=[rx.LBFGS]))
+def test_rounding_does_not_lead_a_fit_away_along_its_null_space(solver, dtype):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(8, 120, 30)) @ rng.normal(size=(8, 30, 80)), rng.normal(size=(8, 120))
+    data = np.zeros((8, 80), dtype), a.astype(dtype), b.astype(dtype)
+    results = solve_each(solver, lambda x, a, b: a @ x - b, rx.Euclidean(80), *data)
+    assert results.success.all()
+    shortest = np.einsum("kij,kj->ki", np.linalg.pinv(a, 1e-10), b)
+    assert abs(results.x).max() < 3 * abs(shortest).max()
+
+
 @pytest.mark.parametrize("solver", default_or_slow())
 def test_a_plateau_is_no_minimum(solver, dtype):
     t = np.linspace(0, 100, 101, dtype=dtype)
@@ -71,7 +82,7 @@ def test_a_well_that_has_underflowed_is_no_minimum(solver):
 
 
 def test_level_minima_are_no_plateau(dtype):
-    """A high power, a variable that is not used, units far from 1, and a loss that has come down to 0."""
+    """A high power, a variable that is not used, units far from 1, and a loss that has vanished."""
     costs = [
         lambda x: 1 + jnp.sum(x**4),
         lambda x: 1 + x[0] ** 2,
@@ -79,9 +90,11 @@ def test_level_minima_are_no_plateau(dtype):
         lambda x: jnp.sum(jax.nn.relu(x) ** 2),
     ]
     solve = lambda i, x0: rx.minimize(lambda x: jax.lax.switch(i, costs, x), rx.Euclidean(2), x0)
-    results = jax.jit(jax.vmap(solve))(np.arange(4), np.array([[0, 0], [1, 1], [0, 0], [1, 2]], dtype))
+    results = jax.jit(jax.vmap(solve))(
+        np.array([0, 1, 2, 3, 3]), np.array([[0, 0], [1, 1], [0, 0], [1, 2], [-1, -2]], dtype)
+    )
     assert results.success.all()
-    np.testing.assert_allclose(results.value, [1, 1, 1, 0], atol=1e-10)
+    np.testing.assert_allclose(results.value, [1, 1, 1, 0, 0], atol=1e-10)
 
 
 def test_the_edge_of_the_ball_in_float32_is_no_minimum():
@@ -173,8 +186,8 @@ def test_a_failed_solve_has_no_derivative_and_spares_its_batch():
 
 def test_a_tolerance_that_is_too_tight_keeps_the_derivative_and_too_few_steps_do_not():
     cost = lambda x, b: jnp.sum(jnp.exp(x) + x**2 - b * x)
-    solve = lambda b, steps: rx.minimize(cost, rx.Euclidean(1), np.float32([4]), (b,), atol=0.0, max_steps=steps)
+    solve = lambda b, steps: rx.minimize(cost, rx.Euclidean(1), np.float32([20]), (b,), atol=0.0, max_steps=steps)
     derivative = jax.jit(jax.grad(lambda b, steps: solve(b, steps).x[0]))
     x = scipy.optimize.brentq(lambda x: np.exp(x) + 2 * x - 2.3, -5, 5)
     assert derivative(np.float32(2.3), 100) == pytest.approx(1 / (np.exp(x) + 2), rel=1e-5)
-    assert np.isnan(derivative(np.float32(2.3), 1))
+    assert np.isnan(derivative(np.float32(2.3), 1)) and np.isnan(derivative(np.float32(2.3), 15))

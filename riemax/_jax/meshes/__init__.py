@@ -10,5 +10,6 @@ derivative keeps would carry them into the solver's loops.
 
 - `explicit` does this for `Explicit` axes.
 - `manual` does it inside `shard_map`.
-- `devices` counts those of a program that is being lowered.
+- `devices` counts those of a program that is being lowered, and `partition` spreads a kernel's
+  batch over them.
 """

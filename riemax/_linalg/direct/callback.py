@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
 from riemax._core.checks import is_traced
 from riemax._core.tree import Tree
+from riemax._jax.primitives import (
+    lower_fun,
+    primitive,
+)
 
 
 def on_host(
@@ -58,12 +60,15 @@ def _call(function: Callable[..., Tree], shapes: Tree, *operands: Tree) -> Tree:
 def _lower(context: Any, *leaves: Any, call: Callable[..., Any], count: int) -> Any:
     if context.module_context.lowering_parameters.for_export:
         return leaves[:count]
-    return mlir.lower_fun(call)(context, *leaves)
+    return lower_fun(call)(context, *leaves)
 
 
 # Its operands are the leaves of the default, and then the others.
-_unless_exported = Primitive("riemax_unless_exported")
-_unless_exported.multiple_results = True
-_unless_exported.def_impl(lambda *leaves, call, count: call(*leaves))
-_unless_exported.def_abstract_eval(lambda *leaves, call, count: leaves[:count])
-mlir.register_lowering(_unless_exported, _lower, cacheable=False)
+_unless_exported = primitive(
+    "unless_exported",
+    lambda *leaves, call, count: call(*leaves),
+    lambda *leaves, call, count: leaves[:count],
+    multiple_results=True,
+    lower=_lower,
+    cacheable=False,
+)

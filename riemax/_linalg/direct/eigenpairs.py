@@ -3,6 +3,9 @@
 Grimes, Lewis and Simon, A shifted block Lanczos algorithm for solving sparse symmetric generalized
 eigenproblems (1994). A random block finds every copy of a repeated eigenvalue. Each restart sets
 aside the vectors that have converged, and may move the shift up to the next one.
+
+SciPy's `eigsh` has one shift. It is faster on a plain spectrum, but returns wrong values beside an
+eigenvalue that dwarfs them, and fails on a cluster far above an outlier.
 """
 
 from typing import Any, NamedTuple

@@ -12,11 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from riemax._core.checks import is_traced
 from riemax._core.pytree import Pytree
+from riemax._jax.primitives import (
+    instantiate_zeros,
+    is_constant,
+    lower_fun,
+    moving,
+    primitive,
+)
 from riemax._linalg.direct.callback import on_host
 from riemax._linalg.direct.factor import Factor, Root
 from riemax._linalg.direct.ordering import Ordering, find_ordering, memory
@@ -123,16 +128,15 @@ def _jvp(primals: Any, tangents: Any, name: str, structure: Any) -> tuple[Array,
     (v, *leaves), (dv, *dleaves) = primals, tangents
     root = SparseRoot(jax.tree.unflatten(structure, leaves))
     y = root._apply(name, v)
-    terms = [] if type(dv) is ad.Zero else [root._apply(name, dv)]
-    if any(type(d) is not ad.Zero for d in dleaves):
+    terms = [] if is_constant(dv) else [root._apply(name, dv)]
+    if moving(dleaves):
         terms.append(_through_matrix(root, jax.tree.unflatten(structure, dleaves), name, v, y))
     return y, sum(terms[1:], terms[0])
 
 
 def _through_matrix(root: SparseRoot, change: Any, name: str, v: Array, y: Array) -> Array:
     """The derivative of y, the result for v, along the Hermitian part of a change of M."""
-    is_zero = lambda tangent: type(tangent) is ad.Zero
-    change = jax.tree.map(ad.instantiate_zeros, change, is_leaf=is_zero)
+    change = jax.tree.map(instantiate_zeros, change, is_leaf=is_constant)
 
     def dm(u: Array) -> Array:
         columns = u.reshape(len(u), -1)
@@ -153,7 +157,7 @@ def _through_matrix(root: SparseRoot, change: Any, name: str, v: Array, y: Array
 
 
 def _transpose(cotangent: Any, v: Any, *leaves: Array, name: str, structure: Any) -> list[Any]:
-    conjugate = ad.instantiate_zeros(cotangent).conj()
+    conjugate = instantiate_zeros(cotangent).conj()
     image = _primitive.bind(conjugate, *leaves, name=_ADJOINT[name], structure=structure)
     return [image.conj(), *[None] * len(leaves)]
 
@@ -167,12 +171,13 @@ def _batch(operands: Any, axes: Any, **settings: Any) -> tuple[Array, int]:
     return lax.map(one, batched), 0
 
 
-_primitive = Primitive("riemax_sparse_root")
-_primitive.def_impl(_evaluate)
-_primitive.def_abstract_eval(lambda v, *leaves, **settings: v.update(weak_type=False))
-mlir.register_lowering(
-    _primitive, mlir.lower_fun(_evaluate, multiple_results=False), cacheable=False
+_primitive = primitive(
+    "sparse_root",
+    _evaluate,
+    lambda v, *leaves, **settings: v.update(weak_type=False),
+    lower=lower_fun(_evaluate, multiple_results=False),
+    cacheable=False,
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
 )
-ad.primitive_jvps[_primitive] = _jvp
-ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch

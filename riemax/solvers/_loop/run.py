@@ -48,18 +48,20 @@ def solve(solver: Solver, problem: Problem, x0: Tree, stopping: Stopping, hooks:
     result = solver._complete(problem, result)
     if not is_traced(problem):
         return result
-    return derivatives_if(_is_stationary(solver, result, stopping), result, problem)
+    return derivatives_if(*_standing(solver, result, stopping), result, problem)
 
 
 @jit
-def _is_stationary(solver: Solver, result: Result, stopping: Stopping) -> Array:
-    """Where the termination test has given no verdict, a small gradient has to do."""
-    untested = [Status.MAX_STEPS, Status.STOPPED, Status.TIME_LIMIT]
+def _standing(solver: Solver, result: Result, stopping: Stopping) -> tuple[Array, Array | None]:
+    """Whether x is a solution, and whether it may be one that the termination test has not seen."""
+    endings = [Status.MAX_STEPS, Status.STOPPED, Status.TIME_LIMIT]
     if stopping.atol is not None:
-        untested.append(Status.STALLED)
-    last = result.state._replace(grad_norm=result.grad_norm)
-    is_near = solver._is_near(last) & (solver._is_smooth or solver._gradient_counts(last))
-    return result.success | (is_near & jnp.isin(result.status, np.array(untested, "int32")))
+        endings.append(Status.STALLED)
+    is_untested = jnp.isin(result.status, np.array(endings, "int32"))
+    if solver._is_smooth:
+        return result.success, is_untested
+    is_near = solver._is_near(result.state) & solver._gradient_counts(result.state)
+    return result.success | (is_untested & is_near), None
 
 
 def _solve(hooks: Hooks, solver: Solver, problem: Problem, x0: Tree, stopping: Stopping) -> Result:

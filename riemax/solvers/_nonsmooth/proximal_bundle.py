@@ -227,9 +227,8 @@ class ProximalBundle(Solver):
         if not is_traced(problem):
             return result
         smooth = Problem(problem._function, problem.manifold)
-        return derivatives_if(
-            result.state.memory.is_smooth, with_derivatives(result, smooth), smooth
-        )
+        is_smooth = result.state.memory.is_smooth
+        return derivatives_if(is_smooth, None, with_derivatives(result, smooth), smooth)
 
 
 def _planned(space: TangentSpace, here: Iterate, memory: _Memory) -> tuple[Iterate, _Memory]:

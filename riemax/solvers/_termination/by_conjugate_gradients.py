@@ -30,7 +30,16 @@ class _Flat(NamedTuple):
     direction: Tree
     image: Tree
     curvature: Array
-    per_length: Array  # Over the square of its length.
+
+    @classmethod
+    def of(cls, run: Conjugate) -> "_Flat":
+        """At the length where the largest curvature would be 1."""
+        unit = lax.rsqrt(run.length) * lax.rsqrt(jnp.where(run.largest > 0, run.largest, 1))
+        return cls(
+            tree.scale(unit, run.direction),
+            tree.scale(unit, run.image),
+            unit * run.curvature * unit,
+        )
 
 
 def model_by_conjugate_gradients(
@@ -89,13 +98,13 @@ def model_by_conjugate_gradients(
 
         method = ConjugateGradients(space, hessian, inverse)
         last = lax.while_loop(unfinished, method.step_if_curved, method.start(b))
-        met = _Flat(last.direction, last.image, last.curvature, last.curvature / last.length)
-        is_lower = (kind != _LEANING) & (met.per_length <= flat.per_length)
+        met = _Flat.of(last)
+        is_lower = (kind != _LEANING) & (met.curvature <= flat.curvature)
         after = gains_much | (is_useful(last) & ~last.is_flat), tree.where(is_lower, met, flat)
         return after, (last, is_settled(last))
 
     none, zero = tree.zeros_like(grad), jnp.zeros_like(size)
-    first = jnp.array(False), _Flat(none, none, zero, zero)
+    first = jnp.array(False), _Flat(none, none, zero)
     (_, flat), (runs, settled) = lax.scan(run, first, jnp.arange(3))
     newton, _, leaning = tree.unstack(runs)
     flat_decrement = (size * newton.square) ** 2 / abs(newton.curvature) / 2

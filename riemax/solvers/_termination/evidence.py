@@ -46,35 +46,34 @@ def survives_rounding(problem: Problem, state: State, noise: Noise, model: Quadr
 
 class _Probing(NamedTuple):
     t: Array  # The next trial.
-    changes: Array  # The last trials in a row that changed the cost.
+    rises: Array  # The last trials in a row that raised the cost.
     trials: Array
 
 
 def depends_on_x(
     problem: Problem, state: State, noise: Noise, wanted: Array
 ) -> tuple[Array, Array]:
-    """Whether the cost changes on both sides of x, at any distance. Also the evaluations taken.
+    """Whether the cost rises on both sides of x, at any distance. Also the evaluations taken.
 
-    On a plateau it does not. A cost that has come down to 0 needs no such evidence.
+    On a plateau it does not. For a cost of 0 one side will do, as for a loss that has vanished.
     """
     space, eps = TangentSpace(problem.manifold, state.x), tree.eps(state.x)
-    has_come_down = problem._is_nonnegative | (state.scale > 0)
-    is_zero = (state.value >= 0) & (state.value <= eps * state.scale * space.extent())
-    has_no_plateau = problem.manifold.dim == 0 or getattr(problem._function, "is_analytic", False)
-    is_exempt = (has_come_down & is_zero) | has_no_plateau
+    if problem.manifold.dim == 0 or getattr(problem._function, "is_analytic", False):
+        return jnp.array(True), jnp.zeros_like(state.steps)
+    sides = jnp.where(abs(state.value) <= noise.bound, 0 if problem._is_nonnegative else 1, 2)
 
     sizes = jax.tree.map(lambda a: jnp.where(a == 0, 1, a), state.x)
     step = space.project(probe_step(sizes))
 
     def probe(old: _Probing) -> _Probing:
         y = space.retract(tree.scale(old.t, step))
-        changed = ~(abs(problem.cost(y) - state.value) <= MARGIN * noise.typical)
-        changes = jnp.where(changed & tree.all_finite(y), old.changes + 1, 0)
-        return _Probing(old.t * jnp.where(old.t > 0, -1, -2 * MARGIN), changes, old.trials + 1)
+        rose = ~(problem.cost(y) - state.value <= MARGIN * noise.typical)
+        rises = jnp.where(rose & tree.all_finite(y), old.rises + 1, 0)
+        return _Probing(old.t * jnp.where(old.t > 0, -1, -2 * MARGIN), rises, old.trials + 1)
 
     # A smooth minimum shows at about the square root of the precision.
     t = tree.divide(MARGIN * eps**0.5 * tree.largest(sizes), tree.largest(step))
     none = jnp.zeros_like(state.steps)
-    unfinished = lambda p: wanted & ~is_exempt & (p.changes < 2) & (p.trials < MOST_TRIALS)
+    unfinished = lambda p: wanted & (p.rises < sides) & (p.trials < MOST_TRIALS)
     last = lax.while_loop(unfinished, probe, _Probing(t, none, none))
-    return is_exempt | (last.changes >= 2), last.trials
+    return last.rises >= sides, last.trials

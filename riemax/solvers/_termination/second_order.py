@@ -53,14 +53,14 @@ def second_order_test(
     searches = _search_until_one_falls(problem, state, rays, negligible)
     newton, least_curved, leap, guessed = tree.unstack(searches)
     # A long step may land where rounding is far worse, and the cost is lower by chance.
-    far = tree.where(guessed.fell, guessed, leap)
+    far = tree.where(least_curved.fell, least_curved, tree.where(guessed.fell, guessed, leap))
     landing = state._replace(x=far.x, value=state.value - far.decrease)
     noise_there = problem._noise_if(far.fell, landing).typical
     far_fell = far.fell & (far.decrease > ULPS * noise_there)
-    x = tree.where(far_fell, far.x, tree.where(least_curved.fell, least_curved.x, newton.x))
+    x = tree.where(far_fell, far.x, newton.x)
     new = problem.evaluate(x)
     # With its gradient the cost may round otherwise. A fall that is gone then would recur forever.
-    fell = (newton.fell | least_curved.fell | far_fell) & ~(new.value >= state.value)
+    fell = (newton.fell | far_fell) & ~(new.value >= state.value)
 
     # Where the Hessian is all rounding, the decrement means nothing, but the cost is seen to be
     # level. That counts unless the retraction stopped short, at the edge of what floats can hold.

@@ -1,4 +1,7 @@
-"""Which entries of a residual depend on which blocks of x, and which blocks can share a product."""
+"""Which entries of a residual depend on which blocks of x, and which blocks can share a product.
+
+asdex does both about as well, but would make Numba a dependency.
+"""
 
 from collections.abc import Callable
 from typing import Any
