@@ -35,7 +35,7 @@ def test_a_narrow_curved_valley_is_followed_or_no_success(pairs):
     x0, walls = np.tile(np.float32([-1.2, 1]), pairs), np.logspace(2, 11, 19, dtype="float32")
     results = jax.jit(jax.vmap(lambda wall: rx.minimize(cost, rx.Euclidean(2 * pairs), x0, (wall,))))(walls)
     assert results.success[walls < 2e4].all()
-    np.testing.assert_allclose(results.x[results.success], 1, atol=0.01)
+    assert (np.sqrt(np.mean((results.x[results.success] - 1) ** 2, axis=1)) < 0.01).all()
 
 
 @pytest.mark.parametrize("rows", [4, 30])

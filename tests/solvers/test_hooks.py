@@ -191,7 +191,8 @@ def test_bad_hooks(hook, error, message):
     [{"inequalities": lambda x: -x}, {"penalty": rx.penalties.L1(0.2)}, {"solver": rx.ProximalBundle()}],
     ids=["constraints", "penalty", "bundle"],
 )
-def test_hooks_with_constraints_and_kinks_on_a_point_less_precise_than_its_cost(options):
+def test_hooks_with_constraints_and_kinks_on_a_point_less_precise_than_its_cost(options, monkeypatch):
+    monkeypatch.setattr("riemax.solvers._api.widened", lambda x, problem: x)  # As for a state that is resumed.
     weights, x0, seen = np.array([1.0, -2, 0.1]), np.array([0.6, 0, 0.8], "float32"), []
 
     def solve(x0, last_step, **hooks):

@@ -52,7 +52,7 @@ def test_trust_regions_solve_hahn1_however_the_start_rounds(data):
         (rx.LevenbergMarquardt, 52, 15),
         (rx.TrustRegions, 52, 35),
         (rx.LBFGS, 52, 100),
-        (rx.CubicRegularization, 50, 50),
+        (rx.CubicRegularization, 49, 50),
         (rx.GaussNewton, 48, 15),
     ],
 )

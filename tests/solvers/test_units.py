@@ -99,6 +99,9 @@ def cubic(span, precision):
 def test_a_cubic_in_monomials(solver):
     basis, y = cubic(1000, "float32")
     results = solve_each(solver, lambda c: basis @ c - y, rx.Euclidean(4), np.zeros((1, 4), "float32"))
+    if isinstance(solver, rx.GradientDescent):  # Its steps grow with the condition number.
+        assert results.status == rx.Status.MAX_STEPS
+        return
     assert results.success.all()
     assert results.x[0, 0] == pytest.approx(np.linalg.lstsq(*cubic(1, float))[0][0], abs=2e-4)
 

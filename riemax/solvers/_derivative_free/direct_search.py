@@ -142,7 +142,8 @@ class DirectSearch(ValuesOnlySolver):
         memory = tree.cast_like(old._replace(search=cloud.search, age=old.age + 1), old)
         memory = when(collapsed, restart, memory)
 
-        fruitless = collapsed & ~drifted_off & (here.value >= old.first_value - noise)
+        is_restart = old.age < state.steps
+        fruitless = collapsed & is_restart & ~drifted_off & (here.value >= old.first_value - noise)
         status = first_status(
             (settled, Status.CONVERGED), (fruitless, Status.STALLED), otherwise=Status.RUNNING
         )

@@ -112,9 +112,11 @@ class _LeastSquaresSolver(Preconditioned):
     def _awaits_test(self, state: State, tol: Array) -> Array:
         """The predicted decrease is small. Unlike the gradient, it has no variable's units.
 
-        The gradient must have fallen too, since one huge residual can dwarf any decrease.
+        Unless it is all rounding, the gradient must have fallen too: one huge residual can dwarf
+        any decrease.
         """
-        return (state.decrease <= self._default_rtol(state) * state.value) & self._is_near(state)
+        is_small = state.decrease <= self._default_rtol(state) * state.value
+        return (is_small & self._is_near(state)) | (state.decrease <= 0)
 
     def _awaits_newton(self, state: State) -> Any:
         """Convergence is only linear unless the residual vanishes, and a factor serves both."""

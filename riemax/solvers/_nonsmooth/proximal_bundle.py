@@ -168,7 +168,8 @@ class ProximalBundle(Solver):
 
         # In a direction where the cost is smooth, cuts may never show that it cannot fall. So a
         # small slope is enough, once many longer steps have gained nothing.
-        small_slope = _cancels(space, state, smooth, negligible / reach)
+        curved = tree.scale(tree.divide(tree.largest(smooth), tree.largest(far)), far)
+        small_slope = _cancels(space, state, curved, negligible / reach)
         looks_stationary = small_slope & (old.error <= negligible)
         proven = looks_stationary & (old.norm * space.extent() <= negligible)
         stationary = proven | (old.countdown == 0)

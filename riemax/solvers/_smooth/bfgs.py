@@ -71,6 +71,11 @@ class BFGS(Solver):
         _, unravel = tree.ravel_real(x)
         direction = -old.inverse_hessian @ _covector(manifold, x, state.grad)
         direction = manifold.project(x, unravel(direction))
+        # An untrained matrix is the inverse metric, which rounding may have spoilt.
+        steepest = tree.scale(
+            -tree.divide(manifold.norm(x, direction), state.grad_norm), state.grad
+        )
+        direction = tree.where(old.untrained, steepest, direction)
         step = Line(problem, state, direction, old.line_search).follow(self.line_search)
 
         new = step.to
