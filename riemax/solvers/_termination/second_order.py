@@ -13,6 +13,7 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.status import Status, first_status
 from riemax._core.tree import Tree
+from riemax._jax.control import compute_if
 from riemax.solvers._coordinates import FEW_UNKNOWNS
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import MARGIN, ULPS, Noise
@@ -76,10 +77,11 @@ def second_order_test(
         state, new, step, sharper, no_gain_where_curved
     )
 
-    is_trusted = model.is_settled & survives_rounding(problem, state, noise, model)
+    is_minimum = ~fell & no_gain_where_curved & no_gain_where_flat & model.is_settled
+    survives = lambda x: survives_rounding(problem, state._replace(x=x), noise, model)
     status = first_status(
         (fell, Status.RUNNING),
-        (no_gain_where_curved & no_gain_where_flat & is_trusted, Status.CONVERGED),
+        (compute_if(is_minimum, survives, state.x, is_minimum), Status.CONVERGED),
         otherwise=Status.STALLED,
     )
     to = tree.where(fell | sharper, new, current(state))
