@@ -51,10 +51,10 @@ def second_order_test(
     model, evals = problem._refine_model(state, model, negligible)
 
     rays = _rays(space, grad, model, noise._replace(typical=negligible), state.value.dtype)
-    searches = _search_until_one_falls(problem, state, rays, negligible)
-    newton, least_curved, leap, guessed = tree.unstack(searches)
+    searches = _search_along(problem, state, rays, negligible)
+    newton, others = tree.index(searches, 0), tree.index(searches, slice(1, None))
     # A long step may land where rounding is far worse, and the cost is lower by chance.
-    far = tree.where(least_curved.fell, least_curved, tree.where(guessed.fell, guessed, leap))
+    far = tree.index(others, jnp.argmax(jnp.where(others.fell, others.decrease, 0)))
     landing = state._replace(x=far.x, value=state.value - far.decrease)
     noise_there = problem._noise_if(far.fell, landing).typical
     far_fell = far.fell & (far.decrease > ULPS * noise_there)
@@ -157,13 +157,15 @@ class _Search(NamedTuple):
     trials: Array
 
 
-def _search_until_one_falls(problem: Problem, state: State, rays: _Ray, noise: Array) -> _Search:
-    def try_ray(fell: Array, ray: _Ray) -> tuple[Array, _Search]:
-        skip = fell | (tree.largest(ray.direction) == 0)
-        search = _search(problem, state, ray, noise, skip)
-        return fell | search.fell, search
+def _search_along(problem: Problem, state: State, rays: _Ray, noise: Array) -> _Search:
+    """The first ray, and unless the cost falls along that, all the others."""
 
-    return lax.scan(try_ray, jnp.array(False), rays)[1]
+    def try_ray(fell: Array, task: tuple[_Ray, Array]) -> tuple[Array, _Search]:
+        ray, is_first = task
+        search = _search(problem, state, ray, noise, fell | (tree.largest(ray.direction) == 0))
+        return fell | (is_first & search.fell), search
+
+    return lax.scan(try_ray, jnp.array(False), (rays, jnp.arange(len(rays.slope)) == 0))[1]
 
 
 def _search(problem: Problem, state: State, ray: _Ray, noise: Array, skip: Array) -> _Search:
