@@ -1,8 +1,4 @@
-"""The two steps of which optimisation on orthonormal columns is made.
-
-Each is two narrow products with a little work between them. On a CPU, that takes XLA longer to
-launch than to do, so a kernel takes the whole step.
-"""
+"""The two steps of which optimisation on orthonormal columns is made."""
 
 from typing import Any
 
@@ -19,15 +15,8 @@ from riemax._native.call import Kernel
 
 def project_out(x: Array, v: Array, symmetric: bool) -> Array:
     """`v - x x'v`, or the same with the symmetric part of `x'v`."""
-    if not is_narrow(x, v):
-        return _project_out(x, v, symmetric)[0]
-    like, options = (jax.ShapeDtypeStruct(v.shape, v.dtype),), (("symmetric", symmetric),)
-    return Kernel("riemax_project", _project_out, like, options, most_axes=1)(x, v)[0]
-
-
-def _project_out(x: Array, v: Array, symmetric: bool) -> list[Array]:
     overlap = adjoint_times(x, v)
-    return [v - times(x, sym(overlap) if symmetric else overlap)]
+    return v - times(x, sym(overlap) if symmetric else overlap)
 
 
 def cholesky_pass(a: Array, shift: Any = 0) -> list[Array]:
@@ -37,6 +26,8 @@ def cholesky_pass(a: Array, shift: Any = 0) -> list[Array]:
 
     The inflation of a column is 1 / sin^2 of its angle to the others: a condition number that
     ignores their lengths. After a breakdown it is infinite, and the identity stands in for R.
+
+    For few columns XLA takes longer to launch its parts than to do them, so a kernel does all.
     """
     shift, p = jnp.asarray(shift, a.real.dtype), a.shape[1]
     if not is_narrow(a, a):

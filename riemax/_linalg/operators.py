@@ -1,7 +1,6 @@
 """Linear operators: one pytree type for dense, sparse and matrix-free matrices."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,6 @@ from riemax._core.arrays import as_inexact
 from riemax._core.pytree import Pytree, static
 from riemax._jax.compilation import with_promotion
 from riemax._jax.control import by_platform
-from riemax._linalg.banded_product import banded_step, is_banded
 from riemax._linalg.dense_product import Sides, dense_products, suits_kernel, symmetry_of
 from riemax._linalg.host_product import HostMatrix, host_product
 from riemax._linalg.matrix import ASYMMETRY_ULPS, allowed_asymmetry
@@ -83,10 +81,6 @@ class Operator(Pytree, abc.ABC):
     def _symmetric_part(self) -> "Operator":
         """Of a matrix that is symmetric to rounding, prepared for many products."""
         return self._for_many_products()
-
-    def _fused_step(self, unit: Array) -> Callable[..., tuple[Array, Array]] | None:
-        """For the `SymmetricMap` of this matrix over `unit`, if it has a kernel."""
-        return None
 
     @property
     def _shares_passes(self) -> bool:
@@ -226,9 +220,6 @@ class SparseOperator(Operator):
                 MirroredDiagonals(layout.values, layout.offsets, layout.rows), None
             )
         return self
-
-    def _fused_step(self, unit: Array) -> Callable[..., tuple[Array, Array]] | None:
-        return functools.partial(banded_step, self.layout, unit) if is_banded(self.layout) else None
 
     def _floor(self) -> Any:
         return self.layout.discs().real.min()

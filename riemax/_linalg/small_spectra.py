@@ -1,4 +1,4 @@
-"""Singular values and eigenvalues of a small real matrix, by a kernel where that is faster.
+"""Singular values of a small real matrix, by a kernel where that is faster.
 
 LAPACK takes a batch one matrix at a time, and leaves the vector units idle.
 """
@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from riemax._linalg import lapack
-from riemax._linalg.matrix import sym
 from riemax._linalg.svd import Factors
 from riemax._native.call import Kernel
 
@@ -59,17 +57,3 @@ def _twin(otherwise: Callable[[Array], Factors]) -> Callable[[Array], Factors]:
         return left.T, values, right
 
     return of_transpose
-
-
-def small_eigh(a: Array) -> tuple[Array, Array]:
-    """`jnp.linalg.eigh`. The kernel serves one matrix too, which spares a solve loading LAPACK."""
-    if not _suits_kernel(a):
-        return lapack.eigh(a)
-    like = jax.ShapeDtypeStruct(a.shape, a.dtype), jax.ShapeDtypeStruct(a.shape[:1], a.dtype)
-    vectors, values = Kernel("riemax_diagonalize", _falling_eigenpairs, like)(-sym(a))
-    return -values, vectors.T
-
-
-def _falling_eigenpairs(a: Array) -> tuple[Array, Array]:
-    values, vectors = lapack.eigh(-a, symmetrize_input=False)
-    return vectors.T, -values

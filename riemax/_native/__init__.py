@@ -8,7 +8,6 @@ threads. `library.cc` gathers the kernels, once for each instruction set:
 
 - `subproblem/solve.h` takes a group of dense subproblems through the stages beside it;
 - `product.h` multiplies by a large square matrix, and `narrow.h` by a matrix of few columns;
-- `banded.h` takes half a Krylov step with a matrix of a few diagonals;
-- `frames.h` projects on and orthonormalises a few columns;
-- `jacobi.h` decomposes small matrices.
+- `frames.h` orthonormalises a few columns;
+- `jacobi.h` finds the singular values of small matrices.
 """

@@ -52,7 +52,7 @@ class Kernel:
     target: str
     twin: Callable[..., Sequence[Array]]
     results: tuple[jax.ShapeDtypeStruct, ...]
-    options: tuple[tuple[str, bool | float | tuple[int, ...]], ...] = ()
+    options: tuple[tuple[str, bool | float], ...] = ()
     least_batch: int = 0
     most_axes: int | None = None
     chunk: int | None = None
@@ -133,10 +133,8 @@ def _lower_for_cpu(ctx: Any, *operands: Any, kernel: Kernel, batch_rank: int) ->
 
     ctx, arguments, attributes = partition_by_batch(ctx, operands, batch_rank)
     lower = jax.ffi.ffi_lowering(kernel.target, extra_attributes=attributes)
-    as_attribute = lambda value: np.array(value, "int64") if isinstance(value, tuple) else value
-    options = {name: as_attribute(value) for name, value in kernel.options}
-    options["instruction_set"] = np.int32(INSTRUCTION_SETS.index(instruction_set))
-    return lower(ctx, *arguments, **options)
+    chosen = np.int32(INSTRUCTION_SETS.index(instruction_set))
+    return lower(ctx, *arguments, **dict(kernel.options), instruction_set=chosen)
 
 
 def _needs_chunks(ctx: Any, kernel: Kernel, batch_rank: int) -> bool:

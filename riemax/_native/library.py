@@ -17,10 +17,7 @@ _TARGETS = (
     "riemax_check_symmetry",
     "riemax_multiply_narrow",
     "riemax_decompose",
-    "riemax_diagonalize",
-    "riemax_project",
     "riemax_cholesky_pass",
-    "riemax_multiply_banded",
 )
 _REBUILD = f"Build it with `python {build.__file__}`."
 

@@ -11,7 +11,8 @@ from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax._jax.control import while_packed
 from riemax._linalg import lapack
-from riemax.solvers._rounding import ULPS
+from riemax._linalg.krylov.conjugate_gradients import Conjugate, ConjugateGradients
+from riemax._linalg.krylov.lanczos import Recurrence, SymmetricMap
 from riemax.solvers._tangent import Linear, TangentSpace
 
 # In real numbers per point.
@@ -72,75 +73,12 @@ class AmbientSpace:
 Space = TangentSpace | PreconditionedSpace | AmbientSpace
 
 
-class Conjugate(NamedTuple):
-    """An iterate of conjugate gradients."""
-
-    solution: Tree
-    residual: Tree
-    direction: Tree
-    square: Array  # Of the residual, in the preconditioner's norm.
-    length: Array  # The square of the direction's norm, in the inverse of the preconditioner.
-    image: Tree  # Of the last direction that was tried.
-    curvature: Array  # Along that, less its rounding error.
-    largest: Array  # Of the curvatures of unit directions so far.
-    products: Array
-
-    @property
-    def is_flat(self) -> Array:
-        return ~(self.curvature > 0)
-
-
-class ConjugateGradients(NamedTuple):
-    """For `apply(v) = b`. Nocedal and Wright, Numerical Optimization, algorithm 5.3."""
-
-    space: Space
-    apply: Linear
-    precondition: Linear = lambda v: v
-
-    def start(self, b: Tree) -> Conjugate:
-        z, none = self.precondition(b), tree.zeros_like(b)
-        square = self.space.inner(b, z)
-        zero = jnp.zeros_like(square)
-        return Conjugate(none, b, z, square, square, none, zero + 1, zero, jnp.int32(0))
-
-    def step(self, old: Conjugate) -> Conjugate:
-        image = self.apply(old.direction)
-        curvature = self.space.inner(old.direction, image)
-        alpha = old.square / curvature
-        residual = self.space.project(tree.axpy(-alpha, image, old.residual))
-        z = self.precondition(residual)
-        square = self.space.inner(residual, z)
-        beta = square / old.square
-
-        curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
-        largest = jnp.maximum(old.largest, abs(curvature) / old.length)
-        return Conjugate(
-            solution=tree.axpy(alpha, old.direction, old.solution),
-            residual=residual,
-            direction=tree.axpy(beta, old.direction, z),
-            square=square,
-            length=square + beta**2 * old.length,
-            image=image,
-            curvature=curvature - ULPS * tree.eps(image) * largest * old.length,
-            largest=largest,
-            products=old.products + 1,
-        )
-
-    def step_if_curved(self, old: Conjugate) -> Conjugate:
-        """It keeps a direction whose curvature is not positive beyond rounding, and stays."""
-        new = self.step(old)
-        measured = {
-            name: getattr(new, name) for name in ("image", "curvature", "largest", "products")
-        }
-        return tree.where(new.is_flat, old, new)._replace(**measured)
-
-
 def solve_definite(space: Space, apply: Linear, b: Tree, target: Array, budget: Any) -> Tree:
     """Conjugate gradients down to the residual `target`; failing that, the closest iterate."""
-    method = ConjugateGradients(space, apply)
+    method = ConjugateGradients(apply, space.inner, project=space.project)
 
     def iterate(loop: tuple[Conjugate, Tree, Array]) -> tuple[Conjugate, Tree, Array]:
-        new = method.step(loop[0])
+        new = method.step(loop[0], method.direction(loop[0]))
         closest, least = tree.where(new.square < loop[2], (new.solution, new.square), loop[1:])
         return new, closest, least
 
@@ -227,12 +165,11 @@ class _Minres(NamedTuple):
     """Each pair holds the latest of its kind, and the one before."""
 
     solution: Tree
-    vectors: tuple[Tree, Tree]  # Lanczos'.
+    lanczos: Recurrence
     directions: tuple[Tree, Tree]
     cosines: tuple[Array, Array]  # Of the rotations that make Lanczos' matrix triangular.
     sines: tuple[Array, Array]
-    beta: Array  # The entry of that matrix between the two vectors.
-    largest: Array  # Of its entries.
+    largest: Array  # Of that matrix's entries.
     residual: Array  # Its norm, up to a sign, as a share of that of b.
     iterations: Array
 
@@ -244,20 +181,18 @@ def minres(
 
     Paige and Saunders, Solution of sparse indefinite systems of linear equations (1975).
     """
+    a = SymmetricMap(apply, inner=space.inner, project=space.project)
 
     def iterate(old: _Minres) -> _Minres:
-        (v, v_old), (d, d_old) = old.vectors, old.directions
-        (c, c_old), (s, s_old) = old.cosines, old.sines
-        image = tree.axpy(-old.beta, v_old, apply(v))
-        alpha = space.inner(v, image)
-        image = space.project(tree.axpy(-alpha, v, image))
-        beta = space.norm(image)
+        (d, d_old), (c, c_old), (s, s_old) = old.directions, old.cosines, old.sines
+        lanczos, alpha = old.lanczos.advance(a)
+        v, beta, beta_old = lanczos.previous, lanczos.off, old.lanczos.off
         largest = jnp.maximum(old.largest, jnp.maximum(abs(alpha), beta))
 
         # The new column of the triangular factor, from the top.
-        far = s_old * old.beta
-        near = s * alpha + c_old * c * old.beta
-        unrotated = c * alpha - c_old * s * old.beta
+        far = s_old * beta_old
+        near = s * alpha + c_old * c * beta_old
+        unrotated = c * alpha - c_old * s * beta_old
         diagonal = jnp.hypot(unrotated, beta)
         direction = tree.scale(1 / diagonal, tree.axpy(-far, d_old, tree.axpy(-near, d, v)))
         cosine, sine = unrotated / diagonal, beta / diagonal
@@ -267,11 +202,10 @@ def minres(
         solution = tree.axpy(cosine * old.residual, direction, old.solution)
         return _Minres(
             solution=tree.where(gains, solution, old.solution),
-            vectors=(tree.scale(tree.divide(1, beta), image), v),
+            lanczos=lanczos,
             directions=(direction, d),
             cosines=(cosine, c),
             sines=(sine, s),
-            beta=beta,
             largest=largest,
             residual=jnp.where(gains, -sine * old.residual, 0),
             iterations=old.iterations + 1,
@@ -281,11 +215,10 @@ def minres(
     none, zero = tree.zeros_like(b), jnp.zeros_like(size)
     first = _Minres(
         solution=none,
-        vectors=(tree.scale(tree.divide(1, size), b), none),
+        lanczos=Recurrence(none, tree.scale(tree.divide(1, size), b), zero + 1),
         directions=(none, none),
         cosines=(zero + 1, zero + 1),
         sines=(zero, zero),
-        beta=zero,
         largest=zero,
         residual=jnp.sign(size),
         iterations=jnp.int32(0),

@@ -61,7 +61,7 @@ class UnitProblem(Pytree):
 
     @property
     def symmetric_map(self) -> SymmetricMap:
-        return SymmetricMap(self.product, fused_step=self.operator._fused_step(self.scale))
+        return SymmetricMap(self.product)
 
     def limits(self, steps: int | None = None, vectors: int | None = None) -> Budget:
         """The bounds on a Lanczos process with this matrix."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from riemax._linalg.direct.factor import Factor
+from riemax._linalg.direct.lanczos import lanczos
 from riemax._linalg.direct.pencil import EPS, MOST_FACTORIZATIONS, Pencil
 
 _EXTRA_VECTORS = 2  # Convergence then depends on the gap after these, not on that after the k-th.
@@ -88,21 +89,7 @@ def _better_shift(pencil: Pencil, rest: _Block, shift: float, found: np.ndarray)
 def _restart(pencil: Pencil, solve: Any, shift: float, found: Any, vectors: Any) -> _Block:
     """The Ritz pairs of `(A - shift M)^-1 M`, in the block's Krylov space less what is found."""
     m, width = pencil.m, vectors.shape[1]
-    first = end = found.shape[1]
-    basis, images = (np.empty((pencil.n, first + _BLOCKS * width), order="F") for _ in range(2))
-    basis[:, :first] = found
-    for _ in range(_BLOCKS):
-        block = _orthonormalize(vectors, basis[:, :end], m)
-        if not block.size:
-            break
-        new = slice(end, end + block.shape[1])
-        basis[:, new], images[:, new], end = block, solve(m @ block), new.stop
-        vectors = images[:, new]
-
-    basis, image = basis[:, first:end], images[:, first:end]
-    if first:
-        image -= found @ ((m @ found).T @ image)
-    values, rotation = np.linalg.eigh(basis.T @ (m @ image))
+    values, rotation, basis, image = lanczos(lambda v: solve(m @ v), m, vectors, _BLOCKS, found)
     chosen = np.flatnonzero(values > EPS * values[-1])[::-1][:width]
     values, rotation = values[chosen], rotation[:, chosen]
 
@@ -111,16 +98,3 @@ def _restart(pencil: Pencil, solve: Any, shift: float, found: Any, vectors: Any)
     residuals = better - basis @ rotation
     lengths = lambda v: np.sqrt(abs(np.sum(v * (m @ v), axis=0)))
     return _Block(shift + 1 / values, better / lengths(better), lengths(residuals) / values)
-
-
-def _orthonormalize(v: np.ndarray, basis: np.ndarray, m: Any) -> np.ndarray:
-    """Orthonormal columns for what v adds to the basis, beyond rounding."""
-    v = v / abs(v).max(axis=0)
-    for attempt in range(3):
-        v = v - basis @ (basis.T @ (m @ v))
-        squares, rotation = np.linalg.eigh(v.T @ (m @ v))
-        kept = squares > 1 / 4  # A unit column that shrinks further has lost its orthogonality.
-        if attempt == 2 or (attempt == 1 and kept.all()):
-            break
-        v = v @ (rotation / np.sqrt(np.maximum(squares, EPS * squares[-1] + EPS**4)))
-    return v @ (rotation[:, kept] / np.sqrt(squares[kept]))

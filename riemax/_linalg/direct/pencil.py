@@ -7,16 +7,15 @@ method find. They say where to put the next shift.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from riemax._linalg.direct.factor import Inverse, invert_definite
+from riemax._linalg.direct.lanczos import EPS, Ritz, lanczos
 from riemax._linalg.direct.ordering import find_ordering
 
-EPS = float(np.finfo(float).eps)
 MOST_FACTORIZATIONS = 100
 USUAL_FACTORIZATIONS = 4  # For a search, with the solves that go with them.
 _LANCZOS_STEPS = 12  # Their solves cost a fraction of the factorisation.
@@ -118,15 +117,6 @@ class Lowest(NamedTuple):
     safe_shift: float  # Near the value, and probably below the spectrum.
 
 
-class Ritz(NamedTuple):
-    """Estimates of K's eigenvalues, in increasing order, from the Krylov space of one vector."""
-
-    values: np.ndarray
-    components: np.ndarray  # Of that vector, along each Ritz vector.
-    last_vector: np.ndarray
-    last_residual: float
-
-
 class Shifted:
     """A positive definite `matrix`, which is `A - shift M` less the margin, with its factor."""
 
@@ -145,7 +135,7 @@ class Shifted:
         return self.solve(self.pencil.m @ v)
 
     def ritz(self, start: np.ndarray) -> Ritz:
-        return _lanczos(self.invert, self.pencil.m, start)
+        return lanczos(self.invert, self.pencil.m, start[:, None], _LANCZOS_STEPS)
 
     def rounding(self, x: np.ndarray) -> float:
         """The most by which rounding, and the margin, change `x'(A - shift M)x`."""
@@ -158,10 +148,11 @@ class Shifted:
         if self._hint is not None:  # The noise stays, since the hint may be of a higher eigenvalue.
             start += np.copysign(1, start @ (m @ self._hint)) * self._hint
         ritz = self.ritz(start)
-        vector = normalized(self.invert(ritz.last_vector), m)
+        last, image = ritz.basis @ ritz.coordinates[:, -1], ritz.image @ ritz.coordinates[:, -1]
+        vector, residual = normalized(image, m), length(image - ritz.values[-1] * last, m)
         value, resolution = self.shift + 1 / ritz.values[-1], self.rounding(vector)
         # Some eigenvalue of K is within the residual of a Ritz value.
-        safe_shift = self.shift + 1 / (ritz.values[-1] + ritz.last_residual)
+        safe_shift = self.shift + 1 / (ritz.values[-1] + residual)
         return Lowest(value, vector, resolution, min(safe_shift, value - resolution))
 
 
@@ -173,25 +164,3 @@ def length(v: np.ndarray, m: Any) -> float:
 
 def normalized(v: np.ndarray, m: Any) -> np.ndarray:
     return v / (length(v, m) or 1)
-
-
-def _lanczos(apply: Callable[[np.ndarray], np.ndarray], m: Any, start: np.ndarray) -> Ritz:
-    """In the inner product of M, with full reorthogonalisation."""
-    basis = np.empty((_LANCZOS_STEPS + 1, len(start)))
-    basis[0] = normalized(start, m)
-    t = np.zeros((_LANCZOS_STEPS + 1, _LANCZOS_STEPS))
-    for steps in range(1, _LANCZOS_STEPS + 1):
-        known = basis[:steps]
-        w = apply(known[-1])
-        for _ in range(2):
-            overlaps = known @ (m @ w)
-            w -= overlaps @ known
-            t[:steps, steps - 1] += overlaps
-        t[steps, steps - 1] = off = length(w, m)
-        if off <= EPS**0.75 * abs(t).max():
-            break
-        basis[steps] = w / off
-
-    values, vectors = np.linalg.eigh(t[:steps, :steps])
-    components = length(start, m) * vectors[0]
-    return Ritz(values, components, vectors[:, -1] @ known, off * abs(vectors[-1, -1]))

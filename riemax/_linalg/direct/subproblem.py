@@ -110,7 +110,7 @@ def _secular_root(here: Shifted, p: np.ndarray) -> float:
         return np.inf
     ritz = here.ritz(p)
     distances = 1 / np.maximum(ritz.values, np.finfo(float).eps * ritz.values[-1])
-    weights = abs(ritz.components) * distances
+    weights = abs(ritz.coordinates[0]) * length(p, here.pencil.m) * distances
 
     # The length is that of `weights / (distances - s)`. Bisect until the bracket has no middle.
     low, high = distances[-1] - weights.sum(), distances[-1]

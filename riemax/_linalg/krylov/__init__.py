@@ -3,5 +3,5 @@
 - `lanczos`: the one Lanczos process. It builds a `tridiagonal` matrix.
 - `shifted`: solves with the shifted matrix in its Krylov space.
 - `spectrum`: what it shows of the eigenvalues.
-- `conjugate_gradients`: for definite systems.
+- `conjugate_gradients`: the one recurrence for definite systems.
 """

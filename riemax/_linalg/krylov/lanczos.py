@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from riemax._core import tree
+from riemax._core.tree import Tree
 from riemax._linalg.krylov.tridiagonal import Tridiagonal
 
-Product = Callable[[Array], Array]
+Product = Callable[[Tree], Tree]
 SHIFT_ULPS = 4  # Of the norm: how far rounding moves an eigenvalue of T.
 
 _STORED_ENTRIES = 2**21  # Past this, fresh memory costs more than a second sparse pass.
@@ -38,23 +39,12 @@ class SymmetricMap(NamedTuple):
         precondition: The inverse of a definite P. Then T is that of `P^-1/2 A P^-1/2`.
         inner: The inner product.
         project: Onto the subspace that A acts on. Without it, rounding would leave the subspace.
-        fused_step: A faster way to the result of `step`.
     """
 
     product: Product
     precondition: Product | None = None
-    inner: Callable[[Array, Array], Array] = tree.dot
+    inner: Callable[[Tree, Tree], Array] = tree.dot
     project: Product | None = None
-    fused_step: Callable[..., tuple[Array, Array]] | None = None
-
-    def step(
-        self, alpha: Any, v: Array, beta: Any, u: Array, image: Array | None = None
-    ) -> tuple[Array, Array]:
-        """`w = alpha A v + beta u`, and its inner product with v. `image` is `A v`, if known."""
-        if image is None and self.fused_step is not None:
-            return self.fused_step(alpha, v, beta, u)
-        w = alpha * (self.product(v) if image is None else image) + beta * u
-        return w, self.inner(v, w)
 
 
 class Budget(NamedTuple):
@@ -79,13 +69,13 @@ def budget(n: int, steps: int | None = None, vectors: int | None = None, work: i
 class Recurrence(NamedTuple):
     """The last vector, and the next one times `off`. So held, XLA updates both in place."""
 
-    previous: Array
-    following: Array
+    previous: Tree
+    following: Tree
     off: Array
-    preconditioned: Array | None = None  # Of `following`.
+    preconditioned: Tree = None  # Of `following`.
 
     @classmethod
-    def of(cls, a: SymmetricMap, previous: Array, following: Array) -> "Recurrence":
+    def of(cls, a: SymmetricMap, previous: Tree, following: Tree) -> "Recurrence":
         if a.project is not None:
             following = a.project(following)
         preconditioned = None if a.precondition is None else a.precondition(following)
@@ -93,18 +83,19 @@ class Recurrence(NamedTuple):
         return cls(previous, following, tree.safe_sqrt(square), preconditioned)
 
     @property
-    def operand(self) -> Array:
+    def operand(self) -> Tree:
         """Of the next product."""
         return self.following if self.preconditioned is None else self.preconditioned
 
-    def advance(self, a: SymmetricMap, image: Array | None = None) -> tuple["Recurrence", Array]:
+    def advance(self, a: SymmetricMap, image: Tree = None) -> tuple["Recurrence", Array]:
         """One step, and its diagonal entry. `image` is the product, if that is known."""
         inverse = tree.divide(1, self.off)
-        w, overlap = a.step(inverse, self.operand, -self.off, self.previous, image)
-        diag = overlap * inverse
+        image = a.product(self.operand) if image is None else image
+        w = tree.axpy(inverse, image, tree.scale(-self.off, self.previous))
+        diag = a.inner(self.operand, w) * inverse
         # Depending on `diag` puts this after the last read of `previous`, whose memory it takes.
-        q = self.following * (inverse + 0 * diag)
-        return Recurrence.of(a, q, w - diag * q), diag
+        q = tree.scale(inverse + 0 * diag, self.following)
+        return Recurrence.of(a, q, tree.axpy(-diag, q, w)), diag
 
 
 class Krylov(NamedTuple):

@@ -139,8 +139,7 @@ def _by_iteration(task: _Task, estimate: "_Estimate", b: Array, norm: Array) -> 
     target = jnp.maximum(task.point_error * clearance / (norm + task.gamma), task.accuracy)
     shifted = lambda v: task.a.product(v) - mu * v
     most = halfway * jnp.int32(task.limits.steps)
-    with_curvature = lambda v: task.a.step(1, v, -mu, v)
-    found = conjugate_gradients(shifted, -b, target, most, with_curvature=with_curvature)
+    found = conjugate_gradients(shifted, -b, target, most)
     on_boundary = mu < task.ceiling
     x = jnp.where(on_boundary, unit_norm(found.x)[0], found.x)
     return _Point(x, on_boundary, jnp.array(False), found.products)

@@ -1,48 +1,12 @@
-// The steps of optimisation on matrices with orthonormal columns. Each is two narrow products, with
-// a little work on a p-by-p matrix between them.
+// One pass of Cholesky QR: two narrow products, with a little work on a p-by-p matrix between them.
 //
-// The twins in plain JAX are in _linalg/frames.py.
+// The twin in plain JAX is in _linalg/frames.py.
 #pragma once
 
 #include "narrow.h"
 
 namespace riemax {
 namespace {
-
-// `X'V`, and `X M` for a square M.
-template <class T>
-NarrowShape overlap_shape(const Frames<T>& batch) {
-  return {batch.p, batch.n, batch.p, 1, batch.p};
-}
-
-template <class T>
-NarrowShape mixing_shape(const Frames<T>& batch) {
-  return {batch.n, batch.p, batch.p, batch.p, 1};
-}
-
-// `V - X X'V`, or with the symmetric part of `X'V`.
-template <class T>
-void project(const Frames<T>& batch, bool symmetric, Index first, Index end) {
-  const Index p = batch.p, size = batch.n * p;
-  const Array<T> overlap(p * p + kLanes<T>);
-  Margin<T> for_v(batch.n, p), for_result(batch.n, p);
-
-  for (Index i = first; i < end; ++i) {
-    const Index later = end - 1 - i;
-    const T* x = batch.operands[0] + i * batch.strides[0];
-    const T* v = for_v.read(batch.operands[1] + i * batch.strides[1], later * batch.strides[1]);
-    narrow_product(overlap_shape(batch), x, v, overlap.data());
-    for (Index j = 0; symmetric && j < p; ++j) {
-      for (Index k = 0; k < j; ++k) {
-        overlap[j * p + k] = overlap[k * p + j] = (overlap[j * p + k] + overlap[k * p + j]) / 2;
-      }
-    }
-    for_result.write(batch.result + i * size, later * size, [&](T* result) {
-      narrow_product(mixing_shape(batch), x, overlap.data(), result);
-      for (Index k = 0; k < size; ++k) result[k] = v[k] - result[k];
-    });
-  }
-}
 
 // Inverts the Cholesky factor R of a Gram matrix G. Gaussian elimination turns `[G, I]` into
 // `[R, inv(R)']`.
@@ -106,20 +70,21 @@ class InverseFactor {
 
 // `A inv(R)`, for the Cholesky factor R of `A'A` with its diagonal raised by a share of itself.
 template <class T>
-void cholesky_pass(const Frames<T>& batch, T* inverses, T* inflations, Index first, Index end) {
-  const Index p = batch.p, size = batch.n * p;
+void cholesky_pass(const Frames<T>& batch, Index first, Index end) {
+  const Index n = batch.n, p = batch.p, size = n * p;
+  const NarrowShape gram = {p, n, p, 1, p}, mixing = {n, p, p, p, 1};
   const Array<T> square(p * p + kLanes<T>);
   InverseFactor<T> invert(p);
-  Margin<T> for_a(batch.n, p), for_result(batch.n, p);
+  Margin<T> for_a(n, p), for_q(n, p);
 
   for (Index i = first; i < end; ++i) {
     const Index later = end - 1 - i;
-    const T* a = for_a.read(batch.operands[0] + i * batch.strides[0], later * batch.strides[0]);
-    narrow_product(overlap_shape(batch), a, a, square.data());
-    inflations[i] = invert(square.data(), batch.operands[1][i * batch.strides[1]]);
-    std::memcpy(inverses + i * p * p, square.data(), p * p * sizeof(T));
-    for_result.write(batch.result + i * size, later * size,
-                     [&](T* q) { narrow_product(mixing_shape(batch), a, square.data(), q); });
+    const T* a = for_a.read(batch.a + i * batch.a_stride, later * batch.a_stride);
+    narrow_product(gram, a, a, square.data());
+    batch.inflations[i] = invert(square.data(), batch.shifts[i * batch.shift_stride]);
+    std::memcpy(batch.inverses + i * p * p, square.data(), p * p * sizeof(T));
+    for_q.write(batch.q + i * size, later * size,
+                [&](T* q) { narrow_product(mixing, a, square.data(), q); });
   }
 }
 

@@ -52,33 +52,15 @@ struct Decompositions {
 // Matrices of n rows and p columns.
 template <class T>
 struct Frames {
-  Index count;
   Index n;
   Index p;
-  const T* operands[2];
-  Index strides[2];  // From one instance to the next.
-  T* result;
-};
-
-// `values[i]` stands in row i and column `i + offset`, and in the mirror image of that place.
-template <class T>
-struct Diagonal {
-  const T* values;
-  Index offset;
-};
-
-// Of `w = alpha (A v / unit) + beta u`, for a symmetric A.
-template <class T>
-struct BandedProduct {
-  Index n;
-  Index count;
-  const Diagonal<T>* diagonals;  // None lies below the main one.
-  T unit;
-  T alpha;
-  T beta;
-  const T* v;
-  const T* u;
-  T* w;
+  const T* a;
+  const T* shifts;
+  Index a_stride;  // From one instance to the next.
+  Index shift_stride;
+  T* q;
+  T* inverses;
+  T* inflations;
 };
 
 template <class T>
@@ -91,10 +73,7 @@ struct Kernels {
   bool (*is_symmetric)(const T* a, Index n, Index first, Index end);  // In some rows.
   void (*multiply_narrow)(const NarrowProducts<T>&, Index first, Index end);
   void (*decompose)(const Decompositions<T>&, Index first, Index end);
-  void (*diagonalize)(const Decompositions<T>&, Index first, Index end);
-  void (*project)(const Frames<T>&, bool symmetric, Index first, Index end);
-  void (*cholesky_pass)(const Frames<T>&, T* inverse, T* inflation, Index first, Index end);
-  T (*multiply_banded)(const BandedProduct<T>&, Index first, Index end);  // Gives its part of v'w.
+  void (*cholesky_pass)(const Frames<T>&, Index first, Index end);
 };
 
 struct Library {

@@ -2,8 +2,6 @@
 #pragma once
 
 #include <cmath>
-#include <numeric>
-#include <vector>
 
 #include "threads.h"
 
@@ -124,13 +122,11 @@ ffi::Future multiply_narrow(const Kernels<T>& kernels, ffi::ThreadPool pool,
   });
 }
 
-// The last operand is the batch. The results are in the order of `Decompositions`, whose last may
-// be missing.
+// The results are in the order of `Decompositions`, whose last may be missing.
 template <class T>
-ffi::Future decompose_by(void (*kernel)(const Decompositions<T>&, Index, Index), Index lanes,
-                         ffi::ThreadPool pool, ffi::RemainingArgs operands,
-                         ffi::RemainingRets results) {
-  const ffi::AnyBuffer a = operands.get<ffi::AnyBuffer>(operands.size() - 1).value();
+ffi::Future decompose(const Kernels<T>& kernels, ffi::ThreadPool pool, ffi::RemainingArgs operands,
+                      ffi::RemainingRets results) {
+  const ffi::AnyBuffer a = operands.get<ffi::AnyBuffer>(0).value();
   const Index length = a.dimensions().back(), columns = a.dimensions()[a.dimensions().size() - 2];
   const Index count = a.element_count() / (length * columns);
   const Decompositions<T> batch = {count,
@@ -142,97 +138,37 @@ ffi::Future decompose_by(void (*kernel)(const Decompositions<T>&, Index, Index),
                                    results.size() > 2 ? output<T>(results, 2) : nullptr};
 
   constexpr Index kOperations = 32;  // For each entry and column, in all sweeps.
-  const Index portion = lanes * (1 + kLeastWork / (kOperations * length * columns * columns));
-  return share_instances(pool, count, portion,
-                         [=](Index first, Index end) { kernel(batch, first, end); });
-}
-
-template <class T>
-ffi::Future decompose(const Kernels<T>& kernels, ffi::ThreadPool pool, ffi::RemainingArgs operands,
-                      ffi::RemainingRets results) {
-  return decompose_by(kernels.decompose, kernels.lanes, pool, operands, results);
-}
-
-template <class T>
-ffi::Future diagonalize(const Kernels<T>& kernels, ffi::ThreadPool pool,
-                        ffi::RemainingArgs operands, ffi::RemainingRets results) {
-  return decompose_by(kernels.diagonalize, kernels.lanes, pool, operands, results);
-}
-
-// The first result has the shape of the batch and of a frame. Each of the two operands has an
-// element for each instance, or one for all.
-template <class T>
-Frames<T> frames(ffi::RemainingArgs operands, ffi::RemainingRets results, Index second_rank) {
-  const ffi::AnyBuffer result = *results.get<ffi::AnyBuffer>(0).value();
-  const std::size_t rank = result.dimensions().size();
-  const Index n = result.dimensions()[rank - 2], p = result.dimensions()[rank - 1];
-  const auto stride = [&](std::size_t place, Index size) {
-    return Index(operands.get<ffi::AnyBuffer>(place).value().element_count()) > size ? size : 0;
-  };
-  return {Index(result.element_count()) / (n * p),
-          n,
-          p,
-          {input<T>(operands, 0), input<T>(operands, 1)},
-          {stride(0, n * p), stride(1, second_rank ? n * p : 1)},
-          output<T>(results, 0)};
-}
-
-template <class T>
-Index frames_in_portion(const Frames<T>& batch, Index lanes) {
-  return 1 + kLeastWork / (2 * batch.n * batch.p * (1 + batch.p / lanes));
-}
-
-// The operands are X and V.
-template <class T>
-ffi::Future project(const Kernels<T>& kernels, ffi::ThreadPool pool, ffi::RemainingArgs operands,
-                    ffi::RemainingRets results, bool symmetric) {
-  const Frames<T> batch = frames<T>(operands, results, 2);
+  const Index work = kOperations * length * columns * columns;
   return share_instances(
-      pool, batch.count, frames_in_portion(batch, kernels.lanes),
-      [=, &kernels](Index first, Index end) { kernels.project(batch, symmetric, first, end); });
+      pool, count, kernels.lanes * (1 + kLeastWork / work),
+      [=, &kernels](Index first, Index end) { kernels.decompose(batch, first, end); });
 }
 
-// The operands are A and the shift. The results are Q, the inverse of R, and the inflation.
+// The operands are A and the shift, each with an element for each instance or one for all. The
+// results are Q, the inverse of R, and the inflation.
 template <class T>
 ffi::Future cholesky_pass(const Kernels<T>& kernels, ffi::ThreadPool pool,
                           ffi::RemainingArgs operands, ffi::RemainingRets results) {
-  const Frames<T> batch = frames<T>(operands, results, 0);
-  T *inverse = output<T>(results, 1), *inflation = output<T>(results, 2);
-  return share_instances(pool, batch.count, frames_in_portion(batch, kernels.lanes),
-                         [=, &kernels](Index first, Index end) {
-                           kernels.cholesky_pass(batch, inverse, inflation, first, end);
-                         });
-}
-
-// The operands are the three numbers, v, u and the diagonals. The results are w and `v'w`.
-template <class T>
-ffi::Future multiply_banded(const Kernels<T>& kernels, ffi::ThreadPool pool,
-                            ffi::RemainingArgs operands, ffi::RemainingRets results,
-                            ffi::Span<const Index> offsets) {
-  constexpr std::size_t kFirstDiagonal = 3;
-  constexpr Index kRowsInPart = 1 << 14;
-  struct Job {
-    std::vector<Diagonal<T>> diagonals;
-    std::vector<T> dots;  // Of each part, so that their sum is the same on any number of threads.
+  const ffi::AnyBuffer q = *results.get<ffi::AnyBuffer>(0).value();
+  const std::size_t rank = q.dimensions().size();
+  const Index n = q.dimensions()[rank - 2], p = q.dimensions()[rank - 1];
+  const auto stride = [&](std::size_t place, Index size) {
+    return Index(operands.get<ffi::AnyBuffer>(place).value().element_count()) > size ? size : 0;
   };
-  const Index n = operands.get<ffi::AnyBuffer>(1).value().element_count();
-  const auto job = std::make_shared<Job>();
-  for (std::size_t k = 0; k < offsets.size(); ++k) {
-    job->diagonals.push_back({input<T>(operands, kFirstDiagonal + k), offsets[k]});
-  }
-  job->dots.resize((n + kRowsInPart - 1) / kRowsInPart);
-  const T* numbers = input<T>(operands, 0);
-  const BandedProduct<T> product = {
-      n,          Index(offsets.size()), job->diagonals.data(), numbers[0],           numbers[1],
-      numbers[2], input<T>(operands, 1), input<T>(operands, 2), output<T>(results, 0)};
-  T* dot = output<T>(results, 1);
+  const Frames<T> batch = {n,
+                           p,
+                           input<T>(operands, 0),
+                           input<T>(operands, 1),
+                           stride(0, n * p),
+                           stride(1, 1),
+                           output<T>(results, 0),
+                           output<T>(results, 1),
+                           output<T>(results, 2)};
 
-  const auto work = [=, &kernels](Index part) {
-    const Index first = part * kRowsInPart;
-    job->dots[part] = kernels.multiply_banded(product, first, std::min(n, first + kRowsInPart));
-  };
-  const auto add_up = [=] { *dot = std::accumulate(job->dots.begin(), job->dots.end(), 0.0); };
-  return share(pool, job->dots.size(), work, add_up);
+  const Index portion = 1 + kLeastWork / (2 * n * p * (1 + p / kernels.lanes));
+  return share_instances(
+      pool, Index(q.element_count()) / (n * p), portion,
+      [=, &kernels](Index first, Index end) { kernels.cholesky_pass(batch, first, end); });
 }
 
 }  // namespace

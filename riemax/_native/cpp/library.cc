@@ -1,6 +1,5 @@
 // All kernels. This file is compiled once for each instruction set.
 
-#include "banded.h"
 #include "frames.h"
 #include "jacobi.h"
 #include "narrow.h"
@@ -11,10 +10,9 @@ namespace riemax {
 namespace {
 
 template <class T>
-constexpr Kernels<T> kKernels = {kLanes<T>,        group_size<T>,     drain<T>,
-                                 multiply_rows<T>, is_symmetric<T>,   multiply_narrow<T>,
-                                 decompose<T>,     diagonalize<T>,    project<T>,
-                                 cholesky_pass<T>, multiply_banded<T>};
+constexpr Kernels<T> kKernels = {kLanes<T>,        group_size<T>,   drain<T>,
+                                 multiply_rows<T>, is_symmetric<T>, multiply_narrow<T>,
+                                 decompose<T>,     cholesky_pass<T>};
 
 }  // namespace
 

@@ -13,6 +13,11 @@ from riemax._core.tree import Tree
 from riemax._jax.derivatives import opaque_hessian_product
 
 
+def _both_ways(along: Callable[[Array], Tree], h: Array) -> list[Tree]:
+    """`along(h)` and `along(-h)`, from one copy of the function, which need not batch."""
+    return tree.unstack(lax.map(along, jnp.stack([h, -h])))
+
+
 def directional_difference(
     function: Callable[[Tree], Tree], x: Tree, v: Tree, stretch: Any = 1
 ) -> Tree:
@@ -21,8 +26,17 @@ def directional_difference(
     The step changes no entry of x by more than `stretch` eps^(1/3) of its size, or of 1.
     """
     h = tree.divide(stretch * tree.eps(x) ** (1 / 3), _relative_size(v, x))
-    ends = lax.map(lambda t: function(tree.axpy(t, v, x)), jnp.stack([h, -h]))
-    return jax.tree.map(lambda pair: tree.divide(pair[0] - pair[1], 2 * h).astype(pair.dtype), ends)
+    change = tree.sub(*_both_ways(lambda t: function(tree.axpy(t, v, x)), h))
+    return jax.tree.map(lambda a: tree.divide(a, 2 * h).astype(a.dtype), change)
+
+
+def odd_and_even(cost: Callable[[Tree], Array], value: Array, step: Tree) -> tuple[Array, Array]:
+    """The first and second differences of a cost that has this value at 0.
+
+    They are about the slope and the curvature along the step.
+    """
+    ends = _both_ways(lambda sign: cost(tree.scale(sign, step)), jnp.ones_like(tree.largest(step)))
+    return (ends[0] - ends[1]) / 2, (ends[0] - value) + (ends[1] - value)
 
 
 def gradient_by_differences(cost: Callable[[Tree], Array], x: Tree, stretch: Any = 1) -> Tree:

@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._jax.compilation import precise
-from riemax._linalg.small_spectra import small_eigh
+from riemax._linalg import lapack
 from riemax.solvers._coordinates import FEW_UNKNOWNS, Basis, coordinate_basis
+from riemax.solvers._costs.differences import odd_and_even
 from riemax.solvers._problem import Problem
 from riemax.solvers._rounding import MARGIN
 from riemax.solvers._state import State
@@ -46,7 +47,7 @@ def newton_step_by_values(problem: Problem, state: State, noise: Array) -> tuple
         basis = Basis(space, old.steps)
         slopes, matrix = _differences(problem, state.value, basis)
         finite = jnp.isfinite(matrix).all()
-        curvatures, vectors = small_eigh(jnp.where(finite, matrix, 0))
+        curvatures, vectors = lapack.eigh(jnp.where(finite, matrix, 0))
         curvatures = jnp.maximum(abs(curvatures), noise)
         principal, slopes = basis.transformed(vectors), slopes @ vectors
         newton = NewtonStep(
@@ -75,21 +76,21 @@ def newton_step_by_values(problem: Problem, state: State, noise: Array) -> tuple
 
 def _differences(problem: Problem, value: Array, basis: Basis) -> tuple[Array, Array]:
     """The gradient and the Hessian in the basis, with its vectors as the steps."""
-    rise = lambda row: problem.cost(basis.space.retract(basis.unflatten(row))) - value
+    cost = lambda row: problem.cost(basis.space.retract(basis.unflatten(row)))
 
-    def both_ways(shift: Array) -> Array:
+    def to_midpoints(shift: Array) -> Array:
         midpoints = (basis.rows + jnp.roll(basis.rows, -shift, axis=0)) / 2
-        return jax.vmap(jax.vmap(rise))(jnp.stack([midpoints, -midpoints]))
+        return jnp.stack(jax.vmap(lambda row: odd_and_even(cost, value, row))(midpoints))
 
     n, dtype = len(basis.rows), basis.rows.dtype
     shifts, i = _shifts(n), np.arange(n)
     j = (i + shifts[:, None]) % n
-    forward, backward = lax.map(both_ways, shifts).swapaxes(0, 1).astype(dtype)
-    rises = forward + backward  # Of the midpoint of i and j: (H_ii + 2 H_ij + H_jj) / 4.
+    # The midpoint of i and j rises by (H_ii + 2 H_ij + H_jj) / 4.
+    slopes, rises = lax.map(to_midpoints, shifts).swapaxes(0, 1).astype(dtype)
     diagonal = rises[0]
     entries = 2 * rises - (diagonal[i] + diagonal[j]) / 2
     hessian = jnp.zeros((n, n), dtype).at[i, j].set(entries).at[j, i].set(entries)
-    return (forward[0] - backward[0]) / 2, hessian
+    return slopes[0], hessian
 
 
 def _shifts(n: int) -> np.ndarray:

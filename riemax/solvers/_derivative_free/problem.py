@@ -17,6 +17,7 @@ from riemax.solvers._costs.differences import (
     extrapolated_gradient,
     gradient_by_differences,
     is_unresolved,
+    odd_and_even,
 )
 from riemax.solvers._derivative_free.principal_axes import newton_step_by_values
 from riemax.solvers._problem import Problem
@@ -103,10 +104,8 @@ def estimate_gradient(problem: Problem, x: Tree) -> tuple[Iterate, Array]:
 
     def probe(seed: Array) -> tuple[Tree, Array]:
         v = _direction(space, seed)
-        along = lambda t: problem.cost(space.retract(tree.scale(t, v)))
-        ends = jax.vmap(along)(jnp.stack([h, -h]))
-        slope = (ends[0] - ends[1]) / (2 * h)
-        curvature = (ends - value).sum() / h**2
+        odd, even = odd_and_even(lambda v: problem.cost(space.retract(v)), value, tree.scale(h, v))
+        slope, curvature = odd / h, even / h**2
         return tree.scale(jnp.where(jnp.isfinite(slope), slope, 0), v), curvature
 
     components, curvatures = jax.vmap(probe)(jnp.arange(PROBES))
@@ -122,12 +121,11 @@ def has_kink(problem: Problem, x: Tree, value: Array) -> Array:
     Across a kink, differences show a small slope and a large curvature, even far from a minimum.
     """
     space = TangentSpace(problem.manifold, x)
-    steps = difference_step(space) * jnp.array([1, -1, 4, -4], tree.largest(x).dtype)
+    steps = difference_step(space) * jnp.array([1, 4], tree.largest(x).dtype)
 
     def second_differences(seed: Array) -> Array:
-        v = _direction(space, seed)
-        ends = jax.vmap(lambda t: problem.cost(space.retract(tree.scale(t, v))))(steps)
-        return (ends - value).reshape(2, 2).sum(axis=1)
+        v, cost = _direction(space, seed), lambda v: problem.cost(space.retract(v))
+        return jax.vmap(lambda h: odd_and_even(cost, value, tree.scale(h, v))[1])(steps)
 
     near, far = jax.vmap(second_differences)(jnp.arange(PROBES)).max(axis=0)
     return far < 4**1.5 * (near - least_noise(value))

@@ -11,6 +11,7 @@ from jax import Array
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax._jax.control import while_packed
+from riemax._linalg.krylov.conjugate_gradients import Conjugate, ConjugateGradients
 from riemax.solvers._model import ModelStep
 from riemax.solvers._tangent import Linear, TangentSpace
 
@@ -19,23 +20,17 @@ _FAST_REDUCTION = 0.1
 
 
 class _Iteration(NamedTuple):
-    """The step s, the residual r = g + H s, and the direction d. z is r preconditioned.
+    """For the model divided by the gradient's norm. s is the step, and d the next direction.
 
-    g, H and the change are those of the model divided by the gradient's norm.
-    The inner products follow from recurrences. Those of s and d are in the norm of the ball.
+    Their inner products follow from recurrences, and are in the norm of the ball.
     """
 
-    s: Tree
-    r: Tree
-    d: Tree
-    rz: Array
+    conjugate: Conjugate
     ss: Array
     sd: Array
-    dd: Array
     change: Array  # Of the model.
     on_boundary: Array
     done: Array
-    products: Array
 
 
 def truncated_cg(
@@ -59,65 +54,34 @@ def truncated_cg(
     # cube of the cost's unit, which soon leaves the range of float32.
     factor = tree.divide(1, grad_norm)
     target, lower_target = factor * target, factor * lower_target
+    # The Hessian's output is tangent, so the residual leaves the tangent space only by rounding.
+    method = ConjugateGradients(lambda d: tree.scale(factor, hessian(d)), space.inner, precondition)
 
     def iterate(old: _Iteration) -> _Iteration:
-        hd = hessian(old.d)
-        curvature = factor * space.inner(old.d, hd)
-        squared_length = lambda alpha: old.ss + alpha * (2 * old.sd + alpha * old.dd)
+        d, slope = method.direction(old.conjugate), old.conjugate.square
+        squared_length = lambda alpha: old.ss + alpha * (2 * old.sd + alpha * d.length)
 
-        to_minimum = old.rz / curvature
+        to_minimum = slope / d.curvature
         room = radius**2 - old.ss
-        to_boundary = room / (old.sd + jnp.sqrt(old.sd**2 + old.dd * room))
+        to_boundary = room / (old.sd + jnp.sqrt(old.sd**2 + d.length * room))
         # Negative and infinite curvature both lead to the boundary.
         inside = (to_minimum > 0) & (squared_length(to_minimum) < radius**2)
         alpha = jnp.where(inside, to_minimum, to_boundary)
         # Where the Hessian is not finite, trust the slope alone.
-        second_order = jnp.where(jnp.isfinite(curvature), alpha * curvature * alpha / 2, 0)
-        change = old.change - alpha * old.rz + second_order
+        second_order = jnp.where(jnp.isfinite(d.curvature), alpha * d.curvature * alpha / 2, 0)
+        change = old.change - alpha * slope + second_order
 
-        # The Hessian's output is tangent, so r leaves the tangent space only by rounding.
-        r = tree.axpy(factor * alpha, hd, old.r)
-        rr = space.inner(r, r)
-        z = r if precondition is None else precondition(r)
-        rz = rr if precondition is None else space.inner(r, z)
-        beta = rz / old.rz
-
-        unmet = rr > jnp.where(beta < _FAST_REDUCTION**2, lower_target, target) ** 2
-        sound = (rz > 0) & (change < old.change)
-        return _Iteration(
-            s=tree.axpy(alpha, old.d, old.s),
-            r=r,
-            d=tree.axpy(beta, old.d, tree.neg(z)),
-            rz=rz,
-            ss=squared_length(alpha),
-            sd=beta * (old.sd + alpha * old.dd),
-            dd=rz + beta**2 * old.dd,
-            change=change,
-            on_boundary=~inside,
-            done=~(inside & unmet & sound),
-            products=old.products + 1,
-        )
+        new = method.step(old.conjugate, d, alpha)
+        aim = jnp.where(new.beta < _FAST_REDUCTION**2, lower_target, target)
+        unmet, sound = method.plain_square(new) > aim**2, (new.square > 0) & (change < old.change)
+        ss, sd = squared_length(alpha), new.beta * (old.sd + alpha * d.length)
+        return _Iteration(new, ss, sd, change, ~inside, done=~(inside & unmet & sound))
 
     # A small gradient is the difference of large vectors. That leaves an error normal to the
     # manifold, along which the model has no curvature. Projecting again removes it.
-    r = space.project(tree.scale(factor, grad))
-    z = r if precondition is None else precondition(r)
-    rz = space.inner(r, z)
-    zero = jnp.zeros_like(rz)
-    first = _Iteration(
-        s=tree.zeros_like(r),
-        r=r,
-        d=tree.neg(z),
-        rz=rz,
-        ss=zero,
-        sd=zero,
-        dd=rz,
-        change=zero,
-        on_boundary=jnp.array(False),
-        done=~(rz > 0),
-        products=jnp.int32(0),
-    )
-    last = while_packed(lambda i: ~i.done & (i.products < max_products), iterate, first)
-    change = grad_norm * last.change
-    step = ModelStep(space.project(last.s), change, jnp.sqrt(last.ss), last.on_boundary)
-    return step, last.products
+    start = method.start(space.project(tree.scale(-factor, grad)))
+    zero = jnp.zeros_like(start.square)
+    first = _Iteration(start, zero, zero, zero, jnp.array(False), done=~(start.square > 0))
+    last = while_packed(lambda i: ~i.done & (i.conjugate.products < max_products), iterate, first)
+    step, change = space.project(last.conjugate.solution), grad_norm * last.change
+    return ModelStep(step, change, jnp.sqrt(last.ss), last.on_boundary), last.conjugate.products
