@@ -1,4 +1,4 @@
-"""Singular values of a small real matrix, by a kernel where that is faster.
+"""Singular values and eigenvalues of a small real matrix, by a kernel where that is faster.
 
 LAPACK takes a batch one matrix at a time, and leaves the vector units idle.
 """
@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from riemax._linalg import lapack
+from riemax._linalg.matrix import sym
 from riemax._linalg.svd import Factors
 from riemax._native.call import Kernel
 
@@ -57,3 +59,17 @@ def _twin(otherwise: Callable[[Array], Factors]) -> Callable[[Array], Factors]:
         return left.T, values, right
 
     return of_transpose
+
+
+def small_eigh(a: Array) -> tuple[Array, Array]:
+    """`jnp.linalg.eigh`. A solve that calls no LAPACK can run on all of `rx.batched`'s threads."""
+    if not _suits_kernel(a):
+        return lapack.eigh(a)
+    like = jax.ShapeDtypeStruct(a.shape, a.dtype), jax.ShapeDtypeStruct(a.shape[:1], a.dtype)
+    vectors, values = Kernel("riemax_diagonalize", _falling_eigenpairs, like)(-sym(a))
+    return -values, vectors.T
+
+
+def _falling_eigenpairs(a: Array) -> tuple[Array, Array]:
+    values, vectors = lapack.eigh(-a, symmetrize_input=False)
+    return vectors.T, -values

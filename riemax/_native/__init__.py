@@ -9,5 +9,5 @@ threads. `library.cc` gathers the kernels, once for each instruction set:
 - `subproblem/solve.h` takes a group of dense subproblems through the stages beside it;
 - `product.h` multiplies by a large square matrix, and `narrow.h` by a matrix of few columns;
 - `frames.h` orthonormalises a few columns;
-- `jacobi.h` finds the singular values of small matrices.
+- `jacobi.h` decomposes small matrices.
 """

@@ -17,6 +17,7 @@ _TARGETS = (
     "riemax_check_symmetry",
     "riemax_multiply_narrow",
     "riemax_decompose",
+    "riemax_diagonalize",
     "riemax_cholesky_pass",
 )
 _REBUILD = f"Build it with `python {build.__file__}`."

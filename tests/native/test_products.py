@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from riemax._linalg.dense_product import dense_products, symmetry_of
 from riemax._linalg.frames import cholesky_pass, project_out
 from riemax._linalg.narrow_product import adjoint_times, times
-from riemax._linalg.small_spectra import left_singular_pairs, small_svd
+from riemax._linalg.small_spectra import left_singular_pairs, small_eigh, small_svd
 from riemax._linalg.svd import thin_svd
 from riemax._native.library import INSTRUCTION_SETS
 from tests.native.support import assert_identical, running_on
@@ -91,6 +91,31 @@ def test_decompositions(shape, dtype, path):
         beside_nan = jax.device_get(decompose(a))
         assert np.isnan(beside_nan[1][1::2]).all()
         assert_identical([part[::2] for part in beside_nan], [part[::2] for part in found])
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 19, 40])
+@pytest.mark.slow_for("40")
+def test_eigenpairs(n, dtype, path):
+    rng, (eps, tiny) = np.random.default_rng(n), (np.finfo(dtype).eps, np.finfo(dtype).tiny)
+    bases, spectra = np.linalg.qr(rng.normal(size=(21, n, n)))[0], rng.normal(size=(21, n))
+    spectra[0], spectra[1], spectra[2], spectra[3] = 0, 1, np.resize([-1, 0, 1], n), np.logspace(0, -20, n)
+    spectra[4], spectra[5] = spectra[4] * tiny**0.7, spectra[5] / tiny**0.7
+    a = (bases * spectra[:, None]) @ bases.swapaxes(1, 2)
+    a[6], a[7] = 1, 1 - np.eye(n)
+    a, diagonalize = ((a + a.swapaxes(1, 2)) / 2).astype(dtype), jax.jit(jax.vmap(small_eigh))
+    values, vectors = found = jax.device_get(diagonalize(a))
+
+    exact = np.linalg.eigvalsh(a.astype(float))
+    tolerance, size = 4 * (4 + n) * eps, abs(exact).max(1, keepdims=True)
+    assert np.all(abs(values - exact) <= tolerance * size)
+    assert np.all(abs(a.astype(float) @ vectors - vectors * values[:, None]) <= tolerance * size[..., None])
+    assert abs(vectors.swapaxes(1, 2) @ vectors - np.eye(n)).max() <= tolerance
+
+    if path != "plain":
+        a[1::2, 0, 0] = np.inf
+        beside_inf = jax.device_get(diagonalize(a))
+        assert np.isnan(beside_inf[0][1::2]).all()
+        assert_identical([part[::2] for part in beside_inf], [part[::2] for part in found])
 
 
 FRAMES = [(2, 2), (20, 3), (131, 17), (150, 64)]

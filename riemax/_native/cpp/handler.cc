@@ -67,6 +67,7 @@ RIEMAX_EXPORT(multiply, binding().Attr<bool>("plain").Attr<bool>("transposed"));
 RIEMAX_EXPORT(check_symmetry, binding());
 RIEMAX_EXPORT(multiply_narrow, binding().Attr<bool>("transposed"));
 RIEMAX_EXPORT(decompose, binding());
+RIEMAX_EXPORT(diagonalize, binding());
 RIEMAX_EXPORT(cholesky_pass, binding());
 
 #pragma GCC visibility pop

@@ -73,6 +73,7 @@ struct Kernels {
   bool (*is_symmetric)(const T* a, Index n, Index first, Index end);  // In some rows.
   void (*multiply_narrow)(const NarrowProducts<T>&, Index first, Index end);
   void (*decompose)(const Decompositions<T>&, Index first, Index end);
+  void (*diagonalize)(const Decompositions<T>&, Index first, Index end);
   void (*cholesky_pass)(const Frames<T>&, Index first, Index end);
 };
 

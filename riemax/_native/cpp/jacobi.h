@@ -1,8 +1,8 @@
-// Singular values of small matrices, one in each lane, by Jacobi's rotations.
+// Singular values and eigenvalues of small matrices, one in each lane, by Jacobi's rotations.
 //
 // Demmel and Veselić, Jacobi's method is more accurate than QR (1992).
 //
-// The twin in plain JAX is in _linalg/small_spectra.py.
+// The twins in plain JAX are in _linalg/small_spectra.py.
 #pragma once
 
 #include "array.h"
@@ -155,6 +155,42 @@ void decompose(const Decompositions<T>& batch, Index first, Index end) {
     lanes.write_values();
     lanes.template write_vectors<true>(batch.left, lanes.a.data(), m);
     if (batch.right) lanes.template write_vectors<false>(batch.right, lanes.turned.data(), n);
+  }
+}
+
+// Of symmetric matrices. Each rotation clears a pair of entries off the diagonal.
+template <class T>
+void diagonalize(const Decompositions<T>& batch, Index first, Index end) {
+  using Real = Vector<T>;
+  Lanes<T> lanes(batch);
+  const Index n = lanes.n;
+  const auto entry = [&](Index i, Index j) -> Real& { return lanes.column(j)[n - 1 - i]; };
+
+  const auto rotate = [&](Index i, Index j) {
+    const Real coupling = entry(i, j), first = entry(i, i), second = entry(j, j);
+    // The matrix has a size near 1, so these add up to less than an ulp of it.
+    const Mask<Real> needed = abs(coupling) > kEpsilon<T> / (2 * n);
+    if (!any(needed)) return needed;
+
+    const Rotation<Real> rotation(first, second, coupling, needed);
+    rotation.turn(lanes.column(i), lanes.column(j), n);
+    rotation.turn(&lanes.turned[i * n], &lanes.turned[j * n], n);
+    entry(i, i) = first - rotation.tangent * coupling;
+    entry(j, j) = second + rotation.tangent * coupling;
+    entry(i, j) = entry(j, i) = needed ? Real{} : coupling;
+    for (Index k = 0; k < n; ++k) {
+      entry(i, k) = entry(k, i);
+      entry(j, k) = entry(k, j);
+    }
+    return needed;
+  };
+
+  for (; first < end; first += kLanes<T>) {
+    lanes.read(first, end);
+    for (int sweeps = 0; sweeps < kMostSweeps && sweep<Real>(n, rotate);) ++sweeps;
+    for (Index j = 0; j < n; ++j) lanes.values[j] = entry(j, j);
+    lanes.write_values();
+    lanes.template write_vectors<false>(batch.left, lanes.turned.data(), n);
   }
 }
 

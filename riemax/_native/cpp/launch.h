@@ -122,11 +122,13 @@ ffi::Future multiply_narrow(const Kernels<T>& kernels, ffi::ThreadPool pool,
   });
 }
 
-// The results are in the order of `Decompositions`, whose last may be missing.
+// The last operand is the batch. The results are in the order of `Decompositions`, whose last may
+// be missing.
 template <class T>
-ffi::Future decompose(const Kernels<T>& kernels, ffi::ThreadPool pool, ffi::RemainingArgs operands,
-                      ffi::RemainingRets results) {
-  const ffi::AnyBuffer a = operands.get<ffi::AnyBuffer>(0).value();
+ffi::Future decompose_by(void (*kernel)(const Decompositions<T>&, Index, Index), Index lanes,
+                         ffi::ThreadPool pool, ffi::RemainingArgs operands,
+                         ffi::RemainingRets results) {
+  const ffi::AnyBuffer a = operands.get<ffi::AnyBuffer>(operands.size() - 1).value();
   const Index length = a.dimensions().back(), columns = a.dimensions()[a.dimensions().size() - 2];
   const Index count = a.element_count() / (length * columns);
   const Decompositions<T> batch = {count,
@@ -138,10 +140,21 @@ ffi::Future decompose(const Kernels<T>& kernels, ffi::ThreadPool pool, ffi::Rema
                                    results.size() > 2 ? output<T>(results, 2) : nullptr};
 
   constexpr Index kOperations = 32;  // For each entry and column, in all sweeps.
-  const Index work = kOperations * length * columns * columns;
-  return share_instances(
-      pool, count, kernels.lanes * (1 + kLeastWork / work),
-      [=, &kernels](Index first, Index end) { kernels.decompose(batch, first, end); });
+  const Index portion = lanes * (1 + kLeastWork / (kOperations * length * columns * columns));
+  return share_instances(pool, count, portion,
+                         [=](Index first, Index end) { kernel(batch, first, end); });
+}
+
+template <class T>
+ffi::Future decompose(const Kernels<T>& kernels, ffi::ThreadPool pool, ffi::RemainingArgs operands,
+                      ffi::RemainingRets results) {
+  return decompose_by(kernels.decompose, kernels.lanes, pool, operands, results);
+}
+
+template <class T>
+ffi::Future diagonalize(const Kernels<T>& kernels, ffi::ThreadPool pool,
+                        ffi::RemainingArgs operands, ffi::RemainingRets results) {
+  return decompose_by(kernels.diagonalize, kernels.lanes, pool, operands, results);
 }
 
 // The operands are A and the shift, each with an element for each instance or one for all. The

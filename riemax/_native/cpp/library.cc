@@ -12,7 +12,7 @@ namespace {
 template <class T>
 constexpr Kernels<T> kKernels = {kLanes<T>,        group_size<T>,   drain<T>,
                                  multiply_rows<T>, is_symmetric<T>, multiply_narrow<T>,
-                                 decompose<T>,     cholesky_pass<T>};
+                                 decompose<T>,     diagonalize<T>,  cholesky_pass<T>};
 
 }  // namespace
 

@@ -15,8 +15,8 @@ from riemax._core.pytree import static
 from riemax._core.tree import Tree
 from riemax._jax.compilation import precise
 from riemax._jax.control import compute_if
-from riemax._linalg import lapack
 from riemax._linalg.matrix import cholesky, solve_lower
+from riemax._linalg.small_spectra import small_eigh
 from riemax.manifolds._base import Manifold
 from riemax.solvers._coordinates import Basis, orthonormal_basis
 from riemax.solvers._derivative_free.direct_search import (
@@ -157,7 +157,7 @@ def _carry(manifold: Manifold, x: Tree, y: Tree, axes: Tree) -> Tree:
         origin, end = (TangentSpace(manifold, point) for point in ends)
         basis = orthonormal_basis(origin)
         image = Basis(end, basis.map(lambda v: manifold.transport(origin.x, end.x, v)))
-        squares, directions = lapack.eigh(image.matrix(lambda v: v, image))
+        squares, directions = small_eigh(image.matrix(lambda v: v, image))
         orthonormal = image.transformed(directions / jnp.sqrt(squares) @ directions.T)
         return jax.vmap(lambda axis: orthonormal.vector(basis.products(axis)))(axes)
 

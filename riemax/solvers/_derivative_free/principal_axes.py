@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from riemax._core import tree
 from riemax._jax.compilation import precise
-from riemax._linalg import lapack
+from riemax._linalg.small_spectra import small_eigh
 from riemax.solvers._coordinates import FEW_UNKNOWNS, Basis, coordinate_basis
 from riemax.solvers._costs.differences import odd_and_even
 from riemax.solvers._problem import Problem
@@ -47,7 +47,7 @@ def newton_step_by_values(problem: Problem, state: State, noise: Array) -> tuple
         basis = Basis(space, old.steps)
         slopes, matrix = _differences(problem, state.value, basis)
         finite = jnp.isfinite(matrix).all()
-        curvatures, vectors = lapack.eigh(jnp.where(finite, matrix, 0))
+        curvatures, vectors = small_eigh(jnp.where(finite, matrix, 0))
         curvatures = jnp.maximum(abs(curvatures), noise)
         principal, slopes = basis.transformed(vectors), slopes @ vectors
         newton = NewtonStep(

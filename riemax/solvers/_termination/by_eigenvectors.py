@@ -8,7 +8,7 @@ from jax import Array, lax
 from riemax._core import tree
 from riemax._core.tree import Tree
 from riemax._jax.compilation import precise
-from riemax._linalg import lapack
+from riemax._linalg.small_spectra import small_eigh
 from riemax.solvers._coordinates import Basis, balance_matrix, coordinate_basis
 from riemax.solvers._rounding import ULPS
 from riemax.solvers._tangent import Linear, TangentSpace
@@ -39,7 +39,7 @@ def _spectrum(basis: Basis, grad: Tree, hessian: Linear) -> _Spectrum:
     matrix, slopes = basis.matrix(hessian, basis), basis.products(grad)
     matrix = jnp.where(jnp.isfinite(matrix).all(), matrix / 2 + matrix.T / 2, 0)
     scales = balance_matrix(matrix)
-    curvatures, vectors = lapack.eigh(scales[:, None] * matrix * scales)
+    curvatures, vectors = small_eigh(scales[:, None] * matrix * scales)
     return _Spectrum(
         rows=basis.transformed(scales[:, None] * vectors).rows,
         slopes=(scales * slopes) @ vectors,
