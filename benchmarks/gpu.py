@@ -37,7 +37,7 @@ def main():
         return gpu_batches.print_stages(options.quick)
 
     page = pages.Page("gpu", options)
-    machine = page.results("machine", lambda: pages.machine("torch", "pymanopt", "galahad", "geoopt"))
+    machine = page.results("machine", lambda: pages.machine("torch", "pymanopt", "galahad", "geoopt", "pogo"))
     print(machine)
     for row in options.rows or [row for row in ROWS if not options.redraw]:
         title, measure = ROWS[row]

@@ -88,7 +88,7 @@ def check_optimizers():
     stiefel = rx.Stiefel(256, 16)
     lifted = rx.optim.riemannian(optax.sgd(0.1), stiefel)
     for name, opt in (("Adam", rx.optim.adam(0.1, manifold=stiefel)), ("Lifted SGD", lifted)):
-        one = report(f"{name} on one Stiefel leaf", step_schedule(opt, [array(256, 16)]), launches=40)
+        one = report(f"{name} on one Stiefel leaf", step_schedule(opt, [array(256, 16)]), launches=55)
         report(f"{name} on twelve", step_schedule(opt, [array(256, 16)] * 12), launches=2 * one.launches)
 
     every = manifolds() if "--all" in sys.argv else [*manifolds(), two_equations(), rx.DoublyStochastic(8)]

@@ -66,7 +66,7 @@ def table(rows):
 def machine(*peers):
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    distributions = {"galahad": "galahad-optrove", "sklearn": "scikit-learn"}
+    distributions = {"galahad": "galahad-optrove", "pogo": "pogo-torch", "sklearn": "scikit-learn"}
     names = [distributions.get(name, name) for name in ("jax", "numpy", "scipy", *peers) if installed(name)]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
     processor = f"{os.cpu_count()} cores ({model[1] if model else platform.processor()})"

@@ -3,7 +3,7 @@
 from benchmarks import pages
 from benchmarks.timing import Line, show
 
-PEERS = ("pymanopt", "galahad", "geoopt", "geojax", "optimistix", "gtsam", "cvxopt")
+PEERS = ("pymanopt", "galahad", "geoopt", "pogo", "geojax", "optimistix", "gtsam", "cvxopt")
 
 
 def times(ratio):

@@ -1,6 +1,7 @@
 """Row F, and steps for a few rows of an embedding table."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,10 @@ import riemax as rx
 from benchmarks.peak import seconds_for
 from benchmarks.timing import Line, installed, race, show
 
-STEPS = 50
+STEPS, RATE = 50, 1e-3
 
 
-def by_jax(optimizer, xs, gs):
+def by_jax(optimizer, xs, gs, steps=STEPS):
     carry = [[jnp.array(x) for x in xs], optimizer.init(xs)]
 
     @functools.partial(jax.jit, donate_argnums=(0, 1))
@@ -23,47 +24,80 @@ def by_jax(optimizer, xs, gs):
         return optax.apply_updates(xs, updates), state
 
     def run():
-        for _ in range(STEPS):
+        for _ in range(steps):
             carry[:] = step(*carry, gs)
-        return np.array(carry[0][-1])
+        return carry[0][-1]
 
     return run
 
 
-def by_geoopt(xs, gs, manifold):
-    import geoopt
+def by_torch(name, xs, gs, steps):
+    """Geoopt on one of its manifolds, or POGO. Both get tall matrices."""
     import torch
 
-    weights = [geoopt.ManifoldParameter(torch.tensor(np.array(x)), getattr(geoopt, manifold)()) for x in xs]
+    device = "cpu" if jax.default_backend() == "cpu" else "cuda"
+    tall = lambda a: torch.tensor(np.array(a.mT if a.shape[-2] < a.shape[-1] else a, order="C"), device=device)
+    if name == "POGO":
+        import pogo
+
+        weights = [torch.nn.Parameter(tall(x)) for x in xs]
+        as_stack = lambda a: a.reshape(-1, *a.shape[-2:])
+        optimizer = pogo.POGO(weights, pogo.base.VectorAdam(), RATE, flatten_fn=as_stack, rows=False)
+    else:
+        import geoopt
+
+        weights = [geoopt.ManifoldParameter(tall(x), getattr(geoopt, name)()) for x in xs]
+        optimizer = geoopt.optim.RiemannianAdam(weights, RATE)
     for weight, g in zip(weights, gs):
-        weight.grad = torch.tensor(np.array(g))
-    optimizer = geoopt.optim.RiemannianAdam(weights, 1e-3)
+        weight.grad = tall(g)
 
     def run():
-        for _ in range(STEPS):
+        for _ in range(steps):
             optimizer.step()
-        return weights[-1].detach().numpy()
+        return weights[-1].ravel()[0].item()
 
     return run
+
+
+def layers(quick):
+    """For each line, the shapes of its leaves, and the rank of their gradients if that is low."""
+    if quick:
+        return {"2 layers of 16 by 4": ([(16, 4)] * 2, 2)}
+    if jax.default_backend() != "cpu":
+        gpt2 = [(768, 2304), (768, 768), (768, 3072), (3072, 768)] * 12
+        return {"GPT-2 small": (gpt2, None), "4,096 of 64 by 16": ([(4096, 64, 16)], None)}
+    single = [(128, 16), (1024, 64), (768, 768), (768, 3072), (3072, 768)]
+    lines = {f"{n} by {p}": ([(n, p)], None) for n, p in single}
+    return lines | {"3072 by 768, rank 4": ([(3072, 768)], 4), "12 layers of 256 by 16": ([(256, 16)] * 12, None)}
 
 
 def row_f(quick):
-    for layers, n, p in [(2, 16, 4)] if quick else [(1, 128, 16), (1, 1024, 64), (12, 256, 16)]:
-        keys = jax.random.split(jax.random.key(0), (2, layers))
-        xs = [rx.Stiefel(n, p).random_point(key, "float32") for key in keys[0]]
-        gs = [jax.random.normal(key, (n, p), "float32") for key in keys[1]]
-        names = ["EuclideanStiefel", "CanonicalStiefel"] if installed("geoopt") else []
-        optimizers = {"riemax": rx.optim.adam(1e-3, manifold=rx.Stiefel(n, p)), "optax": optax.adam(1e-3)}
-        calls = {name: by_jax(optimizer, xs, gs) for name, optimizer in optimizers.items()}
-        calls |= {name: by_geoopt(xs, gs, name) for name in names}
+    axes, rng = rx.optim.Axes(rx.Stiefel, rows=-2), np.random.default_rng(0)
+    normal = lambda *shape: jnp.asarray(rng.standard_normal(shape, "float32"))
+    for work, (shapes, rank) in layers(quick).items():
+        xs = [rx.optim.initializer(axes)(jax.random.key(i), shape, "float32") for i, shape in enumerate(shapes)]
+        gs = [normal(s[0], rank) @ normal(rank, s[1]) if rank else normal(*s) for s in shapes]
+        is_wide, last = min(shapes[0][-2:]) > 64, shapes[-1]
+        steps = 5 if is_wide else STEPS
+        optimizers = {
+            "riemax": rx.optim.adam(RATE, manifold=axes),
+            "optax": optax.adam(RATE),
+            "Muon": optax.contrib.muon(RATE, muon_weight_dimension_numbers=optax.contrib.MuonDimensionNumbers(-2, -1)),
+        }
+        calls = {name: by_jax(optimizer, xs, gs, steps) for name, optimizer in optimizers.items()}
+        geoopts = ["EuclideanStiefel", "CanonicalStiefel"][: 1 if is_wide else 2] * installed("geoopt")
+        calls |= {name: by_torch(name, xs, gs, steps) for name in geoopts + ["POGO"] * installed("pogo")}
         times = race(calls, 1 if quick else 5)
-        ours, theirs = times["riemax"], min((times[name].seconds / STEPS for name in names), default=None)
-        np.testing.assert_allclose(ours.answer.T @ ours.answer, np.eye(p), atol=1e-5)
+        x = np.float64(times["riemax"].answer)
+        gram = x.mT @ x if last[-2] >= last[-1] else x @ x.mT
+        assert abs(gram - np.eye(min(last[-2:]))).max() < 1e-5
+
+        each = {name: timing.seconds / steps for name, timing in times.items()}
+        each["Geoopt"] = min(map(each.get, geoopts), default=None)
         # A projection, a retraction and a transport each take two products, at twice float64's rate.
-        limit = seconds_for(layers * 6 * n * p * p)
-        work = f"{layers} layers of " * (layers > 1) + f"{n} by {p}"
-        note = f"optax: {show(times['optax'].seconds / STEPS)}"
-        yield Line(work, ours.seconds / STEPS, ours.first, "Geoopt", theirs, limit, note)
+        limit = seconds_for(sum(6 * math.prod(shape) * min(shape[-2:]) for shape in shapes))
+        for peer, note in {"Geoopt": f"optax's Adam: {show(each['optax'])}", "POGO": "", "Muon": ""}.items():
+            yield Line(work, each["riemax"], times["riemax"].first, peer, each.get(peer), limit, note)
 
 
 def rows_by_riemax(table, pairs):

@@ -18,6 +18,7 @@ from riemax.manifolds._metric_sphere import MetricSphere
 from riemax.manifolds._positive import DoublyStochastic, Positive, Simplex
 from riemax.manifolds._product import Power, Product
 from riemax.manifolds._psd import Elliptope, FixedRankPSD, Spectrahedron
+from riemax.manifolds._scaled import Scaled
 from riemax.manifolds._spd import SPD
 from riemax.manifolds._sphere import ComplexCircle, Oblique, Projective, Sphere
 from riemax.manifolds._stereographic import Stereographic
@@ -49,6 +50,7 @@ __all__ = [
     "Power",
     "Product",
     "Projective",
+    "Scaled",
     "Simplex",
     "SkewSymmetric",
     "SpecialEuclidean",

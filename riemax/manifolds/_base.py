@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,8 @@ class Manifold(Pytree, abc.ABC):
         >>> print(manifold.contains(x + v), manifold.contains(manifold.retract(x, v)))
         False True
     """
+
+    _is_bounded: ClassVar[bool] = False  # If so, no step can overflow.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -135,7 +137,7 @@ class Manifold(Pytree, abc.ABC):
         """The geodesic distance."""
         raise self._no_formula("dist")
 
-    @operation(t=0)
+    @operation(gives_point=True, t=0)
     def geodesic(self, x: Tree, y: Tree, t: ArrayLike) -> Tree:
         """The point at the share t of the way from x to y, on the geodesic that `log` starts."""
         return self.exp(x, tree.scale(t, self.log(x, y)))
@@ -163,12 +165,21 @@ class Manifold(Pytree, abc.ABC):
         return tree.norm(tree.sub(self.retract(x, tree.zeros_like(x)), x)) <= tol * tree.norm(x)
 
     def _take_step(self, x: Tree, v: Tree) -> Tree:
-        """`retract` for an optimizer.
+        """A retraction for an optimizer: safe for any step, and seldom making a GPU wait.
 
-        On an accelerator it has no loop of unknown length. Its result y is still on the manifold
-        when it is computed as `x + (y - x)`.
+        A point at rest is not even rounded anew, since factors would drift.
         """
-        return self.retract(x, v)
+        return tree.where(tree.largest(v) == 0, tree.add(x, v), self.retract(x, v))
+
+    def _storable(self, x: Tree, error: Tree) -> Tree:
+        """x, moved from the edge of an open manifold so far that these errors cannot cross it."""
+        return x
+
+    def _outward(self, x: Tree) -> Tree:
+        """The tangent vector along which x grows, and against which weight decay acts."""
+        one = jnp.ones_like(tree.largest(x))
+        velocity = jax.jvp(lambda factor: self._scaled(x, factor), (one,), (one,))[1]
+        return self.project(x, x if velocity is None else velocity)
 
     def _restore(self, x: Tree) -> Tree:
         """The point that x was before rounding. It mends equations, never inequalities."""

@@ -14,7 +14,7 @@ from riemax._core.pytree import static
 from riemax._core.tree import dot
 from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, mixing_matrix
-from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
+from riemax._linalg.orthonormal import limit_step, overlap_of, q_factor, q_factor_after_step
 from riemax._linalg.svd import thin_svd
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._stiefel import is_orthonormal
@@ -113,11 +113,15 @@ class FixedRank(RealOrComplex):
         a, middle, b = _blocks(x, v)
         middle = s + middle
         new_left = q_factor_after_step(left + limit_step(a @ lapack.inv(middle)))
-        overlap = adjoint(left) @ new_left
+        overlap = overlap_of(left, new_left)
         core = adjoint(middle) @ overlap + adjoint(a) @ new_left
         b = b @ overlap
         new_right = q_factor_after_step(right + limit_step(b @ lapack.inv(core)))
-        return new_left, adjoint(right @ core + b) @ new_right, new_right
+        return (
+            new_left,
+            adjoint(core) @ overlap_of(right, new_right) + adjoint(b) @ new_right,
+            new_right,
+        )
 
     def transport(self, x: Factors, y: Factors, v: Factors) -> Factors:
         (left, _, right), (new_left, new_s, new_right) = x, y

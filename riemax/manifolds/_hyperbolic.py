@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,8 @@ class PoincareBall(_Hyperbolic, Stereographic):
         >>> print(f"{rx.PoincareBall(2).dist([0, 0], [0.99, 0]):.3f}")
         5.293
     """
+
+    _is_bounded: ClassVar[bool] = True
 
     def __init__(self, n: int, curvature: ArrayLike = _UNIT) -> None:
         self._set(n=n, curvature=curvature)
@@ -225,7 +227,7 @@ class Hyperboloid(_Hyperbolic):
         h = _half_chord(scale * x, scale * y)  # Unlike cosh(d), it is accurate for small d.
         return distance(4 * h * (asinhc(h) / scale) ** 2)
 
-    @operation(t=0)
+    @operation(gives_point=True, t=0)
     def geodesic(self, x: Array, y: Array, t: ArrayLike) -> Array:
         h = _half_chord(self._scale(x) * x, self._scale(x) * y)
         return self.nearest(geodesic_weights(4 * h * asinhc(h) ** 2, t) @ jnp.stack([x, y]))
@@ -239,7 +241,7 @@ class Hyperboloid(_Hyperbolic):
         """The same point on `PoincareBall(n - 1, curvature)`. The map keeps distances."""
         return Stereographic(self.dim, self._k(x)).nearest(x[1:] / (1 + self._scale(x) * x[0]))
 
-    @operation(y=1)
+    @operation(gives_point=True, y=1)
     def from_ball(self, y: Array) -> Array:
         """The inverse of `to_ball`."""
         if len(y) != self.dim:

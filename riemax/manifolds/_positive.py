@@ -38,11 +38,6 @@ def _grow(x: Array, v: Array) -> Array:
     return _above_zero(jnp.where(v < 0, x * (x / larger), larger))
 
 
-def _within_reach(x: Array, y: Array) -> Array:
-    """y, with no entry so far below x's that an optimizer's `x + (y - x)` would round it to 0."""
-    return jnp.maximum(y, 4 * eps(x) * x)
-
-
 def _make_positive(a: Array) -> Array:
     largest = lax.stop_gradient(jnp.max(abs(a)))
     return jnp.where(a <= 0, eps(a) * jnp.where(largest > 0, largest, 1), a)
@@ -119,8 +114,8 @@ class Positive(Manifold):
         """a, with entries that are not positive raised to rounding level."""
         return _make_positive(a)
 
-    def _take_step(self, x: Array, v: Array) -> Array:
-        return _within_reach(x, self.retract(x, v))
+    def _storable(self, x: Array, error: Array) -> Array:
+        return jnp.maximum(x, 2 * error)
 
     def _restore(self, x: Array) -> Array:
         return x
@@ -168,8 +163,8 @@ class _Fisher(Manifold):
         rate = self.egrad_to_rgrad(x, g) / x
         return lambda u, dg: self.project(x, x * dg + rate * u / 2)
 
-    def _take_step(self, x: Array, v: Array) -> Array:
-        return _within_reach(x, self.retract(x, v))
+    def _storable(self, x: Array, error: Array) -> Array:
+        return jnp.maximum(x, 2 * error)
 
     def _restore(self, x: Array) -> Array:
         return jnp.where(jnp.all(x > 0), self.nearest(x), x)
@@ -341,7 +336,7 @@ class DoublyStochastic(_Fisher):
 
     def _take_step(self, x: Array, v: Array) -> Array:
         without_waiting = lambda x, v: _balance_in_fixed_rounds(_grow(x, v))
-        return _within_reach(x, by_platform(self.retract, without_waiting, x, v))
+        return by_platform(self.retract, without_waiting, x, v)
 
     def _contains(self, x: Array, tol: float) -> Array:
         return jnp.all(x > 0) & jnp.all(abs(jnp.stack([x.sum(0), x.sum(1)]) - 1) <= tol)

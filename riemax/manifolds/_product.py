@@ -72,6 +72,12 @@ class _Factorwise(Manifold):
     def _restore(self, x: Tree) -> Tree:
         return self._each("_restore", x)
 
+    def _storable(self, x: Tree, error: Tree) -> Tree:
+        return self._each("_storable", x, error)
+
+    def _outward(self, x: Tree) -> Tree:
+        return self._each("_outward", x)
+
     def _sizes(self, x: Tree, v: Tree) -> Tree:
         return self._each("_sizes", x, v)
 
@@ -115,6 +121,10 @@ class Product(_Factorwise):
 
     def _each(self, operation: str, *arguments: Tree) -> Tree:
         return self._map(lambda factor, *parts: getattr(factor, operation)(*parts), *arguments)
+
+    @property
+    def _is_bounded(self) -> bool:  # type: ignore[override]
+        return all(factor._is_bounded for factor in self._factors)
 
     def _as_ambient(self, a: Any) -> Tree:
         if type(self.manifolds) in (tuple, list) and type(a) in (tuple, list):
@@ -180,6 +190,10 @@ class Power(_Factorwise):
 
     def _each(self, operation: str, *arguments: Tree) -> Tree:
         return jax.vmap(getattr(self.manifold, operation))(*arguments)
+
+    @property
+    def _is_bounded(self) -> bool:  # type: ignore[override]
+        return self.manifold._is_bounded
 
     def _another_representative(self, x: Tree) -> Tree | None:
         return self._each("_another_representative", x)

@@ -11,7 +11,8 @@ from jax.typing import DTypeLike
 
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
-from riemax._core.tree import dot, eps
+from riemax._core.tree import dot, eps, norm, safe_sqrt
+from riemax._jax.compilation import compiled
 from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, cholesky, eye_like, invert_lower, skew, solve_lower, sym
 from riemax._linalg.matrix_functions import (
@@ -250,6 +251,19 @@ class SPD(RealOrComplex):
         largest = jnp.max(abs(values))
         floor = 10 * self.n * eps(a) * jnp.where(largest > 0, largest, 1)
         return self._normalize(a + _raise_spectrum(a, values, vectors, floor))
+
+    @compiled
+    def _take_step(self, x: Array, v: Array) -> Array:
+        """No eigenvalue of `inv(x) v` exceeds 1 in size. Beyond -1, the quadratic turns back."""
+        whitened = _congruence(invert_lower(cholesky(x)), v)
+        return self.retract(x, v / jnp.maximum(safe_sqrt(norm(whitened @ whitened)), 1))
+
+    @compiled
+    def _storable(self, x: Array, error: Array) -> Array:
+        """By Gershgorin's discs, with the diagonal of x scaled to 1."""
+        roots = jnp.sqrt(jnp.diagonal(x).real)
+        margin = jnp.diag(2 * roots * (error.real @ (1 / roots)))
+        return jnp.where(_is_definite(x - margin), x, self._normalize(x + margin))
 
     def _contains(self, x: Array, tol: float) -> Array:
         inside = (jnp.max(abs(skew(x))) <= tol * jnp.max(abs(x))) & _is_definite(x)

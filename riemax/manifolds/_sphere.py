@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,6 +18,8 @@ from riemax.manifolds._smooth import atan2c, cos_sinc, distance
 
 class Spheres(RealOrComplex, Submanifold):
     """Arrays whose slices along `_axes` are unit vectors."""
+
+    _is_bounded: ClassVar[bool] = True
 
     retraction: str = static(default="normalize", kw_only=True)
 

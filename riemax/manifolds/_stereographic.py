@@ -173,7 +173,7 @@ class Stereographic(Manifold):
         square, ratio, _ = self._half_arc(x, y)
         return distance(4 * square * ratio**2)
 
-    @operation(t=0)
+    @operation(gives_point=True, t=0)
     def geodesic(self, x: Array, y: Array, t: ArrayLike) -> Array:
         square, ratio, _ = self._half_arc(x, y)
         k, ends = self._k(x), jnp.stack([x, y])
@@ -188,7 +188,7 @@ class Stereographic(Manifold):
         reach = jnp.maximum(-self._k(a) * square, limit)
         return a * jnp.sqrt(limit / jnp.where(square < jnp.inf, reach, jnp.nan))
 
-    @operation()
+    @operation(gives_point=True)
     def exp0(self, v: Array) -> Array:
         """`exp` at the origin. It takes features of any size into the ball."""
         reach = lax.stop_gradient(largest(v) * safe_sqrt(-self._k(v)))
@@ -200,17 +200,17 @@ class Stereographic(Manifold):
         scale = lax.rsqrt(self._room(x))
         return x * (scale * self._arc_over_sine(self._k(x) * _dot(x, x) * scale**2, scale))
 
-    @operation()
+    @operation(gives_point=True)
     def mobius_add(self, x: Array, y: Array) -> Array:
         """y, moved by the translation that takes the origin to x. The inverse of x is -x."""
         return self._add(x, y)
 
-    @operation(factor=0)
+    @operation(gives_point=True, factor=0)
     def mobius_scale(self, factor: ArrayLike, x: Array) -> Array:
         """The point in x's direction whose distance from the origin is `factor` times that of x."""
         return self.exp0(jnp.asarray(factor, x.dtype) * self.log0(x))
 
-    @operation(matrix=2)
+    @operation(gives_point=True, matrix=2)
     def mobius_matvec(self, matrix: Array, x: Array) -> Array:
         """`exp0(matrix @ log0(x))`. With m rows, it is a point of the space of dimension m."""
         if matrix.shape[1] != self.n:
@@ -228,7 +228,7 @@ class Stereographic(Manifold):
         square = self._k(x) * sine**2
         return sine * self._arc_over_sine(square, safe_sqrt(1 - square))
 
-    @operation(points=2, weights=1)
+    @operation(gives_point=True, points=2, weights=1)
     def midpoint(self, points: Array, weights: Array | None = None) -> Array:
         """Einstein's midpoint of the rows of `points`, with weights of at least 0, or equal ones.
 
@@ -262,6 +262,10 @@ class Stereographic(Manifold):
 
     def _restore(self, x: Array) -> Array:
         return x
+
+    def _storable(self, x: Array, error: Array) -> Array:
+        reach = safe_sqrt(-self._k(x) * _dot(abs(x) + error, abs(x) + error))
+        return x / jnp.maximum(reach, 1)
 
     def _contains(self, x: Array, tol: float) -> Array:
         return self._room(x) > 0

@@ -11,12 +11,14 @@ from jax.typing import DTypeLike
 from riemax._core.checks import check_choice, check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot, norm, safe_sqrt
+from riemax._jax.compilation import compiled
 from riemax._linalg import lapack
 from riemax._linalg.frames import project_out
 from riemax._linalg.inversion import invert
 from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix, skew, sym
 from riemax._linalg.matrix_functions import expm
 from riemax._linalg.narrow_product import adjoint_times, times
+from riemax._linalg.newton_schulz import polar_after_step
 from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
 from riemax._linalg.svd import polar_factor
 from riemax.manifolds._base import Submanifold
@@ -36,6 +38,7 @@ class Frames(RealOrComplex, Submanifold):
     """Orthonormal columns: what the Stiefel and Grassmann manifolds and the groups share."""
 
     _RETRACTIONS: ClassVar[tuple[str, ...]] = ("qr", "polar", "cayley", "exp")
+    _is_bounded: ClassVar[bool] = True
 
     n: int = static()
     retraction: str = static(default="qr", kw_only=True)
@@ -64,6 +67,14 @@ class Frames(RealOrComplex, Submanifold):
 
     def nearest(self, a: Array) -> Array:
         return polar_factor(a)
+
+    @compiled
+    def _take_step(self, x: Array, v: Array) -> Array:
+        by_products = self.retraction in ("qr", "polar") and not self._has_users_code
+        return polar_after_step(x, v) if by_products else self.retract(x, v)
+
+    def _outward(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
 
     def _contains(self, x: Array, tol: float) -> Array:
         return is_orthonormal(x, tol)

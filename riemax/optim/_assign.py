@@ -13,10 +13,11 @@ from jax.tree_util import KeyPath, keystr
 from riemax._core.checks import check_type
 from riemax._core.tree import Tree
 from riemax.manifolds import Manifold
+from riemax.optim._axes import Axes
 
 # A manifold that is being trained is given as a function of the parameters.
 Source: TypeAlias = Callable[[Tree], Manifold]
-Entry: TypeAlias = Manifold | Source | None
+Entry: TypeAlias = Manifold | Axes | Source | None
 ManifoldSpec: TypeAlias = Manifold | Callable[[KeyPath, Any], Entry] | Tree
 
 
@@ -63,9 +64,8 @@ def assign(spec: ManifoldSpec, params: Tree) -> list[Entry]:
     return [look_up(path) for path, _ in leaves]
 
 
-def resolve(entry: Manifold | Source, params: Tree) -> Manifold:
-    """The manifold that an entry stands for at these parameters."""
-    manifold = entry if isinstance(entry, Manifold) else entry(unbox(params))
+def resolve(source: Source, params: Tree) -> Manifold:
+    manifold = source(unbox(params))
     check_type("the result of a function of the parameters", manifold, Manifold, "a manifold")
     return manifold
 
@@ -106,7 +106,7 @@ def _prefixes(path: KeyPath) -> list[tuple[str, ...]]:
 
 
 def _check_entry(name: str, entry: Any) -> Entry:
-    if entry is not None and not (callable(entry) and not isinstance(entry, type)):
+    if not isinstance(entry, Axes | None) and not (callable(entry) and not isinstance(entry, type)):
         check_type(name, entry, Manifold, "a manifold such as rx.Stiefel(8, 3), or None")
     return entry
 

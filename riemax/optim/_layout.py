@@ -1,22 +1,20 @@
-"""How a model's arrays are read as points: stacked, flattened, transposed, in float32 or more."""
+"""The points among a model's parameters."""
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import NamedSharding, reshard
 from jax.tree_util import keystr
 
 from riemax._core import tree
-from riemax._core.arrays import is_instance, make_readable
 from riemax._core.checks import is_traced
 from riemax._core.tree import Tree
-from riemax.manifolds import Manifold, Power
+from riemax.manifolds import FixedRank, Manifold, Power
+from riemax.manifolds._calls.half import HALF_PRECISION_ULPS, restored_if_near, rounding_error
 from riemax.manifolds._calls.shapes import template
-from riemax.manifolds._rounded import undo_rounding
+from riemax.optim import _factors
 from riemax.optim._assign import (
     Leaf,
     ManifoldSpec,
@@ -27,33 +25,11 @@ from riemax.optim._assign import (
     names,
     resolve,
 )
+from riemax.optim._axes import Axes, Shape, View, view_by_axes, view_by_shape
+from riemax.optim._low_rank import TwoFactors
 
-Shape = tuple[int, ...]
-
-# Rounding to half precision moves a point by half an ulp; putting it back may amplify that a few
-# times.
-_HALF_PRECISION_ULPS = 4
-
-
-class View(NamedTuple):
-    """One array, read as one array of a point."""
-
-    shape: Shape
-    stack: Shape
-    unit: Shape  # of one member of the stack, before transposition
-    transposed: bool
-    sharding: NamedSharding | None  # only if it splits the array over explicit mesh axes
-
-    def read(self, array: Array) -> Array:
-        if self.sharding is not None:
-            # Explicit axes allow no product over a split dimension, so only the stack stays split.
-            array = reshard(array, self.sharding.update(spec=self.sharding.spec[: len(self.stack)]))
-        array = widen(array).reshape(self.stack + self.unit)
-        return array.mT if self.transposed else array
-
-    def write(self, array: Array) -> Array:
-        array = (array.mT if self.transposed else array).reshape(self.shape)
-        return array if self.sharding is None else reshard(array, self.sharding)
+# A start in any precision may have been trained or stored in the coarsest.
+_COARSEST = float(jnp.finfo(jnp.bfloat16).eps)
 
 
 class Layout(NamedTuple):
@@ -66,52 +42,69 @@ class Layout(NamedTuple):
     views: tuple[View, ...]
     source: Source | None = None  # of the manifold, if that is being trained
 
-    def manifold_at(self, params: Tree) -> Manifold:
-        """What the manifold would be for other parameters."""
+    def at(self, params: Tree) -> "Layout":
+        """With the manifold that it would have for other parameters."""
         if self.source is None:
-            return self.manifold
-        return _stacked(resolve(self.source, params), self.views[0].stack)
+            return self
+        return self._replace(manifold=_stacked(resolve(self.source, params), self.views[0].stack))
 
     def read(self, leaves: Sequence[Array]) -> Tree:
         return self.structure.unflatten(map(View.read, self.views, leaves))
 
+    def read_like(self, arrays: Sequence[Array], x: Tree) -> Tree:
+        return tree.cast_like(self.read(arrays), x)
+
     def write(self, point: Tree) -> list[Array]:
         return list(map(View.write, self.views, jax.tree.leaves(point)))
 
-    def point(self, leaves: Sequence[Array]) -> Tree:
-        """The point that the leaves hold.
+    def step(self, x: Tree, v: Tree) -> Tree:
+        return self.reachable(x, self.manifold._take_step(x, v), jax.tree.leaves(x))
 
-        Half precision holds it too coarsely to project at, so it is restored.
-        """
-        x = self.read(leaves)
-        return self.manifold._take_step(x, tree.zeros_like(x)) if _is_half(leaves) else x
+    def reachable(self, x: Tree, y: Tree, leaves: Sequence[Array]) -> Tree:
+        """y, such that `x + (y - x)` is on the manifold in the precision of the leaves."""
+        dtypes = self.structure.unflatten(map(jnp.result_type, leaves))
+        error = lambda x, y, dtype: rounding_error(abs(y) + abs(y - x), dtype)
+        return self.manifold._storable(y, jax.tree.map(error, x, y, dtypes))
 
-    def gradient(self, x: Tree, grads: Sequence[Array]) -> Tree:
-        """The Riemannian gradient, from what `jax.grad` gives."""
-        g = self.read(cast_like(grads, jax.tree.leaves(x)))
-        return self.manifold.egrad_to_rgrad(x, tree.conj(g))
+    def updates(self, x: Tree, y: Tree) -> list[Array]:
+        """What `optax.apply_updates` must add to the leaves to go from x to y."""
+        return self.write(tree.sub(y, x))
 
-    def updates(self, leaves: Sequence[Array], y: Tree) -> list[Array]:
-        """What `optax.apply_updates` must add to the leaves to reach y."""
-        return cast_like([new - widen(old) for new, old in zip(self.write(y), leaves)], leaves)
+    def in_half(
+        self, leaves: Sequence[Array], masters: Sequence[Array], moves: Sequence[Array]
+    ) -> tuple[list[Array], list[Array]]:
+        """Where the masters go by these moves, and the updates with which the leaves follow."""
+        stored, x, move = self.read(leaves), self.read(masters), self.read(moves)
+        y, largest = tree.add(x, move), min(float(jnp.finfo(a.dtype).max) for a in leaves)
+        [y] = _factors.unless_overflow(self.manifold, move, [y], [x], largest / 2)
+        y = self.reachable(stored, y, leaves)
+        return self.write(y), self.updates(stored, y)
 
-    def contains(self, leaves: Sequence[Array]) -> Array:
-        x = self.point(leaves)
-        inside = self.manifold.contains(undo_rounding(self.manifold, x))  # The first step does so.
-        if _is_half(leaves):
-            error = tree.norm(tree.sub(x, self.read(leaves)))
-            inside &= error <= _HALF_PRECISION_ULPS * tree.eps(leaves) * tree.norm(x)
-        return inside
+    def is_near(self, leaves: Sequence[Array]) -> Array:
+        return _factors.is_near(self.manifold, self.read(leaves), HALF_PRECISION_ULPS * _COARSEST)
+
+    def check(self, leaves: Sequence[Array]) -> bool:
+        """Raise if the leaves are off the manifold. Returns whether it could tell."""
+        if is_traced(leaves):
+            return False
+        share = max(HALF_PRECISION_ULPS * tree.eps(list(map(jnp.asarray, leaves))), _COARSEST)
+        inside = self.manifold.contains(restored_if_near(self.manifold, self.read(leaves), share))
+        if not is_traced(inside) and not inside:
+            raise ValueError(
+                f"{self.name} is not on {self.manifold}: draw it with rx.optim.initializer, "
+                "or put it there with rx.optim.nearest(params, manifold)"
+            )
+        return not is_traced(inside)
 
 
 def layouts(spec: ManifoldSpec, params: Tree) -> list[Layout]:
-    """The points among the parameters. Raises if the arguments of `update` do not fit."""
+    """The points among the parameters. Raises if a leaf does not fit its manifold."""
     leaves, entries = named_leaves(params), assign(spec, params)
     found: list[Layout] = []
     for index, entry in enumerate(entries):
         if entry is not None and (not found or index >= found[-1].span.stop):
-            source = None if isinstance(entry, Manifold) else entry
-            manifold = resolve(entry, params)
+            source = None if isinstance(entry, Manifold | Axes) else entry
+            manifold = entry if source is None else resolve(source, params)
             found.append(fit(manifold, leaves, index)._replace(source=source))
             if any(other != entry for other in entries[found[-1].span][1:]):
                 raise ValueError(
@@ -120,20 +113,40 @@ def layouts(spec: ManifoldSpec, params: Tree) -> list[Layout]:
     return found
 
 
-def fit(manifold: Manifold, leaves: Sequence[Leaf], start: int = 0) -> Layout:
-    """The layout of the point whose first array is `leaves[start]`."""
+def fit(manifold: Any, leaves: Sequence[Leaf], start: int = 0) -> Layout:
+    """The layout of the point whose first array is `leaves[start]`, for a manifold or `Axes`."""
+    path, array = leaves[start]
+    views: tuple[View, ...] = ()
+    if isinstance(manifold, Axes):
+        manifold, view = view_by_axes(manifold, describe(path), array)
+        views = (view,)
+    elif isinstance(manifold, FixedRank) and _are_two_factors(leaves, start):
+        manifold = TwoFactors(manifold)
+
     kinds, structure = jax.tree.flatten_with_path(template(manifold))
     span = slice(start, start + len(kinds))
-    path = leaves[start].path
     root = path[: max(len(path) - len(kinds[0][0]), 0)]
-    if [names(leaf.path) for leaf in leaves[span]] != [names(root + inner) for inner, _ in kinds]:
+    paths = [names(root + inner) for inner, _ in kinds]
+    if [names(leaf.path) for leaf in leaves[span]] != paths and not isinstance(
+        manifold, TwoFactors
+    ):
         expected = ", ".join(keystr(inner) for inner, _ in kinds)
         raise ValueError(
             f"{describe(path)} must begin a point of {manifold}, whose arrays are at {expected}"
         )
 
-    views = tuple(
-        _view(manifold, leaf, kind, len(kinds) == 1) for leaf, (_, kind) in zip(leaves[span], kinds)
+    pairs = [
+        (describe(leaf.path), leaf.value, kind) for leaf, (_, kind) in zip(leaves[span], kinds)
+    ]
+    for name, array, kind in pairs:
+        number = jnp.complexfloating if kind.dtype.kind == "c" else jnp.floating
+        if not jnp.issubdtype(dtype := jnp.result_type(array), number):
+            raise TypeError(
+                f"{name} must have a {number.__name__} dtype on {manifold}, got {dtype}"
+            )
+    views = views or tuple(
+        view_by_shape(manifold, name, array, kind.shape, len(kinds) == 1)
+        for name, array, kind in pairs
     )
     if len({view.stack for view in views}) > 1:
         stacks = [view.stack for view in views]
@@ -143,100 +156,22 @@ def fit(manifold: Manifold, leaves: Sequence[Leaf], start: int = 0) -> Layout:
     return Layout(describe(root), _stacked(manifold, views[0].stack), span, structure, views)
 
 
+def _are_two_factors(leaves: Sequence[Leaf], start: int) -> bool:
+    """Whether two neighbours in one layer begin here, and not the three arrays (U, S, V)."""
+    paths = [names(leaf.path) for leaf in leaves[start : start + 3]]
+    are_three = paths == [(*paths[0][:-1], index) for index in "012"]
+    return len(paths) > 1 and paths[0][:-1] == paths[1][:-1] and not are_three
+
+
 def _stacked(manifold: Manifold, stack: Shape) -> Manifold:
     for count in reversed(stack):
         manifold = Power(manifold, count)
     return manifold
 
 
-def check_start(points: Sequence[Layout], leaves: Sequence[Array]) -> None:
-    for layout in points:
-        if is_traced(leaves[layout.span]):
-            continue
-        inside = layout.contains(leaves[layout.span])
-        if not is_traced(inside) and not inside:
-            raise ValueError(
-                f"{layout.name} is not on {layout.manifold}: draw it with rx.optim.initializer, "
-                "or put it there with rx.optim.nearest(params, manifold)"
-            )
-
-
-def as_dense(grads: Tree) -> Tree:
-    """Gradients as arrays that JAX can add to the moments: a sparse one is filled in."""
-    is_sparse = lambda node: is_instance(node, "jax.experimental.sparse", "JAXSparse")
-    fill = lambda leaf: leaf.todense() if is_sparse(leaf) else leaf
-    return make_readable("grads", jax.tree.map(fill, grads, is_leaf=is_sparse))
-
-
-def check_update(spec: ManifoldSpec, grads: Tree, params: Tree) -> list[Layout]:
-    """The points among the parameters, or an error if the arguments of `update` do not fit
-    together.
-    """
-    if params is None:
-        for leaf, entry in zip(named_leaves(grads), assign(spec, grads)):
-            if entry is not None:
-                raise ValueError(
-                    f"{describe(leaf.path)} lies on a manifold, so update needs params: "
-                    "update(grads, state, params)"
-                )
-        return []
-    got, expected = (
-        {names(p): (p, jnp.shape(v)) for p, v in named_leaves(t)} for t in (grads, params)
-    )
-    for key, (path, _) in (got | expected).items():
-        if key not in got or key not in expected:
-            raise ValueError(
-                f"only one of grads{keystr(path)} and {describe(path)} exists: the trees must match"
-            )
-        if got[key][1] != expected[key][1]:
-            raise ValueError(
-                f"the gradient of {describe(path)} must have shape {expected[key][1]}, "
-                f"got {got[key][1]}"
-            )
-    return layouts(spec, params)
-
-
-def widen(array: Array) -> Array:
-    return jnp.asarray(array, jnp.promote_types(jnp.result_type(array), jnp.float32))
-
-
-def cast_like(leaves: Sequence[Array], others: Sequence[Array]) -> list[Array]:
-    return [jnp.asarray(leaf, jnp.result_type(other)) for leaf, other in zip(leaves, others)]
-
-
-def _is_half(leaves: Sequence[Array]) -> bool:
-    return any(jnp.result_type(leaf).itemsize < 4 for leaf in leaves)
-
-
-def _explicit_sharding(array: Any) -> NamedSharding | None:
-    if not isinstance(array, Array) or not any(jax.typeof(array).sharding.spec):
-        return None
-    typed = jax.typeof(array).sharding
-    return (
-        typed if is_traced(array) else cast(NamedSharding, array.sharding).update(spec=typed.spec)
-    )
-
-
-def _view(manifold: Manifold, leaf: Leaf, kind: jax.ShapeDtypeStruct, alone: bool) -> View:
-    shape, dtype = jnp.shape(leaf.value), jnp.result_type(leaf.value)
-    number = jnp.complexfloating if kind.dtype.kind == "c" else jnp.floating
-    if not jnp.issubdtype(dtype, number):
-        raise TypeError(
-            f"{describe(leaf.path)} must have a {number.__name__} dtype on {manifold}, got {dtype}"
-        )
-
-    depth, sharding = len(shape) - kind.ndim, _explicit_sharding(leaf.value)
-    if depth >= 0 and shape[depth:] == kind.shape:
-        return View(shape, shape[:depth], kind.shape, False, sharding)
-    matrix = alone and kind.ndim == 2
-    for first in range(depth, -1, -1) if matrix else ():
-        # Flax keeps a kernel's outputs on its last axis, Equinox on its first.
-        for cut in (len(shape) - 1, first + 1):
-            unit = (math.prod(shape[first:cut]), math.prod(shape[cut:]))
-            if kind.shape in (unit, unit[::-1]):
-                return View(shape, shape[:first], unit, unit != kind.shape, sharding)
-    others = "its transpose, a kernel that flattens to either, or " if matrix else "or "
-    raise ValueError(
-        f"{describe(leaf.path)} has shape {shape}, but {manifold} needs {kind.shape}, "
-        f"{others}a stack on leading axes"
-    )
+def replace_points(params: Tree, points: Sequence[Layout], parts: Iterable[Iterable[Any]]) -> Tree:
+    """The tree, with these parts in place of the points' leaves."""
+    leaves, structure = jax.tree.flatten(params)
+    for layout, part in zip(points, parts):
+        leaves[layout.span] = part
+    return jax.tree.unflatten(structure, leaves)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from riemax._core.tree import Tree, eps
+from riemax._core.tree import Tree, cast_like, eps
 from riemax.manifolds import Hyperboloid, PoincareBall
-from riemax.optim._layout import Layout, cast_like
+from riemax.optim._layout import Layout
 
 # Takes the arrays of a tangent vector along with its point.
 Carry: TypeAlias = Callable[[Sequence[Array]], list[Array]]
@@ -28,14 +28,11 @@ def count_the_carry(points: Sequence[Layout], params: Tree, grads: Tree) -> Tree
     leaves, (gradients, structure) = jax.tree.leaves(params), jax.tree.flatten(grads)
 
     def carry(layout: Layout, params: Tree) -> Tree:
-        x = layout.point(leaves[layout.span])
-        return layout.manifold_at(params)._carry_from(layout.manifold, x)
+        x = layout.read(leaves[layout.span])
+        return layout.at(params).manifold._carry_from(layout.manifold, x)
 
-    xs, pull_back = jax.vjp(lambda params: [carry(layout, params) for layout in learned], params)
-    cotangents = [
-        layout.read(cast_like(gradients[layout.span], jax.tree.leaves(x)))
-        for layout, x in zip(learned, xs)
-    ]
+    _, pull_back = jax.vjp(lambda params: [carry(layout, params) for layout in learned], params)
+    cotangents = [layout.read(gradients[layout.span]) for layout in learned]
     extras = jax.tree.leaves(pull_back(cotangents))
     add = lambda g, extra: g if extra.dtype == jax.dtypes.float0 else g + extra
     return jax.tree.unflatten(structure, map(add, gradients, extras))
@@ -56,8 +53,8 @@ def carry_points(points: Sequence[Layout], params: Tree, updates: Tree) -> tuple
     for index, layout in enumerate(points):
         if layout.source is not None:
             after = jax.tree.unflatten(of_params, stepped)
-            y, carries[index] = _carry(layout, after, layout.point(stepped[layout.span]))
-            moves[layout.span] = layout.updates(leaves[layout.span], y)
+            y, carries[index] = _carry(layout, after, layout.read(stepped[layout.span]))
+            moves[layout.span] = layout.updates(layout.read(leaves[layout.span]), y)
     return jax.tree.unflatten(of_updates, moves), carries
 
 
@@ -76,11 +73,11 @@ def _stay_negative(curvature: Array, move: Array) -> Array:
 
 
 def _carry(layout: Layout, params: Tree, x: Tree) -> tuple[Tree, Carry]:
-    manifold = layout.manifold_at(params)
+    manifold = layout.at(params).manifold
     y, push = jax.linearize(lambda x: manifold._carry_from(layout.manifold, x), x)
 
     def carry(arrays: Sequence[Array]) -> list[Array]:
-        v = layout.read(cast_like(arrays, jax.tree.leaves(x)))
-        return cast_like(layout.write(manifold.project(y, push(v))), arrays)
+        v = layout.read_like(arrays, x)
+        return cast_like(layout.write(manifold.project(y, push(v))), list(arrays))
 
     return y, carry

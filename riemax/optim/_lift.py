@@ -6,22 +6,12 @@ import jax
 import optax
 from jax import Array
 
-from riemax._core import tree
-from riemax._core.arrays import make_readable
 from riemax._core.tree import Tree
-from riemax._jax.compilation import with_promotion
-from riemax.optim._assign import ManifoldSpec, check_spec
+from riemax.optim import _factors, _transformation
+from riemax.optim._assign import ManifoldSpec
 from riemax.optim._groups import map_points
-from riemax.optim._layout import (
-    Layout,
-    as_dense,
-    cast_like,
-    check_start,
-    check_update,
-    layouts,
-    widen,
-)
-from riemax.optim._learned import carry_points, count_the_carry
+from riemax.optim._layout import Layout, replace_points
+from riemax.optim._learned import carry_points
 
 
 def riemannian(
@@ -32,10 +22,6 @@ def riemannian(
     On constrained leaves `transformation` is given the Riemannian gradient; its step is projected
     onto the tangent space and retracted. Its state is **not transported**: moments stay in the
     coordinates of the arrays, entry by entry if that is how it keeps them.
-
-    In place of a constrained parameter x it sees the part of x that is normal to the manifold, so
-    that the projection removes decoupled weight decay. On spheres and on Stiefel and Grassmann
-    manifolds that part is x itself; on `SPD` it is zero.
 
     Args:
         transformation: A whole optimizer, learning rate included, such as `optax.lion(1e-3)`.
@@ -52,65 +38,37 @@ def riemannian(
         >>> print(optax.apply_updates(x, updates).round(3))
         [ 0.8 -0.6]
     """
-    if not (hasattr(transformation, "init") and hasattr(transformation, "update")):
-        raise TypeError(
-            f"transformation must be an optimizer such as optax.lion(1e-3), got {transformation!r}"
-        )
-    check_spec(manifold)
-    inner = optax.with_extra_args_support(transformation)
+    inner = as_optimizer("transformation", transformation, "optax.lion(1e-3)")
 
-    @with_promotion
-    def init(params: Tree) -> optax.OptState:
-        params = make_readable("params", params)
-        points = layouts(manifold, params)
-        leaves, structure = jax.tree.flatten(params)
-        check_start(points, leaves)
-        for layout in points:
-            leaves[layout.span] = map(widen, leaves[layout.span])
-        return inner.init(jax.tree.unflatten(structure, leaves))
-
-    @with_promotion
-    def update(
-        grads: Tree, state: optax.OptState, params: Tree = None, **extra: Any
+    def step(
+        points: list[Layout], grads: Tree, state: optax.OptState, params: Tree, **extra: Any
     ) -> tuple[Tree, optax.OptState]:
-        grads, params = as_dense(grads), make_readable("params", params)
-        points = check_update(manifold, grads, params)
-        grads = count_the_carry(points, params, grads)
-        leaves, of_params = jax.tree.flatten(params)
-        gradients, of_grads = jax.tree.flatten(grads)
-        parts = lambda arrays: [arrays[layout.span] for layout in points]
-
-        prepared = map_points(_prepare, points, parts(leaves), parts(gradients))
-        shown = list(leaves)
-        for layout, (_, gradient, normal) in zip(points, prepared):
-            gradients[layout.span], shown[layout.span] = gradient, normal
-
+        parts = lambda arrays: [jax.tree.leaves(arrays)[layout.span] for layout in points]
+        gradients = map_points(_gradient, points, parts(params), parts(grads))
         steps, state = inner.update(
-            jax.tree.unflatten(of_grads, gradients),
-            state,
-            jax.tree.unflatten(of_params, shown),
-            **extra,
+            replace_points(grads, points, gradients), state, params, **extra
         )
+        moves = map_points(_follow, points, parts(params), parts(grads), parts(steps))
+        return carry_points(points, params, replace_points(steps, points, moves))[0], state
 
-        updates, xs = jax.tree.leaves(steps), [x for x, _, _ in prepared]
-        moves = map_points(_follow, points, parts(leaves), xs, parts(updates))
-        for layout, move in zip(points, moves):
-            updates[layout.span] = move
-        return carry_points(points, params, jax.tree.unflatten(of_grads, updates))[0], state
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.transformation(manifold, lambda _, params: inner.init(params), step)
 
 
-def _prepare(
-    layout: Layout, leaves: list[Array], grads: list[Array]
-) -> tuple[Tree, list[Array], list[Array]]:
-    """The point, and what the transformation sees as its gradient and as its parameters."""
-    x = layout.point(leaves)
-    normal = tree.sub(x, layout.manifold.project(x, x))
-    return x, layout.write(layout.gradient(x, grads)), layout.write(normal)
+def as_optimizer(name: str, value: Any, example: str) -> optax.GradientTransformationExtraArgs:
+    if not (hasattr(value, "init") and hasattr(value, "update")):
+        raise TypeError(f"{name} must be an optimizer such as {example}, got {value!r}")
+    return optax.with_extra_args_support(value)
 
 
-def _follow(layout: Layout, leaves: list[Array], x: Tree, steps: list[Array]) -> list[Array]:
+def _gradient(layout: Layout, leaves: list[Array], grads: list[Array]) -> list[Array]:
+    return layout.write(layout.manifold.egrad_to_rgrad(layout.read(leaves), layout.read(grads)))
+
+
+def _follow(
+    layout: Layout, leaves: list[Array], grads: list[Array], steps: list[Array]
+) -> list[Array]:
     """The updates that follow the transformation's step along the manifold."""
-    step = layout.manifold.project(x, layout.read(cast_like(steps, jax.tree.leaves(x))))
-    return layout.updates(leaves, layout.manifold._take_step(x, step))
+    x = layout.read(leaves)
+    y = layout.step(x, layout.manifold.project(x, layout.read_like(steps, x)))
+    [y] = _factors.unless_overflow(layout.manifold, layout.read(grads), [y], [x])
+    return layout.updates(x, y)

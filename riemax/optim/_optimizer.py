@@ -9,26 +9,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from riemax._core.arrays import make_readable
+from riemax._core import tree
+from riemax._core.checks import check_choice
 from riemax._core.tree import Tree
-from riemax._jax.compilation import with_promotion
-from riemax.optim._assign import ManifoldSpec, check_spec, unbox
+from riemax.manifolds import Manifold
+from riemax.optim import _factors
+from riemax.optim._assign import ManifoldSpec, unbox
+from riemax.optim._axes import Axes
 from riemax.optim._groups import map_points
-from riemax.optim._layout import (
-    Layout,
-    as_dense,
-    cast_like,
-    check_start,
-    check_update,
-    layouts,
-    widen,
-)
-from riemax.optim._learned import carry_points, count_the_carry
-from riemax.optim._rules import TANGENT_MOMENTS, Moments, Rule, Site, factor_squares
+from riemax.optim._layout import Layout, replace_points
+from riemax.optim._learned import carry_points
+from riemax.optim._rules import TANGENT_MOMENTS, Moments, Rule, Site
+from riemax.optim._transformation import transformation
 
 
 class OptimizerState(NamedTuple):
-    """The state of `sgd`, `adam`, `adamw`, `amsgrad`, `adagrad` and `rmsprop`.
+    """The state of `sgd`, `adam`, `adamw`, `amsgrad`, `adagrad`, `rmsprop` and `muon`.
 
     Each moment is a tree like the parameters, with `optax.MaskedNode()` in place of unconstrained
     leaves, or `None` if the optimizer has no use for it.
@@ -37,8 +33,8 @@ class OptimizerState(NamedTuple):
         count: The number of steps taken.
         mu: The moving average of the Riemannian gradient, tangent at the current parameters.
         trace: The momentum of `sgd` and `rmsprop`, tangent at the current parameters.
-        nu: The second moment, one number for each factor. Every array of a factor holds a copy of
-            it.
+        nu: The second moment: the mean squared norm of each factor. Every array of a factor holds a
+            copy of it.
         nu_max: The largest second moment so far, for `amsgrad`.
         unconstrained: The state of optax's own optimizer for the unconstrained leaves.
 
@@ -58,55 +54,64 @@ class OptimizerState(NamedTuple):
     unconstrained: optax.OptState
 
 
-def optimizer(
-    spec: ManifoldSpec, rule: Rule, plain: Callable[[Tree], optax.GradientTransformation]
-) -> optax.GradientTransformationExtraArgs:
-    """Join `rule` to `plain(params)`, the optimizer of the unconstrained leaves."""
-    check_spec(spec)
-    fields = [name for name, value in rule.start._asdict().items() if value is not None]
+def numbers(*values: Any) -> tuple[Any, ...]:
+    """The settings of an optimizer, unless a manifold has slipped in among them."""
+    is_manifold = lambda node: isinstance(node, Manifold | Axes)
+    if any(map(is_manifold, jax.tree.leaves(values, is_manifold))):
+        raise TypeError(
+            "a manifold came where a number was expected: pass it by keyword, as manifold=..."
+        )
+    return values
 
-    @with_promotion
-    def init(params: Tree) -> OptimizerState:
-        params = make_readable("params", params)
-        points = layouts(spec, params)
-        leaves, structure = jax.tree.flatten(params)
-        check_start(points, leaves)
-        moments = dict.fromkeys(Moments._fields)
+
+def optimizer(
+    spec: ManifoldSpec,
+    rule: Rule,
+    plain: Callable[[Any], optax.GradientTransformation],
+    rate_per: str = "point",
+    mask: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Join `rule` to `plain(mask)`, the optimizer of the unconstrained leaves."""
+    check_choice("rate_per", rate_per, ("entry", "point"))
+    fields = [name for name, value in rule.start._asdict().items() if value is not None]
+    per_entry = rate_per == "entry"
+
+    def mask_of(params: Tree) -> Tree:
+        """A mask written for optax expects the whole tree, constrained leaves included."""
+        return mask(params) if callable(mask) and jax.tree_util.all_leaves([mask]) else mask
+
+    def start(points: list[Layout], params: Tree) -> OptimizerState:
+        leaves, moments = jax.tree.leaves(params), dict.fromkeys(Moments._fields)
         for name in fields:
-            starts = (_start(rule, name, layout, leaves[layout.span]) for layout in points)
-            moment = jax.tree.unflatten(
-                structure, _replace([optax.MaskedNode()] * len(leaves), points, starts)
-            )
+            starts = (_start(rule, name, per_entry, p, leaves[p.span]) for p in points)
+            moment = _only(points, params, starts)
             moments[name] = moment if name in TANGENT_MOMENTS else unbox(moment)
-        rest = plain(params).init(_without(points, params))
+        rest = plain(mask_of(params)).init(_without(points, params))
         return OptimizerState(count=jnp.zeros((), jnp.int32), unconstrained=rest, **moments)
 
-    @with_promotion
-    def update(
-        grads: Tree, state: OptimizerState, params: Tree = None, **extra: Any
+    def step(
+        points: list[Layout], grads: Tree, state: OptimizerState, params: Tree, **extra: Any
     ) -> tuple[Tree, OptimizerState]:
         del extra  # Meant for other members of a chain.
-        grads, params = as_dense(grads), make_readable("params", params)
-        points = check_update(spec, grads, params)
-        grads = count_the_carry(points, params, grads)
         leaves, (gradients, structure) = jax.tree.leaves(params), jax.tree.flatten(grads)
+        decayed = mask_of(grads if params is None else params)
+        decays = jax.tree.leaves(jax.tree.broadcast(True if decayed is None else decayed, grads))
         stored = {name: _split(points, getattr(state, name), name) for name in fields}
         stepped = map_points(
-            functools.partial(_step, rule, state.count),
+            functools.partial(_step, rule, per_entry, state.count),
             points,
-            [leaves[layout.span] for layout in points],
-            [gradients[layout.span] for layout in points],
+            *([arrays[layout.span] for layout in points] for arrays in (leaves, gradients, decays)),
             [{name: stored[name][index] for name in fields} for index in range(len(points))],
         )
-        moves = [move for move, _ in stepped]
         stored = {name: [new[name] for _, new in stepped] for name in fields}
 
-        free, rest = plain(grads if params is None else params).update(
+        free, rest = plain(decayed).update(
             _without(points, grads), state.unconstrained, _without(points, params)
         )
         slots = cast(Any, structure).flatten_up_to(free)
-        updates = jax.tree.unflatten(structure, _replace(slots, points, moves))
-        updates, carries = carry_points(points, params, updates)
+        for layout, (move, _) in zip(points, stepped):
+            slots[layout.span] = move
+        updates, carries = carry_points(points, params, jax.tree.unflatten(structure, slots))
         for name in (name for name in fields if name in TANGENT_MOMENTS):
             stored[name] = [carry(arrays) for carry, arrays in zip(carries, stored[name])]
         moments = {
@@ -119,55 +124,58 @@ def optimizer(
             count=optax.safe_increment(state.count), unconstrained=rest, **moments
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(spec, start, step)
 
 
-def _start(rule: Rule, name: str, layout: Layout, leaves: Sequence[Array]) -> list[Array]:
+def _entries(per_entry: bool, manifold: Manifold, x: Tree) -> Tree:
+    return _factors.entries(manifold, x) if per_entry else jax.tree.map(lambda _: 1, x)
+
+
+def _start(
+    rule: Rule, name: str, per_entry: bool, layout: Layout, leaves: Sequence[Array]
+) -> list[Array]:
     if name in TANGENT_MOMENTS:
         # A real storage type would drop half of a complex moment.
-        return [
-            jnp.zeros_like(a, None if jnp.iscomplexobj(a) else rule.dtype)
-            for a in map(widen, leaves)
-        ]
+        return [jnp.zeros_like(a, None if jnp.iscomplexobj(a) else rule.dtype) for a in leaves]
     # Computed, and not merely shaped, so that the moments of a stack are sharded as the stack is.
-    x = layout.read(leaves)
-    squares = factor_squares(layout.manifold, x, x)
-    return [
-        jnp.full_like(square, getattr(rule.start, name).real) for square in jax.tree.leaves(squares)
-    ]
+    x, first = layout.read(leaves), getattr(rule.start, name).real
+    squares = jax.tree.map(
+        lambda a: jnp.full_like(a, first), _factors.squares(layout.manifold, x, x)
+    )
+    return jax.tree.leaves(tree.rescale(_entries(per_entry, layout.manifold, x), squares))
 
 
 def _step(
     rule: Rule,
+    per_entry: bool,
     count: Array,
     layout: Layout,
     leaves: Sequence[Array],
     grads: Sequence[Array],
+    decays: Sequence[Any],
     stored: dict[str, list[Array]],
 ) -> tuple[list[Array], dict[str, list[Array]]]:
     """The updates of one point's leaves, and its moments at the new point."""
-    manifold, x = layout.manifold, layout.point(leaves)
+    manifold, x, g = layout.manifold, layout.read(leaves), layout.read(grads)
+    as_point, entries = layout.structure.unflatten, _entries(per_entry, manifold, x)
+    old = {
+        name: layout.read_like(arrays, x) if name in TANGENT_MOMENTS else as_point(arrays)
+        for name, arrays in stored.items()
+    }
+    site = Site(manifold, x, count, entries, as_point(decays), layout.views[0].transposed)
+    step, moments = rule.step(site, manifold.egrad_to_rgrad(x, g), Moments(**old))
+    y = layout.step(x, step)
+    carry = lambda name, moment: (
+        manifold.transport(x, y, moment) if name in TANGENT_MOMENTS else moment
+    )
+    new = [carry(name, getattr(moments, name)) for name in old]
+    y, *new = _factors.unless_overflow(manifold, g, [y, *new], [x, *old.values()])
 
-    def load(name: str) -> Tree:
-        arrays = stored[name]
-        if name in TANGENT_MOMENTS:
-            return layout.read(cast_like(arrays, jax.tree.leaves(x)))
-        return layout.structure.unflatten(arrays)
+    def store(name: str, moment: Tree) -> list[Array]:
+        arrays = layout.write(moment) if name in TANGENT_MOMENTS else jax.tree.leaves(moment)
+        return tree.cast_like(arrays, stored[name])
 
-    old = Moments(**{name: load(name) for name in stored})
-    step, new = rule.step(Site(manifold, x, count), layout.gradient(x, grads), old)
-    y = manifold._take_step(x, step)
-
-    def store(name: str) -> list[Array]:
-        moment = getattr(new, name)
-        arrays = (
-            layout.write(manifold.transport(x, y, moment))
-            if name in TANGENT_MOMENTS
-            else jax.tree.leaves(moment)
-        )
-        return cast_like(arrays, stored[name])
-
-    return layout.updates(leaves, y), {name: store(name) for name in stored}
+    return layout.updates(x, y), dict(zip(old, map(store, old, new)))
 
 
 def _split(points: Sequence[Layout], moment: Tree, name: str) -> list[list[Array]]:
@@ -187,17 +195,13 @@ def _split(points: Sequence[Layout], moment: Tree, name: str) -> list[list[Array
     return parts
 
 
-def _replace(
-    leaves: Sequence[Any], points: Sequence[Layout], parts: Iterable[Sequence[Any]]
-) -> list[Any]:
-    replaced = list(leaves)
+def _only(points: Sequence[Layout], params: Tree, parts: Iterable[Sequence[Array]]) -> Tree:
+    leaves, structure = jax.tree.flatten(params)
+    masked: list[Any] = [optax.MaskedNode()] * len(leaves)
     for layout, part in zip(points, parts):
-        replaced[layout.span] = part
-    return replaced
+        masked[layout.span] = part
+    return jax.tree.unflatten(structure, masked)
 
 
 def _without(points: Sequence[Layout], params: Tree) -> Tree:
-    leaves, structure = jax.tree.flatten(params)
-    return jax.tree.unflatten(
-        structure, _replace(leaves, points, ([optax.MaskedNode()] * len(p.views) for p in points))
-    )
+    return replace_points(params, points, ([optax.MaskedNode()] * len(p.views) for p in points))

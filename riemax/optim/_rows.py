@@ -15,6 +15,8 @@ from riemax._core.arrays import as_array, make_readable
 from riemax._core.checks import is_traced
 from riemax._core.tree import Tree
 from riemax._jax.compilation import with_promotion
+from riemax.manifolds._calls.half import widen
+from riemax.optim._transformation import MasterWeights
 
 
 @with_promotion
@@ -45,7 +47,7 @@ def step_rows(
 
     Examples:
         >>> import jax, jax.numpy as jnp, riemax as rx
-        >>> opt = rx.optim.adam(0.5, manifold=rx.PoincareBall(2))
+        >>> opt = rx.optim.adam(0.5, rate_per="point", manifold=rx.PoincareBall(2))
         >>> table, rows = jnp.zeros((4, 2)), jnp.array([2, 0])
         >>> grads = jax.grad(lambda x: -x[:, 0].sum())(table[rows])
         >>> table, state = rx.optim.step_rows(opt, table, opt.init(table), rows, grads)
@@ -117,7 +119,8 @@ def _merge_repeats(rows: Array, grads: Tree, count: int) -> tuple[Array, Tree]:
     rows = rows.ravel()
     distinct, slots = jnp.unique(rows, size=rows.size, fill_value=count, return_inverse=True)
     slots = jnp.where(rows < count, slots, rows.size)  # Past the end, so they are dropped.
-    return distinct, jax.tree.map(lambda g: jax.ops.segment_sum(g, slots, rows.size), grads)
+    add_up = lambda g: jax.ops.segment_sum(widen(g), slots, rows.size).astype(g.dtype)
+    return distinct, jax.tree.map(add_up, grads)
 
 
 def _has_rows(optimizer: optax.GradientTransformation, table: Tree, state: Tree) -> Tree:
@@ -128,16 +131,21 @@ def _has_rows(optimizer: optax.GradientTransformation, table: Tree, state: Tree)
     count = _count_rows(table)
     longer = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count + 1, *a.shape[1:]), a.dtype), table)
     try:
-        grown = jax.eval_shape(optimizer.init, longer)
+        grown = jax.eval_shape(lambda table: optimizer.init(widen(table)), longer)
     except ValueError as error:
         raise ValueError(
             "optimizer must take any number of rows: give it the manifold of one row, not a Power"
         ) from error
 
-    def has_rows(array: Array, other: Any) -> bool:
+    is_master = lambda node: isinstance(node, MasterWeights)
+
+    def has_rows(array: Any, other: Any) -> Any:
+        if is_master(array):
+            inner = jax.tree.map(has_rows, array.inner_state, other)
+            return MasterWeights(inner, jax.tree.map(lambda _: True, array.master))
         shape = jnp.shape(array)
         if other.shape != shape and (shape[:1], other.shape) != ((count,), (count + 1, *shape[1:])):
             raise ValueError("state must come from optimizer.init(table), and keep rows apart")
         return other.shape != shape
 
-    return jax.tree.map(has_rows, state, grown)
+    return jax.tree.map(has_rows, state, grown, is_leaf=is_master)

@@ -1,7 +1,7 @@
 """Update rules at one point: optax's, with each square replaced by a factor's squared norm.
 
-A step is a sum of tangent vectors, each scaled factor by factor, so it is tangent and needs no
-projection.
+For a rate per entry, that is divided by the factor's number of entries when it is used. A step is
+a sum of tangent vectors, each scaled factor by factor, so it is tangent and needs no projection.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 
 from riemax._core import tree
 from riemax._core.tree import Tree
-from riemax._jax.compilation import jit
-from riemax.manifolds import Manifold, Power, Product
+from riemax.manifolds import Manifold
+from riemax.optim import _factors
 
 
 class Moments(NamedTuple):
@@ -40,9 +40,12 @@ class Site(NamedTuple):
     manifold: Manifold
     x: Tree
     earlier_steps: Array
+    entries: Tree  # Of each factor, among which its squared norm is shared.
+    decays: Tree  # For each array, whether weight decay applies.
+    transposed: bool  # As in `View`.
 
     def square(self, v: Tree) -> Tree:
-        return factor_squares(self.manifold, self.x, v)
+        return _factors.squares(self.manifold, self.x, v)
 
     def real(self, setting: ArrayLike) -> Any:
         """A setting in the point's precision.
@@ -53,9 +56,11 @@ class Site(NamedTuple):
             return setting
         return jnp.real(setting).astype(jnp.finfo(jnp.result_type(*jax.tree.leaves(self.x))).dtype)
 
+    def now(self, setting: optax.ScalarOrSchedule) -> Any:
+        return self.real(setting(self.earlier_steps) if callable(setting) else setting)
+
     def descend(self, learning_rate: optax.ScalarOrSchedule, v: Tree) -> Tree:
-        rate = learning_rate(self.earlier_steps) if callable(learning_rate) else learning_rate
-        return tree.scale(-self.real(rate), v)
+        return tree.scale(-self.now(learning_rate), v)
 
     def average(self, decay: ArrayLike, old: Tree, new: Tree) -> Tree:
         return tree.axpy(self.real(decay), old, tree.scale(1 - self.real(decay), new))
@@ -66,16 +71,20 @@ class Site(NamedTuple):
         rate = jnp.asarray(1 - self.real(decay), steps.dtype)
         return tree.scale(-1 / jnp.expm1(steps * jnp.log1p(-rate)), moment)
 
+    def estimate(self, decay: ArrayLike, mu: Tree, g: Tree, nesterov: bool) -> Tree:
+        """Of the gradient, from its moving average and its latest value."""
+        if nesterov:
+            return self.average(decay, self.debias(decay, mu, ahead=1), self.debias(decay, g))
+        return self.debias(decay, mu)
+
     def normalize(self, v: Tree, nu: Tree, inside: ArrayLike, outside: ArrayLike) -> Tree:
-        """`v / (sqrt(nu + inside) + outside)`, factor by factor."""
+        """`v / (sqrt(nu / entries + inside) + outside)`, factor by factor."""
 
-        def divide(array: Array, square: Array) -> Array:
-            scale = tree.divide(
-                1, jnp.sqrt(square + self.real(inside)) + self.real(outside)
-            ).astype(square.dtype)
-            return array * scale.reshape(scale.shape + (1,) * (array.ndim - scale.ndim))
+        def divide(array: Array, square: Array, entries: Any) -> Array:
+            root = jnp.sqrt(square / entries + self.real(inside)) + self.real(outside)
+            return array * _factors.spread(tree.divide(1, root).astype(square.dtype), array)
 
-        return jax.tree.map(divide, v, nu)
+        return jax.tree.map(divide, v, nu, self.entries)
 
 
 class Rule(NamedTuple):
@@ -86,18 +95,15 @@ class Rule(NamedTuple):
     dtype: Any = None  # in which the tangent moments are stored
 
 
-@jit
-def factor_squares(manifold: Manifold, x: Tree, v: Tree) -> Tree:
-    """For each array of v, the squared norm of its factor, with one axis for each Power."""
-    if isinstance(manifold, Product):
-        return jax.tree.map(
-            factor_squares, manifold.manifolds, x, v, is_leaf=lambda m: isinstance(m, Manifold)
-        )
-    if isinstance(manifold, Power):
-        return jax.vmap(factor_squares, (None, 0, 0))(manifold.manifold, x, v)
-    # An indefinite ambient metric, as on the hyperboloid, can round a tiny square below zero.
-    square = jnp.maximum(manifold.inner(x, v, v), 0)
-    return jax.tree.map(lambda array: square.astype(array.real.dtype), v)
+def with_decay(
+    rule: Rule, learning_rate: optax.ScalarOrSchedule, weight_decay: optax.ScalarOrSchedule
+) -> Rule:
+    def step(site: Site, g: Tree, m: Moments) -> tuple[Tree, Moments]:
+        v, m = rule.step(site, g, m)
+        outward = tree.rescale(site.decays, site.manifold._outward(site.x))
+        return tree.axpy(site.now(weight_decay), site.descend(learning_rate, outward), v), m
+
+    return rule._replace(step=step)
 
 
 def _accumulate(
@@ -134,10 +140,7 @@ def adam(
 ) -> Rule:
     def step(site: Site, g: Tree, m: Moments) -> tuple[Tree, Moments]:
         m = m._replace(mu=site.average(b1, m.mu, g), nu=site.average(b2, m.nu, site.square(g)))
-        if nesterov:
-            mu = site.average(b1, site.debias(b1, m.mu, ahead=1), site.debias(b1, g))
-        else:
-            mu = site.debias(b1, m.mu) if debias_mu else m.mu
+        mu = site.estimate(b1, m.mu, g, nesterov) if debias_mu else m.mu
         nu = site.debias(b2, m.nu) if debias_nu else m.nu
         if running_max:
             nu = jax.tree.map(jnp.maximum, m.nu_max, nu)

@@ -1,6 +1,7 @@
 """Parameters that start on their manifolds."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +10,21 @@ from jax.typing import DTypeLike
 
 from riemax._core.arrays import make_readable
 from riemax._core.checks import check_type
-from riemax._core.tree import Tree
+from riemax._core.tree import Tree, cast_like
 from riemax._jax.compilation import with_promotion
 from riemax.manifolds import Manifold
 from riemax.manifolds._calls.shapes import template
 from riemax.optim._assign import Leaf, ManifoldSpec, check_spec
-from riemax.optim._layout import cast_like, fit, layouts
+from riemax.optim._axes import Axes, view_by_axes
+from riemax.optim._layout import Layout, fit, layouts
 
 
-def initializer(manifold: Manifold) -> Callable[..., Array]:
+def initializer(manifold: Manifold | Axes) -> Callable[..., Array]:
     """An initializer that draws a random point, for Flax's `nn.Dense(16, kernel_init=...)`.
 
     Args:
-        manifold: A manifold whose points are single arrays. The layer's shape may be any that the
-            optimizers accept: the point's, its transpose, a convolution kernel or a stack.
+        manifold: A manifold whose points are single arrays, or `Axes`. The layer's shape may be any
+            that the optimizers accept: the point's, its transpose, a kernel or a stack.
 
     Returns:
         A function `(key, shape, dtype=None) -> array`.
@@ -33,28 +35,36 @@ def initializer(manifold: Manifold) -> Callable[..., Array]:
         >>> print(jnp.allclose(kernel @ kernel.T, jnp.eye(3), atol=1e-6))
         True
     """
-    check_type("manifold", manifold, Manifold, "a manifold such as rx.Stiefel(8, 3)")
-    kind = template(manifold)
-    if not isinstance(kind, jax.ShapeDtypeStruct):
-        raise ValueError(
-            f"manifold must have points of one array, got {manifold}: use its random_point instead"
-        )
+    if not isinstance(manifold, Axes):
+        check_type("manifold", manifold, Manifold, "a manifold such as rx.Stiefel(8, 3)")
+        if not isinstance(template(manifold), jax.ShapeDtypeStruct):
+            raise ValueError(
+                f"manifold must have points of one array, got {manifold}: use its random_point"
+            )
 
     @with_promotion
     def init(key: Array, shape: Sequence[int], dtype: DTypeLike | None = None) -> Array:
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+        array = jax.ShapeDtypeStruct(tuple(shape), dtype)
+        one = view_by_axes(manifold, "params", array)[0] if isinstance(manifold, Axes) else manifold
+        if template(one).dtype.kind == "c":
+            array = jax.ShapeDtypeStruct(array.shape, jnp.promote_types(dtype, jnp.complex64))
+        layout = fit(manifold, [Leaf((), array)])
         precision = jnp.finfo(jnp.promote_types(dtype, jnp.float32)).dtype
-        if kind.dtype.kind == "c":
-            dtype = jnp.promote_types(dtype, jnp.complex64)
-        layout = fit(manifold, [Leaf((), jax.ShapeDtypeStruct(tuple(shape), dtype))])
-        return layout.write(layout.manifold.random_point(key, precision))[0].astype(dtype)
+        return _stored(layout, layout.manifold.random_point(key, precision), [array])[0]
 
     return init
+
+
+def _stored(layout: Layout, x: Tree, like: list[Any]) -> list[Array]:
+    return cast_like(layout.write(layout.reachable(x, x, like)), like)
 
 
 @with_promotion
 def nearest(params: Tree, manifold: ManifoldSpec) -> Tree:
     """Put pretrained weights on their manifolds, with each manifold's `nearest`.
+
+    It has derivatives, so a layer may also call it on weights that are free.
 
     Args:
         params: The parameters. Unconstrained leaves are returned as they are.
@@ -74,8 +84,6 @@ def nearest(params: Tree, manifold: ManifoldSpec) -> Tree:
     params = make_readable("params", params)
     leaves, structure = jax.tree.flatten(params)
     for layout in layouts(manifold, params):
-        old = leaves[layout.span]
-        leaves[layout.span] = cast_like(
-            layout.write(layout.manifold.nearest(layout.read(old))), old
-        )
+        old = list(map(jnp.asarray, leaves[layout.span]))
+        leaves[layout.span] = _stored(layout, layout.manifold.nearest(layout.read(old)), old)
     return jax.tree.unflatten(structure, leaves)

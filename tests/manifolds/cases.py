@@ -121,6 +121,8 @@ CASES = {
     "spectrahedron": Case(rx.Spectrahedron(5, 2), 2, "exp log", gram),
     "essential": Case(rx.Essential(), 2, "exp"),
     "symplectic": Case(rx.SymplecticStiefel(6, 4), 1, ""),
+    "scaled-product": Case(rx.Scaled(rx.Product((rx.Hyperboloid(3), rx.Positive(2))), 0.5)),
+    "scaled-grassmann": Case(rx.Scaled(rx.Grassmann(5, 2), 1.5), embed=gram),
     "tucker-complex": Case(rx.Tucker((4, 3, 3), 2, dtype=complex), 2, "", tucker),
     "tucker": Case(rx.Tucker((4, 5, 3), (2, 3, 2)), 2, "", tucker),
     "tensor-train-complex": Case(rx.TensorTrain((3, 3, 3), 2, dtype=complex), 2, "", train),

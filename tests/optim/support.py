@@ -32,6 +32,11 @@ def orthonormalize(a):
     return q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
 
 
+def polar(a):
+    u, _, vt = np.linalg.svd(a, full_matrices=False)
+    return u @ vt
+
+
 def frame(seed, shape, dtype="float64"):
     return orthonormalize(normal(seed, shape)).astype(dtype)
 

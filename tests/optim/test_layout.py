@@ -14,7 +14,7 @@ from tests.optim.support import (
     equations,
     frame,
     normal,
-    orthonormalize,
+    polar,
     problem,
     run,
     tangent,
@@ -26,7 +26,6 @@ SHAPES = {
     "flax convolution": ((2, 2, 3, 4), lambda a: a.reshape(1, 12, 4)),
     "wide flax convolution": ((2, 2, 1, 12), lambda a: a.reshape(4, 12).T[None]),
     "equinox convolution": ((4, 3, 2, 2), lambda a: a.reshape(4, 12).T[None]),
-    "either reading, so Flax's": ((4, 3, 4), lambda a: a.reshape(1, 12, 4)),
     "stacked twice and wide": ((2, 3, 4, 12), lambda a: a.reshape(6, 4, 12).swapaxes(1, 2)),
     "stacked convolution": ((5, 2, 2, 3, 4), lambda a: a.reshape(5, 12, 4)),
 }
@@ -36,7 +35,7 @@ SHAPES = {
 def test_kernel_shapes(case):
     shape, read = SHAPES[case]
     manifold, weights, g = rx.Stiefel(12, 4), normal(0, shape), normal(1, shape)
-    opt = rx.optim.adam(0.1, eps=0.0, manifold=manifold)
+    opt = rx.optim.adam(0.1, eps=0.0, rate_per="point", manifold=manifold)
 
     @jax.jit
     def start_and_step(weights, g):
@@ -47,8 +46,60 @@ def test_kernel_shapes(case):
     u, _, vt = np.linalg.svd(read(weights), full_matrices=False)
     np.testing.assert_allclose(x, u @ vt, atol=1e-13)
     steps = np.stack([tangent(*pair) for pair in zip(x, read(g))])
-    expected = orthonormalize(x - 0.1 * steps / np.linalg.norm(steps, axis=(1, 2), keepdims=True))
+    expected = polar(x - 0.1 * steps / np.linalg.norm(steps, axis=(1, 2), keepdims=True))
     np.testing.assert_allclose(y, expected, atol=1e-13)
+
+
+Axes = rx.optim.Axes
+# Likewise, where axes are named.
+BY_AXES = {
+    "wide": ((4, 12), Axes(rx.Stiefel), lambda a: a.T[None]),
+    "convolution": ((3, 3, 2, 5), Axes(rx.Stiefel), lambda a: a.reshape(1, 18, 5)),
+    "equinox": ((5, 2, 3, 3), Axes(rx.Stiefel, columns=0), lambda a: a.reshape(5, 18).T[None]),
+    "each head": ((8, 2, 3), Axes(rx.Stiefel, rows=0), lambda a: a.transpose(1, 0, 2)),
+    "all heads": ((8, 2, 3), Axes(rx.Stiefel, 0, None), lambda a: a.reshape(1, 8, 6)),
+    "a stack between": ((2, 5, 9, 3), Axes(rx.Stiefel, (0, -1), 2), lambda a: a.transpose(1, 2, 0, 3).reshape(5, 9, 6)),
+}
+
+
+@pytest.mark.parametrize("case", BY_AXES)
+def test_named_axes(case):
+    shape, axes, read = BY_AXES[case]
+    weights, g, opt = normal(0, shape), normal(1, (1, *shape)), rx.optim.sgd(0.1, 0.5, manifold=axes)
+    x = np.asarray(rx.optim.nearest(weights, axes))
+    np.testing.assert_allclose(read(x), polar(read(weights)), atol=1e-13)
+    steps = np.stack([tangent(*pair) for pair in zip(read(x), read(g[0]))])
+    np.testing.assert_allclose(read(np.asarray(run(opt, x, g)[0])), polar(read(x) - 0.1 * steps), atol=1e-13)
+    assert defect(read(np.asarray(rx.optim.initializer(axes)(jax.random.key(0), shape)))) < 1e-14
+
+
+def test_a_wide_matrix_is_transposed_only_if_the_manifold_needs_that():
+    x = rx.optim.nearest(normal(0, (3, 8)), Axes(lambda n, p: rx.Scaled(rx.Oblique(n, p), 2)))
+    np.testing.assert_allclose(np.linalg.norm(x, axis=0), 2)
+
+
+@pytest.mark.parametrize(
+    ("spec", "shape", "message"),
+    [
+        (rx.Stiefel(512, 128), (128, 4, 128), "two ways.*Axes"),
+        (Axes(rx.Stiefel), (4,), "no matrix"),
+        (Axes(rx.Stiefel, 1, -1), (4, 3), "distinct axes"),
+        (Axes(rx.Stiefel, 2), (4, 3), "out of bounds"),
+        (Axes(rx.Stiefel, (0, 0)), (4, 3), "repeated"),
+        (Axes(lambda n, p: rx.Orthogonal(n)), (4, 3), "4-by-3 matrices"),
+    ],
+)
+def test_axes_are_never_guessed(spec, shape, message):
+    with pytest.raises(ValueError, match=rf"params\['w'\].*{message}"):
+        rx.optim.nearest({"w": np.ones(shape)}, spec)
+
+
+@pytest.mark.parametrize("name", ["adam", "sgd", "lifted"])
+def test_a_traced_start_off_the_manifold_gives_nan_and_no_jump(name):
+    opt = getattr(rx.optim, name)(1e-6, manifold=STIEFEL) if name != "lifted" else MAKERS[1](STIEFEL)
+    first_update = jax.jit(jax.vmap(lambda x: opt.update(x[::-1], opt.init(x), x)[0]))
+    off, on = first_update(np.stack([normal(0, (6, 3)), frame(0, (6, 3))]))
+    assert np.isnan(off).all() and np.isfinite(on).all()
 
 
 def test_initializer_draws_a_different_point_for_each_layer():
@@ -135,8 +186,8 @@ def test_other_mistakes():
 
 def test_a_step_on_a_cpu_makes_no_batched_call_of_lapack():
     """Two of those at once can hang."""
-    params = [jax.ShapeDtypeStruct((128, 64), "float32")] * 2
-    opt = rx.optim.adam(0.1, manifold=rx.Stiefel(128, 64))
+    params = [jax.ShapeDtypeStruct((64, 64), "float32")] * 2
+    opt = rx.optim.adam(0.1, manifold=rx.SPD(64))
     program = jax.make_jaxpr(opt.update)(params, jax.eval_shape(opt.init, params), params)
     calls = [e for e in equations(program) if e.primitive.name in ("cholesky", "triangular_solve")]
     assert calls and all(call.outvars[0].aval.ndim == 2 for call in calls)
@@ -147,4 +198,4 @@ def test_a_step_on_a_gpu_has_no_loop_and_no_branch():
     opt = rx.optim.adam(0.1, manifold=rx.Stiefel(128, 16))
     program = jax.make_jaxpr(opt.update)(params, jax.eval_shape(opt.init, params), params)
     used = [equation.primitive.name for equation in equations(program, on_cpu=False)]
-    assert used.count("cholesky") == 3 and not {"while", "cond"} & set(used)
+    assert not {"while", "cond", "cholesky"} & set(used)

@@ -99,3 +99,51 @@ def test_equinox():
     loss = jax.jit(loss)
     assert loss(got) < 0.7 * loss(params)
     assert max(defect(layer.weight.T) for layer in got.layers) < ROUNDING
+
+
+def kernels(path, leaf):
+    return rx.optim.Axes(rx.Stiefel) if path[-1].key == "kernel" else None
+
+
+def test_one_line_constrains_attention_and_convolutions():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    rngs, x = nnx.Rngs(0), normal(0, (4, 5, 2), "float32")
+    attention = nnx.MultiHeadAttention(2, 8, decode=False, rngs=rngs)
+    model = nnx.Sequential(nnx.Conv(2, 8, 3, rngs=rngs), attention, nnx.Linear(8, 2, rngs=rngs))
+    nnx.update(model, jax.jit(lambda params: rx.optim.nearest(params, kernels))(nnx.state(model, nnx.Param)))
+    optimizer = nnx.Optimizer(model, rx.optim.adamw(0.02, manifold=kernels), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer):
+        loss, grads = nnx.value_and_grad(lambda model: jnp.mean((model(x) - x) ** 2))(model)
+        optimizer.update(model, grads)
+        return loss
+
+    losses = [step(model, optimizer) for _ in range(30)]
+    assert losses[-1] < 0.7 * losses[0]
+    assert defect(model.layers[0].kernel[...].reshape(6, 8).T) < ROUNDING
+    assert defect(attention.query.kernel[...].reshape(16, 4)) < ROUNDING
+
+
+@pytest.mark.parametrize(
+    "adapter",
+    [rx.FixedRank(12, 10, 3), {"lora_a": rx.optim.Axes(rx.Stiefel), "lora_b": None}],
+    ids=["fixed rank", "orthonormal"],
+)
+@pytest.mark.parametrize("rank", [1, 3])
+@pytest.mark.parametrize("name", ["adamw", "sgd"])
+def test_low_rank_adaptation_from_zero(name, rank, adapter):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    params = rx.optim.nearest(nnx.state(nnx.LoRA(12, 3, 10, rngs=nnx.Rngs(0))), adapter)
+    assert not params["lora_b"][...].any()
+    target = frame(0, (12, rank), "float32") @ frame(1, (10, rank), "float32").T
+    loss = lambda p: jnp.sum((p["lora_a"][...] @ p["lora_b"][...] - target) ** 2)
+    schedule = optax.warmup_cosine_decay_schedule(0, {"adamw": 0.02, "sgd": 0.1}[name], 10, 500)
+    assert loss(descend(getattr(rx.optim, name)(schedule, manifold=adapter), loss, params, 500)[0]) < 1e-6
+
+
+def test_steps_on_two_factors_do_not_depend_on_how_they_share_their_size():
+    a, target = normal(0, (12, 3)), normal(1, (12, 10))
+    opt, loss = rx.optim.adam(0.02, manifold=rx.FixedRank(12, 10, 3)), lambda p: jnp.sum((p[0] @ p[1] - target) ** 2)
+    one, other = (np.matmul(*descend(opt, loss, (size * a, np.zeros((3, 10))), 20)[0]) for size in (1, 1e-3))
+    np.testing.assert_allclose(one, other, atol=1e-9)

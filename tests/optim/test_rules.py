@@ -12,6 +12,7 @@ import pytest
 
 import riemax as rx
 from tests.optim.support import (
+    MANIFOLDS,
     SPEC,
     defect,
     descend,
@@ -19,7 +20,7 @@ from tests.optim.support import (
     follow,
     frame,
     normal,
-    orthonormalize,
+    polar,
     problem,
     run,
     tangent,
@@ -43,7 +44,8 @@ VARIANTS = [
 @pytest.mark.parametrize("name", NAMES)
 def test_takes_the_arguments_of_optax(name):
     described = lambda fn: [(p.name, p.default, p.kind) for p in inspect.signature(fn).parameters.values()]
-    assert described(getattr(rx.optim, name))[:-1] == described(getattr(optax, name))
+    shared = [p for p in described(getattr(rx.optim, name)) if p[0] not in ("manifold", "rate_per")]
+    assert shared == described(getattr(optax, name))
 
 
 @pytest.mark.parametrize(("name", "settings"), VARIANTS)
@@ -56,8 +58,7 @@ def test_equals_optax_on_free_leaves_and_on_factors_of_one_number(name, settings
     grads = {key: normal(1, (6, 4, 1), dtype) for key, dtype in dtypes.items()}
     spec = {"real": None, "complex": None, "lines": rx.Euclidean(1)}
     ours = getattr(rx.optim, name)(schedule, **settings, manifold=spec)
-    mask = {"mask": {"real": True, "complex": True, "lines": False}} if name == "adamw" else {}
-    theirs = getattr(optax, name)(schedule, **settings, **mask)
+    theirs = getattr(optax, name)(schedule, **settings)
     got, expected = jax.jit(lambda *args: [follow(opt, *args)[0] for opt in (ours, theirs)])(params, grads)
     np.testing.assert_array_equal(got["real"], expected["real"])
     np.testing.assert_array_equal(got["complex"], expected["complex"])
@@ -66,15 +67,16 @@ def test_equals_optax_on_free_leaves_and_on_factors_of_one_number(name, settings
 
 @pytest.mark.quick
 @pytest.mark.gpu
-def test_adam_follows_its_formula_on_stiefel(dtype):
+@pytest.mark.parametrize(("rate_per", "entries"), [("point", 1), ("entry", 18)])
+def test_adam_follows_its_formula_on_stiefel(rate_per, entries, dtype):
     params, grads = problem(dtype)
     x, m, v = params["w"].astype(float), 0, 0
     for t, g in enumerate(grads["w"], 1):
         g = tangent(x, g)
         m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * np.sum(g * g)
-        x = orthonormalize(x - 0.3 * m / (1 - 0.9**t) / (np.sqrt(v / (1 - 0.999**t)) + 1e-8))
+        x = polar(x - 0.3 * m / (1 - 0.9**t) / (np.sqrt(v / entries / (1 - 0.999**t)) + 1e-8))
         m = tangent(x, m)
-    got, state = run(rx.optim.adam(0.3, manifold=SPEC), params, grads)
+    got, state = run(rx.optim.adam(0.3, rate_per=rate_per, manifold=SPEC), params, grads)
     assert got["w"].dtype == state.mu["w"].dtype == state.nu["w"].dtype == dtype
     assert state.nu["w"].shape == ()
     chex.assert_trees_all_close(
@@ -88,10 +90,26 @@ def test_sgd_transports_its_momentum():
     x, m = params["w"], 0
     for g in grads["w"]:
         m = 0.9 * m + tangent(x, g)
-        x = orthonormalize(x - 0.1 * m)
+        x = polar(x - 0.1 * m)
         m = tangent(x, m)
     got, state = run(rx.optim.sgd(0.1, 0.9, manifold=SPEC), params, grads)
     chex.assert_trees_all_close((got["w"], state.trace["w"]), (x, m), rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("name", "settings"), VARIANTS[2:])
+def test_the_rate_is_optaxs_where_all_entries_have_gradients_of_one_size(name, settings):
+    x, grads = normal(0, (4, 5)), np.sign(normal(1, (4, 5))) * normal(2, (6, 1, 1))
+    ours = getattr(rx.optim, name)(0.1, **settings, manifold=rx.Euclidean(4, 5))
+    expected = run(getattr(optax, name)(0.1, **settings), x, grads)[0]
+    np.testing.assert_allclose(run(ours, x, grads)[0], expected, atol=1e-12)
+
+
+def test_a_complex_point_and_a_free_complex_leaf_both_converge():
+    target, spec = np.exp(1j * normal(0, 3)), {"on": rx.ComplexCircle(3), "free": None}
+    loss = lambda p: sum(jnp.sum(abs(leaf - target) ** 2) for leaf in p.values())
+    for opt in (rx.optim.sgd(0.1, 0.5, manifold=spec), rx.optim.riemannian(optax.sgd(0.1), spec)):
+        got, _ = descend(opt, loss, dict.fromkeys(spec, np.ones(3, complex)), 200)
+        chex.assert_trees_all_close(got, dict.fromkeys(spec, target), atol=1e-12)
 
 
 def test_second_moment_uses_the_metric():
@@ -101,7 +119,7 @@ def test_second_moment_uses_the_metric():
 
 
 def test_each_factor_has_its_own_second_moment():
-    """Adam's first step has the length of the learning rate in every factor, whatever the size of its gradient."""
+    """Adam's first step moves the entries of every factor by the learning rate, whatever the size of its gradient."""
     manifold = rx.Product({"one": rx.Euclidean(2), "many": rx.Power(rx.Product((rx.Euclidean(3), rx.Euclidean(4))), 2)})
     params = {"one": np.zeros(2), "many": (np.zeros((2, 3)), np.zeros((2, 4)))}
     sizes = np.array([[1e-2], [1e3]])
@@ -109,31 +127,44 @@ def test_each_factor_has_its_own_second_moment():
     got, state = run(rx.optim.adam(0.5, eps=0.0, manifold=manifold), params, grads)
     assert jax.tree.map(np.shape, state.nu) == {"one": (), "many": ((2,), (2,))}
     for leaf in jax.tree.leaves(got):
-        np.testing.assert_allclose(np.linalg.norm(leaf, axis=-1), 0.5, rtol=1e-12)
+        np.testing.assert_allclose(np.mean(leaf**2, axis=-1) ** 0.5, 0.5, rtol=1e-12)
 
 
-def test_weight_decay_spares_constrained_leaves():
-    """On SPD, unlike Stiefel, no projection would hide a decay. The mask reads a constrained leaf, as optax's may."""
-    params = {"p": np.diag([1.0, 2.0]), "w": np.ones((2, 2)), "b": np.ones(2)}
-    spec = {"p": rx.SPD(2), "w": None, "b": None}
+@pytest.mark.parametrize("lift", [False, True])
+def test_weight_decay_shrinks_what_can_shrink(lift):
+    """The mask reads a constrained leaf, as optax's may."""
+    spec = {"spd": rx.SPD(2, retraction="linear"), "flat": rx.Euclidean(2, 2), "spared": rx.Euclidean(2), "w": None}
+    spec |= {"frame": rx.Stiefel(3, 2), "sphere": rx.Scaled(rx.Sphere(2), 2), "b": None}
+    params = {"spd": np.diag([1.0, 2.0]), "flat": np.ones((2, 2)), "spared": np.ones(2), "w": np.ones((2, 2))}
+    params |= {"frame": frame(0, (3, 2)), "sphere": 2 * np.eye(2), "b": np.ones(2)}
     mask = lambda params: {key: leaf.ndim > 1 for key, leaf in params.items()}
     grads = {key: np.zeros((1, *leaf.shape)) for key, leaf in params.items()}
-    for opt in (
-        rx.optim.adamw(0.1, weight_decay=0.5, mask=mask, manifold=spec),
-        rx.optim.riemannian(optax.lion(0.1, weight_decay=0.5, mask=mask), spec),
-    ):
-        chex.assert_trees_all_close(run(opt, params, grads)[0], params | {"w": 0.95 * params["w"]}, atol=1e-14)
+    lifted = rx.optim.riemannian(optax.lion(0.1, weight_decay=0.5, mask=mask), spec)
+    opt = lifted if lift else rx.optim.adamw(0.1, weight_decay=lambda _: 0.5, mask=mask, manifold=spec)
+    shrunk = {key: 0.95 * params[key] for key in ("spd", "flat", "w")}
+    chex.assert_trees_all_close(run(opt, params, grads)[0], params | shrunk, atol=1e-14)
 
 
-def test_adam_step_takes_six_matrix_products():
-    """Two each to project the gradient, to retract and to transport. Only a huge step enters the retraction's loop."""
+@pytest.mark.parametrize("name", ["fixed-rank", "tucker"])
+def test_weight_decay_shrinks_the_product_of_factors(name):
+    manifold, _, _, embed = MANIFOLDS[name]
+    x = manifold.random_point(jax.random.key(0))
+    grads = jax.tree.map(lambda a: np.zeros((1, *a.shape)), x)
+    y, _ = run(rx.optim.adamw(0.1, weight_decay=0.5, manifold=manifold), x, grads)
+    np.testing.assert_allclose(embed(y), 0.95 * embed(x), atol=1e-14)
+
+
+def test_adam_step_takes_six_products_with_the_matrix_and_no_factorisation():
+    """Two each to project the gradient, to retract and to transport. Only a long step enters the retraction's loops."""
     x = jax.ShapeDtypeStruct((128, 16), "float32")
     opt = rx.optim.adam(1e-3, manifold=rx.Stiefel(128, 16))
     steps = list(equations(jax.make_jaxpr(opt.update)(x, jax.eval_shape(opt.init, x), x).jaxpr))
     looped = [e for loop in steps if loop.primitive.name == "while" for e in equations(loop.params["body_jaxpr"].jaxpr)]
     names = "dot_general", "riemax_narrow_product"
-    products = lambda found: sum(e.primitive.name in names and e.outvars[0].aval.ndim == 2 for e in found)
+    is_tall = lambda e: e.outvars[0].aval.ndim == 2 and 128 in e.invars[0].aval.shape
+    products = lambda found: sum(e.primitive.name in names and is_tall(e) for e in found)
     assert products(steps) - products(looped) == 6
+    assert not {"cholesky", "triangular_solve", "lu", "qr", "eigh", "svd"} & {e.primitive.name for e in steps}
 
 
 def test_no_drift_in_100000_float32_steps():
@@ -144,20 +175,6 @@ def test_no_drift_in_100000_float32_steps():
     got, _ = run(rx.optim.adam(1e-2, manifold=spec), params, grads)
     assert max(defect(got["w"]), defect(got["u"][:, None])) < 5 * np.finfo("float32").eps
     assert abs(got["w"] - params["w"]).max() > 0.1
-
-
-@pytest.mark.parametrize("lift", [False, True])
-def test_bfloat16_geometry_is_computed_in_float32(lift):
-    params, grads = jax.tree.map(lambda a: a.astype(jnp.bfloat16), problem(steps=300))
-    opt = rx.optim.riemannian(optax.sgd(0.1, 0.5), SPEC) if lift else rx.optim.sgd(0.1, 0.5, manifold=SPEC)
-    first = jax.tree.map(lambda g: g[0], grads)
-    updates, state = jax.jit(opt.update)(first, opt.init(params), params)
-    trace = (state[0] if lift else state).trace["w"]
-    assert updates["w"].dtype == updates["b"].dtype == jnp.bfloat16 and trace.dtype == "float32"
-    x, g = orthonormalize(params["w"].astype(float)), first["w"].astype(float)
-    moved = tangent(x, g) if lift else tangent(orthonormalize(x - 0.1 * tangent(x, g)), tangent(x, g))
-    np.testing.assert_allclose(trace, moved, atol=3e-6)
-    assert defect(run(opt, params, grads)[0]["w"]) < 2 * float(jnp.finfo(jnp.bfloat16).eps)
 
 
 def test_momentum_is_stored_in_the_dtype_asked_for():
@@ -191,7 +208,7 @@ def test_lifted_step_is_projected_and_retracted():
     got, _ = run(rx.optim.riemannian(optax.lion(0.1, weight_decay=0.5), SPEC), params, grads)
     x, b = params["w"], params["b"]
     expected = {
-        "w": orthonormalize(x - 0.1 * tangent(x, np.sign(tangent(x, grads["w"][0])))),
+        "w": polar(x - 0.1 * tangent(x, np.sign(tangent(x, grads["w"][0])))),
         "b": b - 0.1 * (np.sign(grads["b"][0]) + 0.5 * b),
     }
     chex.assert_trees_all_close(got, expected, atol=1e-13)

@@ -58,6 +58,17 @@ def test_apply_if_finite():
     assert state.total_notfinite == 1
 
 
+@pytest.mark.parametrize(
+    ("stored", "given"), [("bfloat16", "float32"), ("float32", "float64"), ("float32", "bfloat16")]
+)
+def test_apply_if_finite_with_gradients_of_another_type(stored, given):
+    """As far as it works with optax's own optimizers."""
+    opt = adam(manifold=STIEFEL) if given != "bfloat16" else rx.optim.sgd(0.01, manifold=STIEFEL)
+    x, grads = jnp.asarray(PARAMS["w"], stored), jnp.asarray(GRADS["w"], given)
+    got, _ = run(optax.apply_if_finite(opt, 3), x, jnp.insert(grads, 2, np.nan, axis=0))
+    np.testing.assert_array_equal(got, run(opt, x, grads)[0], strict=True)
+
+
 @pytest.mark.parametrize("function", [False, True])
 def test_inject_hyperparams(function):
     if function:

@@ -20,6 +20,14 @@ from riemax.manifolds._calls.batches import (
     key_axes,
     map_over_batch,
 )
+from riemax.manifolds._calls.half import (
+    HALF_PRECISION_ULPS,
+    half_type,
+    is_half,
+    narrow,
+    restored_if_near,
+    widen,
+)
 from riemax.manifolds._calls.shapes import (
     UNCOMPILED,
     shaped_like_a_point,
@@ -31,8 +39,8 @@ Method = Callable[..., Any]
 M = TypeVar("M", bound=Method)
 
 _OF_POINTS = (
-    *("inner", "norm", "project", "retract", "transport", "parallel_transport"),
-    *("egrad_to_rgrad", "connection", "exp", "log", "dist"),
+    *("inner", "norm", "project", "transport", "parallel_transport"),
+    *("egrad_to_rgrad", "connection", "log", "dist"),
 )
 
 
@@ -40,6 +48,7 @@ def compile_operations(cls: Any) -> Any:
     """Wrap the operations of the interface that this class defines."""
     wrappers: dict[str, Callable[[Method], Method]] = {
         **dict.fromkeys(_OF_POINTS, operation()),
+        **dict.fromkeys(("retract", "exp"), operation(gives_point=True)),
         "random_point": _random_point,
         "random_tangent": _random_tangent,
         "nearest": _nearest,
@@ -52,7 +61,7 @@ def compile_operations(cls: Any) -> Any:
     return cls
 
 
-def operation(**axes: int) -> Callable[[M], M]:
+def operation(gives_point: bool = False, **axes: int) -> Callable[[M], M]:
     """Make a formula for single points an operation.
 
     `axes` names the real arrays that are not shaped like a point, each with its number of axes
@@ -67,18 +76,24 @@ def operation(**axes: int) -> Callable[[M], M]:
                 if name not in axes
             }
             first = next(iter(points.values()), None)
-            points = {name: tree.cast_like(value, first) for name, value in points.items()}
+            points = {name: tree.cast_like(value, widen(first)) for name, value in points.items()}
             others = {
                 name: _with_axes(name, value, axes[name])
                 for name, value in given.items()
                 if name in axes and value is not None
             }
             ranks = dict.fromkeys(points, _ranks(manifold)) | {name: axes[name] for name in others}
-            return map_over_batch(formula, points | others, ranks)
+            half = half_type(first if points else next(iter(others.values())))
+            rounded = _rounded(formula, half, manifold if gives_point else None)
+            return map_over_batch(rounded, points | widen(others), ranks)
 
         return cast(M, _wrap(method, call))
 
     return decorate
+
+
+def _rounded(formula: Method, half: Any, manifold: Any = None) -> Method:
+    return formula if half is None else lambda changed: narrow(formula(changed), half, manifold)
 
 
 def _with_axes(name: str, value: Any, least: int) -> jax.Array:
@@ -93,9 +108,14 @@ def _with_axes(name: str, value: Any, least: int) -> jax.Array:
 def _random_point(method: Method) -> Method:
     def call(manifold: Any, given: Named, formula: Callable[[Named], Tree]) -> Tree:
         name, key = next(iter(given.items()))
-        return map_over_batch(formula, {name: jnp.asarray(key)}, {name: key_axes(jnp.asarray(key))})
+        dtype = getattr(manifold, "dtype", None) if given.get("dtype") is None else given["dtype"]
+        draw = formula
+        if "dtype" in settings and is_half(dtype):
+            draw = _rounded(lambda key: formula(key | {"dtype": "float32"}), dtype, manifold)
+        return map_over_batch(draw, {name: jnp.asarray(key)}, {name: key_axes(jnp.asarray(key))})
 
-    return _wrap(method, call, static_argnames=tuple(_parameters(method)[1:]))
+    settings = tuple(_parameters(method)[1:])
+    return _wrap(method, call, static_argnames=settings)
 
 
 def _random_tangent(method: Method) -> Method:
@@ -104,15 +124,18 @@ def _random_tangent(method: Method) -> Method:
         key, x = jnp.asarray(key), shaped_like_a_point(manifold, x, of_x, batched=True)
         ranks = {of_key: key_axes(key), of_x: _ranks(manifold)}
         keys = independent_keys(key, common_batch({of_key: key, of_x: x}, ranks))
-        return map_over_batch(formula, {of_key: keys, of_x: x}, ranks)
+        return map_over_batch(
+            _rounded(formula, half_type(x)), {of_key: keys, of_x: widen(x)}, ranks
+        )
 
     return _wrap(method, call)
 
 
 def _nearest(method: Method) -> Method:
     def call(manifold: Any, given: Named, formula: Callable[[Named], Tree]) -> Tree:
-        arrays = {name: manifold._as_ambient(value) for name, value in given.items()}
-        return map_over_batch(formula, arrays, dict.fromkeys(arrays, _ranks(manifold)))
+        arrays = {name: manifold._as_ambient(widen(value)) for name, value in given.items()}
+        rounded = _rounded(formula, half_type(given), manifold)
+        return map_over_batch(rounded, arrays, dict.fromkeys(arrays, _ranks(manifold)))
 
     return _wrap(method, call)
 
@@ -123,7 +146,10 @@ def _contains(method: Method) -> Method:
         points, ranks = {name: shaped_like_a_point_or_none(manifold, x, True)}, _ranks(manifold)
         if points[name] is None:  # The method says what a misfit is.
             return formula({})
-        return map_over_batch(formula, points, {name: ranks})
+        share = HALF_PRECISION_ULPS * tree.eps(points)
+        loosely = lambda x: formula({name: restored_if_near(manifold, widen(x[name]), share)})
+        has_half = any(is_half(a.dtype) for a in jax.tree.leaves(points))
+        return map_over_batch(loosely if has_half else formula, points, {name: ranks})
 
     return _wrap(method, call)
 
