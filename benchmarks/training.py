@@ -38,7 +38,7 @@ def by_torch(name, xs, gs, steps):
     device = "cpu" if jax.default_backend() == "cpu" else "cuda"
     tall = lambda a: torch.tensor(np.array(a.mT if a.shape[-2] < a.shape[-1] else a, order="C"), device=device)
     if name == "POGO":
-        import pogo
+        import pogo.base
 
         weights = [torch.nn.Parameter(tall(x)) for x in xs]
         as_stack = lambda a: a.reshape(-1, *a.shape[-2:])

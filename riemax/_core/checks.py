@@ -40,7 +40,7 @@ def check_range(
     if value is None or is_traced(value):
         return
     number = np.asarray(value)
-    if number.dtype.kind not in "iuf":
+    if number.dtype.kind not in "iuf" and number.dtype != jax.dtypes.bfloat16:
         raise TypeError(f"{name} must be a real number, got {value!r}")
     if not np.all(
         (low <= number) & (number <= high) if closed else (low < number) & (number < high)

@@ -18,6 +18,7 @@ from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint
 from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._base import membership_tolerance
+from riemax.manifolds._calls.half import widen
 from riemax.manifolds._euclidean import Flat
 from riemax.manifolds._scalars import entry_type
 
@@ -47,7 +48,7 @@ class AffineSubspace(Flat):
     @with_promotion
     def __init__(self, A: ArrayLike, b: ArrayLike, *, dtype: DTypeLike | None = None) -> None:
         with jax.ensure_compile_time_eval():  # Known equations are examined inside `jit` too.
-            a, b = as_inexact("A", A), as_inexact("b", b)
+            a, b = widen((as_inexact("A", A), as_inexact("b", b)))
             if a.ndim < 2 or not a.size or b.shape != a.shape[:1]:
                 raise ValueError(
                     f"A and b must have shapes (m, n) and (m,), got {a.shape} and {b.shape}"

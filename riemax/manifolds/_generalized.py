@@ -21,6 +21,7 @@ from riemax._linalg.matrix import adjoint, allowed_asymmetry, cholesky, solve_lo
 from riemax._linalg.operators import SparseOperator
 from riemax._linalg.orthonormal import q_factor
 from riemax.manifolds._base import Manifold
+from riemax.manifolds._calls.half import widen
 from riemax.manifolds._scalars import entry_type
 from riemax.manifolds._sphere import Spheres
 from riemax.manifolds._stiefel import Grassmann, Stiefel, is_orthonormal
@@ -41,7 +42,7 @@ class _Whitened(Manifold):
         self, kind: Any, n: int, p: int, b: Any, retraction: str, dtype: DTypeLike | None
     ) -> None:
         sparse = is_sparse(b) or isinstance(b, SparseOperator)
-        b = as_operator(b) if sparse else as_inexact("B", b)
+        b = as_operator(b) if sparse else widen(as_inexact("B", b))
         values = jax.tree.leaves(b)[0]
         frames = kind(n, p, retraction=retraction, dtype=entry_type(dtype, "B", values))
         if b.shape != (n, n):
@@ -244,7 +245,7 @@ class SubspaceSphere(Spheres):
 
     @with_promotion
     def __post_init__(self) -> None:
-        basis = as_inexact("basis", self.basis)
+        basis = widen(as_inexact("basis", self.basis))
         self._set(dtype=entry_type(self.dtype, "basis", basis))
         super().__post_init__()
         if basis.ndim != 2 or not 0 < basis.shape[1] <= basis.shape[0] - self.complement:

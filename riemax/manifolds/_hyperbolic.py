@@ -14,9 +14,9 @@ from riemax._core.pytree import omissible, static
 from riemax._core.tree import dot, eps, norm
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._calls.operations import operation
-from riemax.manifolds._scalars import real_dtype
+from riemax.manifolds._scalars import as_number, real_dtype
 from riemax.manifolds._smooth import asinhc, cosh, distance, tanhc
-from riemax.manifolds._stereographic import Stereographic, as_curvature, geodesic_weights
+from riemax.manifolds._stereographic import Stereographic, geodesic_weights
 
 _UNIT = -1.0  # The default curvature, which is known by its identity.
 
@@ -31,7 +31,7 @@ class _Hyperbolic(Manifold):
     curvature: Any = omissible(_UNIT, kw_only=True)
 
     def _check_curvature(self) -> None:
-        self._set(curvature=as_curvature(self.curvature, below=0))
+        self._set(curvature=as_number("curvature", self.curvature, high=0))
         self._omit_if_default("curvature")
 
     def _k(self, like: Array) -> Array:
@@ -236,10 +236,13 @@ class Hyperboloid(_Hyperbolic):
         """a, with its first entry computed from the others."""
         return a.at[0].set(_lift(self._scale(a) * a[1:])[0] / self._scale(a))
 
-    @operation()
+    def _ball(self) -> Stereographic:
+        return Stereographic(self.dim, self.curvature)
+
+    @operation(gives_point=_ball)
     def to_ball(self, x: Array) -> Array:
         """The same point on `PoincareBall(n - 1, curvature)`. The map keeps distances."""
-        return Stereographic(self.dim, self._k(x)).nearest(x[1:] / (1 + self._scale(x) * x[0]))
+        return self._ball().nearest(x[1:] / (1 + self._scale(x) * x[0]))
 
     @operation(gives_point=True, y=1)
     def from_ball(self, y: Array) -> Array:

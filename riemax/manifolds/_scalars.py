@@ -1,14 +1,27 @@
-"""The choice between real and complex entries."""
+"""The numbers of a manifold: its parameters, and the choice between real and complex entries."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from riemax._core.arrays import as_array
+from riemax._core.checks import check_range, is_traced
 from riemax._core.pytree import static
 from riemax.manifolds._base import Manifold
+
+
+def as_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> Any:
+    """One real number. A floating one stays the object that it is, and starts no device."""
+    is_scalar = isinstance(value, int | float | np.generic)
+    number: Any = value if is_scalar else as_array(value, name)
+    if np.shape(number) or np.iscomplexobj(number):
+        raise ValueError(f"{name} must be one real number, got {value!r}")
+    check_range(name, number if is_traced(value) else value, low, high)
+    return number if jnp.issubdtype(jnp.result_type(number), jnp.floating) else number + 0.0
 
 
 def _inexact(dtype: Any) -> Any:

@@ -9,16 +9,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from riemax._core import tree
-from riemax._core.arrays import as_inexact
-from riemax._core.checks import check_range, check_type
+from riemax._core.checks import check_type
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
+from riemax.manifolds._scalars import as_number
 
 
 class Scaled(Manifold):
     """The points `factor * x` of a manifold, with all distances multiplied by the factor.
 
-    For a submanifold that is the metric of the ambient space.
+    For a submanifold that is the metric of the ambient space. If a point is several arrays, as on
+    `FixedRank`, each of them is multiplied.
 
     Args:
         manifold: The manifold of x.
@@ -38,11 +39,7 @@ class Scaled(Manifold):
 
     def __post_init__(self) -> None:
         check_type("manifold", self.manifold, Manifold, "a manifold such as rx.Sphere(3)")
-        check_range("factor", self.factor)
-        if np.shape(self.factor):
-            raise ValueError(f"factor must be one number, got shape {np.shape(self.factor)}")
-        is_number = isinstance(self.factor, int | float | np.generic)
-        self._set(factor=float(self.factor) if is_number else as_inexact("factor", self.factor))
+        self._set(factor=as_number("factor", self.factor, low=0))
 
     def _enlarge(self, a: Tree) -> Tree:
         return tree.scale(self.factor, a)

@@ -4,32 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from riemax._core.arrays import as_array
-from riemax._core.checks import check_count, check_range, is_traced
+from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import divide, eps, largest, safe_sqrt
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._calls.operations import operation
-from riemax.manifolds._scalars import real_dtype
+from riemax.manifolds._scalars import as_number, real_dtype
 from riemax.manifolds._smooth import asinc, distance, sinhc, tanc
 
 # In ulps: the least room between a point and the rim that the rounding of a norm cannot close.
 _RIM = 8
 _SATURATION = 20  # From here on, tanh is 1 in every precision.
-
-
-def as_curvature(value: Any, below: float) -> Any:
-    """One real number. A floating one stays the object that it is, and starts no device."""
-    is_scalar = isinstance(value, int | float | np.generic)
-    number: Any = value if is_scalar else as_array(value, "curvature")
-    if np.shape(number) or np.iscomplexobj(number):
-        raise ValueError(f"curvature must be one real number, got {value!r}")
-    check_range("curvature", number if is_traced(value) else value, -np.inf, below)
-    return number if jnp.issubdtype(jnp.result_type(number), jnp.floating) else number + 0.0
 
 
 def geodesic_weights(square: Array, t: ArrayLike) -> Array:
@@ -74,7 +62,7 @@ class Stereographic(Manifold):
 
     def __post_init__(self) -> None:
         check_count("n", self.n)
-        self._set(curvature=as_curvature(self.curvature, below=jnp.inf))
+        self._set(curvature=as_number("curvature", self.curvature))
 
     def _k(self, like: Array) -> Array:
         return jnp.asarray(self.curvature, like.dtype)

@@ -48,23 +48,23 @@ def entries(manifold: Manifold, x: Tree, copies: int = 1) -> Tree:
 
 
 def unless_overflow(
-    manifold: Manifold, gradient: Tree, new: list[Tree], old: list[Tree], largest: float = math.inf
+    manifold: Manifold, cause: Tree, new: list[Tree], old: list[Tree], largest: float = math.inf
 ) -> list[Tree]:
-    """The new arrays, but the old ones for a factor that a finite gradient has led out of range."""
+    """The new arrays, but the old ones for a factor that a finite cause has led out of range."""
     if manifold._is_bounded:
         return new
-    flags = _overflows(manifold, gradient, new, largest)
+    flags = _overflows(manifold, [cause, *old], new, largest)
     choose = lambda flag, a, b: jnp.where(spread(flag, a), b, a)
     return [jax.tree.map(choose, flags, *pair) for pair in zip(new, old)]
 
 
 @compiled
-def _overflows(manifold: Manifold, gradient: Tree, results: list[Tree], largest: Any) -> Tree:
-    def check(_: Manifold, gradient: Tree, *results: Tree) -> Array:
-        in_range = jnp.array([jnp.all(abs(a) < largest) for a in jax.tree.leaves(results)])
-        return tree.all_finite(gradient) & ~in_range.all()
+def _overflows(manifold: Manifold, causes: list[Tree], results: list[Tree], largest: Any) -> Tree:
+    def check(_: Manifold, *parts: Tree) -> Array:
+        in_range = [jnp.all(abs(a) < largest) for a in jax.tree.leaves(parts[len(causes) :])]
+        return tree.all_finite(parts[: len(causes)]) & ~jnp.array(in_range).all()
 
-    return _by_factor(check, manifold, gradient, *results)
+    return _by_factor(check, manifold, *causes, *results)
 
 
 @compiled

@@ -5,7 +5,7 @@ so it counts in the gradient of the parameters that cause it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from riemax._core.tree import Tree, cast_like, eps
-from riemax.manifolds import Hyperboloid, PoincareBall
+from riemax.manifolds import Hyperboloid, PoincareBall, Scaled
 from riemax.optim._layout import Layout
 
 # Takes the arrays of a tangent vector along with its point.
@@ -44,11 +44,9 @@ def carry_points(points: Sequence[Layout], params: Tree, updates: Tree) -> tuple
     if all(layout.source is None for layout in points):
         return updates, carries
     (leaves, of_params), (moves, of_updates) = jax.tree.flatten(params), jax.tree.flatten(updates)
-    # A parameter that is a curvature as it stands is the very object that the manifold holds.
-    negative = {id(curvature) for curvature in _hyperbolic_curvatures(points)}
-    moves = [
-        _stay_negative(a, move) if id(a) in negative else move for a, move in zip(leaves, moves)
-    ]
+    # A curvature or factor that is a parameter as it stands is the very object in the manifold.
+    signs = _fixed_signs([layout.manifold for layout in points if layout.source is not None])
+    moves = [_keep_sign(signs[id(a)], a, u) if id(a) in signs else u for a, u in zip(leaves, moves)]
     stepped = optax.apply_updates(leaves, moves)
     for index, layout in enumerate(points):
         if layout.source is not None:
@@ -58,18 +56,22 @@ def carry_points(points: Sequence[Layout], params: Tree, updates: Tree) -> tuple
     return jax.tree.unflatten(of_updates, moves), carries
 
 
-def _hyperbolic_curvatures(points: Sequence[Layout]) -> list[Any]:
-    is_hyperbolic = lambda node: isinstance(node, PoincareBall | Hyperboloid)
-    learned = [layout.manifold for layout in points if layout.source is not None]
-    return [
-        node.curvature for node in jax.tree.leaves(learned, is_hyperbolic) if is_hyperbolic(node)
-    ]
+def _fixed_signs(manifolds: Tree) -> dict[int, int]:
+    """The sign that a leaf must keep, by the identity of the leaf."""
+    has_one = lambda node: isinstance(node, PoincareBall | Hyperboloid | Scaled)
+    signs: dict[int, int] = {}
+    for node in filter(has_one, jax.tree.leaves(manifolds, has_one)):
+        if isinstance(node, Scaled):
+            signs |= {id(node.factor): 1} | _fixed_signs(node.manifold)
+        else:
+            signs[id(node.curvature)] = -1
+    return signs
 
 
-def _stay_negative(curvature: Array, move: Array) -> Array:
+def _keep_sign(sign: int, value: Array, move: Array) -> Array:
     """At most half the way to 0, and not so near it that the gradient would be rounding error."""
-    room = jnp.clip(-curvature - eps(move) ** 0.5, 0, -curvature / 2)
-    return jnp.minimum(move, room).astype(move.dtype)
+    room = jnp.clip(sign * value - eps(move) ** 0.5, 0, sign * value / 2)
+    return (sign * jnp.maximum(sign * move, -room)).astype(move.dtype)
 
 
 def _carry(layout: Layout, params: Tree, x: Tree) -> tuple[Tree, Carry]:

@@ -48,7 +48,7 @@ def riemannian(
         steps, state = inner.update(
             replace_points(grads, points, gradients), state, params, **extra
         )
-        moves = map_points(_follow, points, parts(params), parts(grads), parts(steps))
+        moves = map_points(_follow, points, parts(params), parts(steps))
         return carry_points(points, params, replace_points(steps, points, moves))[0], state
 
     return _transformation.transformation(manifold, lambda _, params: inner.init(params), step)
@@ -64,11 +64,9 @@ def _gradient(layout: Layout, leaves: list[Array], grads: list[Array]) -> list[A
     return layout.write(layout.manifold.egrad_to_rgrad(layout.read(leaves), layout.read(grads)))
 
 
-def _follow(
-    layout: Layout, leaves: list[Array], grads: list[Array], steps: list[Array]
-) -> list[Array]:
+def _follow(layout: Layout, leaves: list[Array], steps: list[Array]) -> list[Array]:
     """The updates that follow the transformation's step along the manifold."""
     x = layout.read(leaves)
-    y = layout.step(x, layout.manifold.project(x, layout.read_like(steps, x)))
-    [y] = _factors.unless_overflow(layout.manifold, layout.read(grads), [y], [x])
-    return layout.updates(x, y)
+    step = layout.read_like(steps, x)
+    y = layout.step(x, layout.manifold.project(x, step))
+    return layout.updates(x, *_factors.unless_overflow(layout.manifold, step, [y], [x]))

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from riemax._core import tree
 from riemax._core.tree import Tree
+from riemax._jax.compilation import on_any_mesh
 from riemax.manifolds import Euclidean, Manifold, Power, Product, Scaled, Submanifold
 from riemax.optim import _rules
 from riemax.optim._assign import ManifoldSpec
@@ -75,7 +76,6 @@ def muon(
         [-0.1 -0.1]
     """
     numbers(learning_rate, ns_coeffs, ns_steps, beta, eps, weight_decay)
-    iterations = optax.contrib.scale_by_muon(ns_coeffs, ns_steps, 0.0, eps, nesterov=False)
 
     def direction(manifold: Manifold, m: Tree, transposed: bool) -> Tree:
         if isinstance(manifold, Product):
@@ -93,9 +93,7 @@ def muon(
         size: Any = max(1, columns / rows) ** 0.5
         if consistent_rms is not None:
             size = consistent_rms * max(rows, columns) ** 0.5
-        return tree.scale(size, iterations.update(matrix, iterations.init(matrix))[0]).reshape(
-            m.shape
-        )
+        return tree.scale(size, _orthogonalize(matrix, ns_coeffs, ns_steps, eps)).reshape(m.shape)
 
     def step(site: _rules.Site, g: Tree, m: _rules.Moments) -> tuple[Tree, _rules.Moments]:
         mu = site.average(beta, m.mu, g)
@@ -117,6 +115,12 @@ def muon(
     rule = _rules.Rule(step, _rules.Moments(mu=0), mu_dtype)
     decaying = _rules.with_decay(rule, learning_rate, weight_decay)
     return optimizer(manifold, decaying, plain, mask=weight_decay_mask)
+
+
+@on_any_mesh
+def _orthogonalize(matrix: Array, ns_coeffs: Any, ns_steps: int, eps: ArrayLike) -> Array:
+    without_momentum = optax.contrib.scale_by_muon(ns_coeffs, ns_steps, 0.0, eps, nesterov=False)
+    return without_momentum.update(matrix, without_momentum.init(matrix))[0]
 
 
 def hyperball(
@@ -147,7 +151,9 @@ def hyperball(
 
     def matrices(_: Any, leaf: Any) -> Manifold | None:
         dtype = complex if jnp.iscomplexobj(leaf) else None
-        is_matrix = jnp.ndim(leaf) > 1 and jnp.size(leaf) > 0
+        is_matrix = (
+            jnp.ndim(leaf) > 1 and jnp.size(leaf) > 0 and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        )
         return Euclidean(*jnp.shape(leaf), dtype=dtype) if is_matrix else None
 
     def start(points: list[Layout], params: Tree) -> optax.OptState:

@@ -50,6 +50,16 @@ def test_the_ball_near_its_rim():
 
 
 @pytest.mark.parametrize("half", HALVES)
+def test_manifolds_made_of_half_precision_data(half):
+    eye, one = jnp.eye(3, dtype=half), jnp.ones((), half)
+    spaces = rx.GeneralizedStiefel(3, 2, eye), rx.SubspaceSphere(eye[:, :2]), rx.AffineSubspace(eye[:1], one[None])
+    for manifold in (*spaces, rx.PoincareBall(3, -one), rx.Scaled(rx.Sphere(3), 2 * one)):
+        x = manifold.random_point(jax.random.key(0), half)
+        assert x.dtype == half and manifold.contains(x)
+    assert 0.99 < float(rx.Hyperboloid(2).to_ball(jnp.array([6e4, 6e4], half))[0]) < 1
+
+
+@pytest.mark.parametrize("half", HALVES)
 def test_membership_allows_for_rounding_alone(half):
     x = frame(0, (50, 5))
     assert rx.Stiefel(50, 5).contains(cast(np.stack([x, 1.1 * x]), half)).tolist() == [True, False]

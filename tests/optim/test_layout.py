@@ -95,10 +95,11 @@ def test_axes_are_never_guessed(spec, shape, message):
 
 
 @pytest.mark.parametrize("name", ["adam", "sgd", "lifted"])
-def test_a_traced_start_off_the_manifold_gives_nan_and_no_jump(name):
-    opt = getattr(rx.optim, name)(1e-6, manifold=STIEFEL) if name != "lifted" else MAKERS[1](STIEFEL)
+@pytest.mark.parametrize("manifold", [STIEFEL, rx.Simplex(3)], ids=repr)
+def test_a_traced_start_off_the_manifold_gives_nan_and_no_jump(manifold, name):
+    opt = getattr(rx.optim, name)(1e-6, manifold=manifold) if name != "lifted" else MAKERS[1](manifold)
     first_update = jax.jit(jax.vmap(lambda x: opt.update(x[::-1], opt.init(x), x)[0]))
-    off, on = first_update(np.stack([normal(0, (6, 3)), frame(0, (6, 3))]))
+    off, on = first_update(np.stack([abs(normal(0, (6, 3))), manifold.nearest(normal(0, (6, 3)) ** 2)]))
     assert np.isnan(off).all() and np.isfinite(on).all()
 
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import riemax as rx
-from tests.optim.support import normal
+from tests.optim.support import descend, normal
 
 PAIRS = np.triu_indices(8, 1)
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
@@ -92,3 +92,14 @@ def test_any_manifold_with_leaves_may_be_trained():
 def test_a_function_that_returns_no_manifold():
     with pytest.raises(TypeError, match="function of the parameters must be a manifold"):
         rx.optim.adam(0.1, manifold={"w": lambda params: params["w"]}).init({"w": np.ones(2)})
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("radius", [2, 0])
+def test_a_learned_radius_stays_positive(radius, dtype):
+    spec = {"radius": None, "x": lambda p: rx.Scaled(rx.Sphere(4), p["radius"])}
+    params = {"radius": jnp.array(1, dtype), "x": jnp.full(4, 0.5, dtype)}
+    opt = rx.optim.adam(0.1, manifold=spec)
+    got, _ = descend(opt, lambda p: jnp.sum((p["x"] - radius / 2) ** 2), params, 200)
+    assert got["radius"] > 0 and abs(got["radius"] - radius) < 0.1
+    assert spec["x"](got).contains(got["x"])

@@ -13,6 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import riemax as rx
+from riemax.optim import Axes
 from tests.optim.support import frame, normal
 from tests.subproblem import oracle
 
@@ -90,22 +91,28 @@ def test_state_keeps_the_sharding_of_the_parameters(place, lift):
     chex.assert_trees_all_close(jax.device_get(updates), expected, rtol=0, atol=1e-13)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 @pytest.mark.parametrize(
-    ("shape", "split", "axes"),
-    [((64, 6), ["rows"], {}), ((6, 64), [None, "rows"], {}), ((6, 4, 16), [None, "rows"], {"columns": (1, 2)})],
-    ids=["tall", "wide", "heads"],
+    ("name", "spec", "shape", "split", "dtype"),
+    [
+        ("adamw", Axes(rx.Stiefel), (64, 6), ["rows"], "float32"),
+        ("adamw", Axes(rx.Stiefel), (6, 64), [None, "rows"], "bfloat16"),
+        ("adam", Axes(rx.Stiefel, 0, (1, 2)), (6, 4, 16), [None, "rows"], "float32"),
+        ("adam", Axes(rx.Oblique, 1, 0), (64, 6), ["rows"], "float32"),
+        ("muon", Axes(rx.Stiefel), (64, 6), ["rows"], "float64"),
+    ],
+    ids=["tall", "wide", "heads", "unit rows", "muon"],
 )
-def test_a_step_never_gathers_a_matrix_that_is_split_along_its_long_side(place, shape, split, axes, dtype):
-    spec = rx.optim.Axes(rx.Stiefel, **axes)
-    opt, x = rx.optim.adamw(0.1, manifold=spec), np.asarray(rx.optim.nearest(normal(0, shape, dtype), spec))
+def test_a_step_never_gathers_a_matrix_that_is_split_along_its_long_side(place, name, spec, shape, split, dtype):
+    opt, x = getattr(rx.optim, name)(0.1, manifold=spec), np.asarray(rx.optim.nearest(normal(0, shape, dtype), spec))
     g, update = normal(1, shape, dtype), jax.jit(opt.update)
     arguments = place(g, *split), opt.init(place(x, *split)), place(x, *split)
     assert not re.search("all-gather|all-to-all", update.lower(*arguments).compile().as_text())
     updates, _ = update(*arguments)
     assert updates.sharding.is_equivalent_to(arguments[0].sharding, len(shape))
     expected = update(g, opt.init(x), x)[0]
-    np.testing.assert_allclose(np.float64(updates), np.float64(expected), atol=4 * float(jnp.finfo(dtype).eps))
+    np.testing.assert_allclose(
+        np.float64(updates), np.float64(expected), atol=max(4 * float(jnp.finfo(dtype).eps), 1e-13)
+    )
 
 
 def test_nnx_layer_with_sharding_annotations(devices):

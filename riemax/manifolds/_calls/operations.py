@@ -61,11 +61,13 @@ def compile_operations(cls: Any) -> Any:
     return cls
 
 
-def operation(gives_point: bool = False, **axes: int) -> Callable[[M], M]:
+def operation(gives_point: bool | Method = False, **axes: int) -> Callable[[M], M]:
     """Make a formula for single points an operation.
 
     `axes` names the real arrays that are not shaped like a point, each with its number of axes
     outside a batch. The others get the dtype of the first of them. Only tracing pays for this.
+
+    `gives_point` says that the result is a point, or is a function that says of which manifold.
     """
 
     def decorate(method: M) -> M:
@@ -84,7 +86,8 @@ def operation(gives_point: bool = False, **axes: int) -> Callable[[M], M]:
             }
             ranks = dict.fromkeys(points, _ranks(manifold)) | {name: axes[name] for name in others}
             half = half_type(first if points else next(iter(others.values())))
-            rounded = _rounded(formula, half, manifold if gives_point else None)
+            target = gives_point(manifold) if callable(gives_point) else manifold
+            rounded = _rounded(formula, half, target if gives_point else None)
             return map_over_batch(rounded, points | widen(others), ranks)
 
         return cast(M, _wrap(method, call))
