@@ -26,7 +26,7 @@ def by_jax(optimizer, xs, gs, steps=STEPS):
     def run():
         for _ in range(steps):
             carry[:] = step(*carry, gs)
-        return carry[0][-1]
+        return jnp.array(carry[0][-1])
 
     return run
 
@@ -97,7 +97,7 @@ def row_f(quick):
         # A projection, a retraction and a transport each take two products, at twice float64's rate.
         limit = seconds_for(sum(6 * math.prod(shape) * min(shape[-2:]) for shape in shapes))
         for peer, note in {"Geoopt": f"optax's Adam: {show(each['optax'])}", "POGO": "", "Muon": ""}.items():
-            yield Line(work, each["riemax"], times["riemax"].first, peer, each.get(peer), limit, note)
+            yield Line(work, each["riemax"], times["riemax"].first, peer, each.get(peer), limit if note else None, note)
 
 
 def rows_by_riemax(table, pairs):

@@ -83,9 +83,7 @@ def total(terms: Tree) -> Array:
 
 def dot(u: Tree, v: Tree) -> Array:
     """The real inner product of the ambient space."""
-    # `vdot` would flatten the arrays, which gathers one that is split along a later axis.
-    contract = lambda a, b: jnp.tensordot(jnp.conj(a), b, jnp.ndim(a), precision="highest").real
-    return total(jax.tree.map(contract, u, v))
+    return total(jax.tree.map(lambda a, b: jnp.vdot(a, b, precision="highest").real, u, v))
 
 
 def safe_sqrt(square: Array) -> Array:

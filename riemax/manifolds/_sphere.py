@@ -167,6 +167,9 @@ class Oblique(Spheres):
     def _shape(self) -> tuple[int, ...]:
         return (self.n, self.p)
 
+    def inner(self, x: Array, u: Array, v: Array) -> Array:
+        return jnp.sum(self._dot(u, v))  # Flattening would gather columns that lie on many devices.
+
 
 class ComplexCircle(_Vectors):
     """Complex vectors of length n whose entries all have modulus 1: a product of n circles.
