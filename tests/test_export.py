@@ -140,6 +140,8 @@ def test_batch_of_subproblems_with_a_norm_and_their_derivatives():
 
 
 OPTIMIZERS = cases.optimizers({"w": rx.Stiefel(N, N), "b": None})
+# optax's state holds these coefficients in the precision that they come in.
+OPTIMIZERS["muon"] = rx.optim.muon(0.1, np.float32([1.5, -0.5, 0]), manifold={"w": rx.Stiefel(N, N), "b": None})
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)

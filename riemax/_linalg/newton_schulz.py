@@ -1,9 +1,9 @@
 """The polar factor of orthonormal columns plus a step, from matrix products alone.
 
-With `a'a = I + E`, the factor is `a (I + E)^(-1/2)`. Five terms of that binomial series make an
-iteration of fifth order: Higham, Functions of Matrices (2008), section 8.3. For a short step one
-iteration is enough, as in Javaloy and Vergari, An embarrassingly simple way to optimize orthogonal
-matrices at scale (2026). Further ones work on the small matrix E.
+With `a'a = I + E`, the factor is `a (I + E)^(-1/2)`. Five terms of that binomial series make a
+Newton-Schulz iteration of fifth order. For a short step one iteration is enough, as in Javaloy and
+Vergari, An embarrassingly simple way to optimize orthogonal matrices at scale (2026). Further ones
+work on the small matrix E.
 """
 
 from collections.abc import Callable

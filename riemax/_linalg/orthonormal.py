@@ -155,15 +155,6 @@ def range_basis(a: Array) -> Array:
     return a
 
 
-def overlap_of(old: Array, new: Array) -> Array:
-    """`old' new`, for orthonormal columns in `old`.
-
-    In this form it is exactly I if they have not moved, so what it multiplies cannot creep.
-    """
-    change = adjoint(old) @ (new - old)
-    return eye_like(change) + change
-
-
 def limit_step(v: Array) -> Array:
     """On an accelerator, v shortened to where rounding has not yet drowned the point it leaves."""
 

@@ -13,8 +13,8 @@ from riemax._core.checks import check_count
 from riemax._core.pytree import static
 from riemax._core.tree import dot
 from riemax._linalg import lapack
-from riemax._linalg.matrix import adjoint, mixing_matrix
-from riemax._linalg.orthonormal import limit_step, overlap_of, q_factor, q_factor_after_step
+from riemax._linalg.matrix import adjoint, eye_like, mixing_matrix
+from riemax._linalg.orthonormal import limit_step, q_factor, q_factor_after_step
 from riemax._linalg.svd import thin_svd
 from riemax.manifolds._scalars import RealOrComplex
 from riemax.manifolds._stiefel import is_orthonormal
@@ -24,6 +24,12 @@ Factors: TypeAlias = tuple[Array, Array, Array]
 
 def _outside(basis: Array, a: Array) -> Array:
     return a - basis @ (adjoint(basis) @ a)
+
+
+def _overlap(old: Array, new: Array) -> Array:
+    """`old' new` for orthonormal columns. In this form, their rounding cannot make S creep."""
+    change = adjoint(old) @ (new - old)
+    return eye_like(change) + change
 
 
 def _blocks(x: Factors, v: Factors) -> Factors:
@@ -113,13 +119,13 @@ class FixedRank(RealOrComplex):
         a, middle, b = _blocks(x, v)
         middle = s + middle
         new_left = q_factor_after_step(left + limit_step(a @ lapack.inv(middle)))
-        overlap = overlap_of(left, new_left)
+        overlap = _overlap(left, new_left)
         core = adjoint(middle) @ overlap + adjoint(a) @ new_left
         b = b @ overlap
         new_right = q_factor_after_step(right + limit_step(b @ lapack.inv(core)))
         return (
             new_left,
-            adjoint(core) @ overlap_of(right, new_right) + adjoint(b) @ new_right,
+            adjoint(core) @ _overlap(right, new_right) + adjoint(b) @ new_right,
             new_right,
         )
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from riemax._core import tree
 from riemax._core.checks import check_type
 from riemax._core.tree import Tree
 from riemax.manifolds._base import Manifold
@@ -42,10 +42,10 @@ class Scaled(Manifold):
         self._set(factor=as_number("factor", self.factor, low=0))
 
     def _enlarge(self, a: Tree) -> Tree:
-        return tree.scale(self.factor, a)
+        return jax.tree.map(lambda a: a * jnp.asarray(self.factor, a.real.dtype), a)
 
     def _shrink(self, a: Tree) -> Tree:
-        return tree.scale(1 / jnp.asarray(self.factor, float), a)
+        return jax.tree.map(lambda a: a / jnp.asarray(self.factor, a.real.dtype), a)
 
     def _through(self, operation: str, *arguments: Tree) -> Tree:
         """For an operation that takes and gives lengths: points, vectors and distances."""

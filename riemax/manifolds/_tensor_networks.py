@@ -25,13 +25,7 @@ from riemax._core.arrays import as_inexact
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
 from riemax._linalg.matrix import adjoint, mixing_matrix
-from riemax._linalg.orthonormal import (
-    fixed_pass_qr,
-    limit_step,
-    overlap_of,
-    q_factor,
-    q_factor_after_step,
-)
+from riemax._linalg.orthonormal import fixed_pass_qr, limit_step, q_factor, q_factor_after_step
 from riemax.manifolds._calls.batches import map_over_batch
 from riemax.manifolds._derivatives import egrad
 from riemax.manifolds._scalars import RealOrComplex
@@ -194,7 +188,7 @@ class TreeNetwork(RealOrComplex):
         for child, (parent, axis) in enumerate(self._bonds):
             old, move = _columns(x[child]), _columns(v[child])
             new = q_factor_after_step(old + limit_step(move @ dampings[child].T))
-            overlap, change = adjoint(overlap_of(old, new)), adjoint(new) @ move
+            overlap, change = adjoint(new) @ old, adjoint(new) @ move
             v[parent] = _along(overlap, v[parent], axis) + _along(change, x[parent], axis)
             x[parent] = _along(overlap, x[parent], axis)
             x[child] = new.reshape(x[child].shape)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.tree_util import keystr
 
@@ -14,6 +15,7 @@ from riemax._core.tree import Tree
 from riemax.manifolds import FixedRank, Manifold, Power
 from riemax.manifolds._calls.half import HALF_PRECISION_ULPS, restored_if_near, rounding_error
 from riemax.manifolds._calls.shapes import template
+from riemax.manifolds._two_factors import TwoFactors
 from riemax.optim import _factors
 from riemax.optim._assign import (
     Leaf,
@@ -26,7 +28,6 @@ from riemax.optim._assign import (
     resolve,
 )
 from riemax.optim._axes import Axes, Shape, View, view_by_axes, view_by_shape
-from riemax.optim._low_rank import TwoFactors
 
 # A start in any precision may have been trained or stored in the coarsest.
 _COARSEST = float(jnp.finfo(jnp.bfloat16).eps)
@@ -69,16 +70,6 @@ class Layout(NamedTuple):
     def updates(self, x: Tree, y: Tree) -> list[Array]:
         """What `optax.apply_updates` must add to the leaves to go from x to y."""
         return self.write(tree.sub(y, x))
-
-    def in_half(
-        self, leaves: Sequence[Array], masters: Sequence[Array], moves: Sequence[Array]
-    ) -> tuple[list[Array], list[Array]]:
-        """Where the masters go by these moves, and the updates with which the leaves follow."""
-        stored, x, move = self.read(leaves), self.read(masters), self.read(moves)
-        y, largest = tree.add(x, move), min(float(jnp.finfo(a.dtype).max) for a in leaves)
-        [y] = _factors.unless_overflow(self.manifold, move, [y], [x], largest / 2)
-        y = self.reachable(stored, y, leaves)
-        return self.write(y), self.updates(stored, y)
 
     def is_near(self, leaves: Sequence[Array]) -> Array:
         return _factors.is_near(self.manifold, self.read(leaves), HALF_PRECISION_ULPS * _COARSEST)
@@ -175,3 +166,12 @@ def replace_points(params: Tree, points: Sequence[Layout], parts: Iterable[Itera
     for layout, part in zip(points, parts):
         leaves[layout.span] = part
     return jax.tree.unflatten(structure, leaves)
+
+
+def only_points(params: Tree, points: Sequence[Layout], parts: Iterable[Iterable[Any]]) -> Tree:
+    """The same, with `optax.MaskedNode()` in place of all other leaves."""
+    leaves, structure = jax.tree.flatten(params)
+    masked: list[Any] = [optax.MaskedNode()] * len(leaves)
+    for layout, part in zip(points, parts):
+        masked[layout.span] = part
+    return jax.tree.unflatten(structure, masked)

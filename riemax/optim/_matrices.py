@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from riemax._core import tree
 from riemax._core.tree import Tree
-from riemax._jax.compilation import on_any_mesh
+from riemax._jax.compilation import on_any_mesh, precise
 from riemax.manifolds import Euclidean, Manifold, Power, Product, Scaled, Submanifold
 from riemax.optim import _rules
 from riemax.optim._assign import ManifoldSpec
@@ -118,6 +118,7 @@ def muon(
 
 
 @on_any_mesh
+@precise
 def _orthogonalize(matrix: Array, ns_coeffs: Any, ns_steps: int, eps: ArrayLike) -> Array:
     without_momentum = optax.contrib.scale_by_muon(ns_coeffs, ns_steps, 0.0, eps, nesterov=False)
     return without_momentum.update(matrix, without_momentum.init(matrix))[0]

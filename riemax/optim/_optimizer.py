@@ -1,7 +1,7 @@
 """One optax transformation from two: a rule for the points, and optax's own for the rest."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -17,7 +17,7 @@ from riemax.optim import _factors
 from riemax.optim._assign import ManifoldSpec, unbox
 from riemax.optim._axes import Axes
 from riemax.optim._groups import map_points
-from riemax.optim._layout import Layout, replace_points
+from riemax.optim._layout import Layout, only_points, replace_points
 from riemax.optim._learned import carry_points
 from riemax.optim._rules import TANGENT_MOMENTS, Moments, Rule, Site
 from riemax.optim._transformation import transformation
@@ -84,7 +84,7 @@ def optimizer(
         leaves, moments = jax.tree.leaves(params), dict.fromkeys(Moments._fields)
         for name in fields:
             starts = (_start(rule, name, per_entry, p, leaves[p.span]) for p in points)
-            moment = _only(points, params, starts)
+            moment = only_points(params, points, starts)
             moments[name] = moment if name in TANGENT_MOMENTS else unbox(moment)
         rest = plain(mask_of(params)).init(_without(points, params))
         return OptimizerState(count=jnp.zeros((), jnp.int32), unconstrained=rest, **moments)
@@ -193,14 +193,6 @@ def _split(points: Sequence[Layout], moment: Tree, name: str) -> list[list[Array
             )
         parts.append(part)
     return parts
-
-
-def _only(points: Sequence[Layout], params: Tree, parts: Iterable[Sequence[Array]]) -> Tree:
-    leaves, structure = jax.tree.flatten(params)
-    masked: list[Any] = [optax.MaskedNode()] * len(leaves)
-    for layout, part in zip(points, parts):
-        masked[layout.span] = part
-    return jax.tree.unflatten(structure, masked)
 
 
 def _without(points: Sequence[Layout], params: Tree) -> Tree:

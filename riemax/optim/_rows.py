@@ -16,7 +16,7 @@ from riemax._core.checks import is_traced
 from riemax._core.tree import Tree
 from riemax._jax.compilation import with_promotion
 from riemax.manifolds._calls.half import widen
-from riemax.optim._transformation import MasterWeights
+from riemax.optim._masters import MasterWeights
 
 
 @with_promotion

@@ -1,7 +1,7 @@
-"""What every optimizer here does around its step: checks, conventions and master weights."""
+"""What every optimizer here does around its step: checks, conventions and precision."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,44 +13,14 @@ from riemax._core import tree
 from riemax._core.arrays import is_instance, make_readable
 from riemax._core.tree import Tree
 from riemax._jax.compilation import with_promotion
-from riemax.manifolds._calls.half import is_half, rounding_error, widen
 from riemax.optim._assign import ManifoldSpec, assign, check_spec, describe, named_leaves, names
 from riemax.optim._groups import map_points
 from riemax.optim._layout import Layout, layouts, replace_points
 from riemax.optim._learned import count_the_carry
+from riemax.optim._masters import MasterWeights, first_masters, follow_masters, with_masters
 
 Init = Callable[[list[Layout], Tree], optax.OptState]
 Update = Callable[..., tuple[Tree, optax.OptState]]
-
-
-class MasterWeights(NamedTuple):
-    """The state of an optimizer that has constrained parameters in half precision.
-
-    The fields of the inner state read as its own.
-
-    Attributes:
-        inner_state: The state that the optimizer has in float32.
-        master: Those parameters in float32, and `optax.MaskedNode()` in place of the others.
-
-    Examples:
-        >>> import jax.numpy as jnp, riemax as rx
-        >>> opt = rx.optim.adam(0.1, manifold=rx.Stiefel(5, 2))
-        >>> state = opt.init(jnp.eye(5, 2, dtype="bfloat16"))
-        >>> print(state.master.dtype, state.count)
-        float32 0
-    """
-
-    inner_state: optax.OptState
-    master: Tree
-
-    @property
-    def count(self) -> Any:  # type: ignore[override]
-        return self.__getattr__("count")  # A tuple has a method of this name.
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in getattr(self.inner_state, "_fields", ()):
-            raise AttributeError(name)
-        return getattr(self.inner_state, name)
 
 
 def transformation(
@@ -65,15 +35,11 @@ def transformation(
     @with_promotion
     def init(params: Tree) -> optax.OptState:
         params = make_readable("params", params)
-        points, (leaves, structure) = layouts(spec, params), jax.tree.flatten(params)
+        points, leaves = layouts(spec, params), jax.tree.leaves(params)
         unchecked = [layout for layout in points if not layout.check(leaves[layout.span])]
-        wide = _at_points(points, lambda layout: widen(leaves[layout.span]), params)
-        state = _nan_unless_near(unchecked, leaves, start(points, wide))
-
-        half = [i for i in _indices(points) if is_half(jnp.result_type(leaves[i]))]
-        master = lambda i: jnp.asarray(leaves[i], "float32") if i in half else optax.MaskedNode()
-        masters = jax.tree.unflatten(structure, map(master, range(len(leaves))))
-        return MasterWeights(state, masters) if half else state
+        state = start(points, with_masters(points, params, None))
+        state, masters = _nan_unless_near(unchecked, leaves, state), first_masters(points, params)
+        return state if masters is None else MasterWeights(state, masters)
 
     @with_promotion
     def update(
@@ -82,63 +48,42 @@ def transformation(
         grads, params = _as_dense(grads), make_readable("params", params)
         _check_arguments(spec, grads, params)
         points = [] if params is None else layouts(spec, params)
-        inner, masters = state if isinstance(state, MasterWeights) else (state, None)
-        leaves, given = jax.tree.leaves(params), jax.tree.leaves(grads)
-        wide = _with_masters(points, params, masters)
-        xs = jax.tree.leaves(wide)
+        state, masters = state if isinstance(state, MasterWeights) else (state, None)
+        wide = with_masters(points, params, masters)
 
-        grads = _at_points(points, lambda p: tree.cast_like(given[p.span], xs[p.span]), grads)
-        grads = count_the_carry(points, wide, grads)
-        if any(jnp.iscomplexobj(xs[i]) for i in _indices(points)):
-            grads = jax.tree.map(lambda g: g.conj() if jnp.iscomplexobj(g) else g, grads)
-        updates, inner = step(points, grads, inner, wide, **extra)
-        has_moments = any(map(_is_inexact, jax.tree.leaves(inner)))
+        updates, state = step(
+            points, _euclidean_gradient(points, wide, grads), state, wide, **extra
+        )
+        has_moments = any(map(_is_inexact, jax.tree.leaves(state)))
         if not has_moments:  # `init` had nowhere to mark a start that is off the manifold.
-            updates = _nan_unless_near(points, xs, updates)
+            updates = _nan_unless_near(points, jax.tree.leaves(wide), updates)
+        updates, masters = follow_masters(points, params, wide, updates, masters)
 
-        moves, ends = jax.tree.leaves(updates), list(xs)
-        for layout in points:
-            span = layout.span
-            if any(is_half(jnp.result_type(leaf)) for leaf in leaves[span]):
-                after = layout.at(optax.apply_updates(wide, updates))
-                ends[span], moves[span] = after.in_half(leaves[span], xs[span], moves[span])
-            # optax's wrappers count on the types that its own updates have.
-            dtype = lambda g, x: (
-                jnp.result_type(g, x) if has_moments or jnp.iscomplexobj(x) else g.dtype
-            )
-            moves[span] = map(jnp.asarray, moves[span], map(dtype, given[span], leaves[span]))
-        updates = jax.tree.unflatten(jax.tree.structure(updates), moves)
-        if masters is None:
-            return updates, inner
-        by_path = {names(leaf.path): end for leaf, end in zip(named_leaves(params), ends)}
-        new = [by_path[names(path)].astype(old.dtype) for path, old in named_leaves(masters)]
-        return updates, MasterWeights(inner, jax.tree.unflatten(jax.tree.structure(masters), new))
+        def in_type_of_optax(update: Array, g: Array, x: Array) -> Array:
+            """Its wrappers count on that: the gradient's type, widened by that of any moments."""
+            promotes = has_moments or jnp.iscomplexobj(x)
+            return update.astype(jnp.result_type(g, x) if promotes else jnp.result_type(g))
+
+        updates = _at_points(in_type_of_optax, points, updates, grads, params)
+        return updates, state if masters is None else MasterWeights(state, masters)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _indices(points: Sequence[Layout]) -> list[int]:
-    return [i for layout in points for i in range(layout.span.start, layout.span.stop)]
+def _at_points(fn: Callable[..., Array], points: Sequence[Layout], *trees: Tree) -> Tree:
+    """The first tree, with `fn` of the leaves of all in place of those of the points."""
+    leaves = list(map(jax.tree.leaves, trees))
+    parts = (map(fn, *(arrays[layout.span] for arrays in leaves)) for layout in points)
+    return replace_points(trees[0], points, parts)
 
 
-def _at_points(points: Sequence[Layout], arrays: Callable[[Layout], Any], like: Tree) -> Tree:
-    return replace_points(like, points, map(arrays, points))
-
-
-def _with_masters(points: Sequence[Layout], params: Tree, masters: Tree) -> Tree:
-    """An entry that is no rounding of its master has been changed by someone else, and stands."""
-    leaves, by_path = named_leaves(params), {names(path): a for path, a in named_leaves(masters)}
-
-    def exact(path: Any, leaf: Array) -> Array:
-        wide = widen(jnp.asarray(leaf))
-        if names(path) not in by_path or wide.dtype == jnp.result_type(leaf):
-            return wide
-        master = by_path[names(path)]
-        return jnp.where(
-            abs(master - wide) <= 2 * rounding_error(abs(wide), leaf.dtype), master, wide
-        )
-
-    return _at_points(points, lambda layout: [exact(*leaf) for leaf in leaves[layout.span]], params)
+def _euclidean_gradient(points: Sequence[Layout], params: Tree, grads: Tree) -> Tree:
+    """From what `jax.grad` gives. Without a complex point, optax's convention stands."""
+    grads = count_the_carry(points, params, _at_points(tree.cast_like, points, grads, params))
+    leaves = jax.tree.leaves(params)
+    if not any(jnp.iscomplexobj(a) for layout in points for a in leaves[layout.span]):
+        return grads
+    return jax.tree.map(lambda g: g.conj() if jnp.iscomplexobj(g) else g, grads)
 
 
 def _nan_unless_near(points: Sequence[Layout], leaves: Sequence[Array], result: Tree) -> Tree:

@@ -239,7 +239,7 @@ def test_equal_leaves_step_together_as_they_would_alone(lift):
         np.testing.assert_allclose(got, expected, atol=20 * np.finfo(got.dtype).eps)
 
     # Three groups with two steps each.
-    assert together.lower(grads, params).as_text().count("call @retract") == 6
+    assert together.lower(grads, params).as_text().count("call @_take_step") == 6
 
 
 def test_pseudoinverse_of_a_large_matrix_of_low_rank():

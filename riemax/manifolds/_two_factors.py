@@ -1,4 +1,4 @@
-"""A matrix of low rank, held as the two factors of low-rank adaptation."""
+"""A matrix of low rank, held as the two factors of low-rank adaptation. Only optimizers use it."""
 
 from typing import TypeAlias
 
@@ -10,7 +10,8 @@ from jax.typing import DTypeLike
 from riemax._core import tree
 from riemax._linalg import lapack
 from riemax._linalg.matrix import adjoint, eye_like
-from riemax.manifolds import FixedRank, Manifold
+from riemax.manifolds._base import Manifold
+from riemax.manifolds._fixed_rank import FixedRank
 
 Pair: TypeAlias = tuple[Array, Array]
 
