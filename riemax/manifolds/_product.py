@@ -14,6 +14,7 @@ from riemax._core import tree
 from riemax._core.checks import check_count, check_type
 from riemax._core.pytree import static
 from riemax._core.tree import Tree
+from riemax._jax.compilation import compiled
 from riemax.manifolds._base import Manifold
 from riemax.manifolds._smooth import distance
 
@@ -66,15 +67,18 @@ class _Factorwise(Manifold):
     def nearest(self, a: Tree) -> Tree:
         return self._each("nearest", a)
 
+    @compiled
     def _take_step(self, x: Tree, v: Tree) -> Tree:
         return self._each("_take_step", x, v)
 
     def _restore(self, x: Tree) -> Tree:
         return self._each("_restore", x)
 
+    @compiled
     def _storable(self, x: Tree, error: Tree) -> Tree:
         return self._each("_storable", x, error)
 
+    @compiled
     def _outward(self, x: Tree) -> Tree:
         return self._each("_outward", x)
 

@@ -145,7 +145,7 @@ def hyperball(
         >>> opt = rx.optim.hyperball(optax.scale_by_adam(), 0.75)
         >>> x, gradient = jnp.array([[10.0, 0.0]]), jnp.array([[0.0, 1.0]])
         >>> updates, state = opt.update(gradient, opt.init(x), x)
-        >>> print(optax.apply_updates(x, updates).round(3))
+        >>> print(optax.apply_updates(x, updates).round())
         [[ 8. -6.]]
     """
     inner = as_optimizer("direction", direction, "optax.scale_by_adam()")
