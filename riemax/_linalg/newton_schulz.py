@@ -6,6 +6,7 @@ Vergari, An embarrassingly simple way to optimize orthogonal matrices at scale (
 work on the small matrix E.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,7 +61,7 @@ class _Excess(NamedTuple):
 @jax.custom_jvp
 def polar_after_step(x: Array, v: Array) -> Array:
     """The polar factor of `x + v`, for a tangent v. A very long v is first shortened."""
-    as_needed, fixed = (lambda x, v, wait=wait: _polar(x, v, wait) for wait in (True, False))
+    as_needed, fixed = (functools.partial(_polar, as_needed=flag) for flag in (True, False))
     return as_needed(x, v) if x.shape[1] > _WORTH_A_WAIT else by_platform(as_needed, fixed, x, v)
 
 
@@ -75,9 +76,8 @@ def _polar(x: Array, v: Array, as_needed: bool) -> Array:
         if not as_needed:
             return lax.fori_loop(0, enough, lambda _, state: update(state), state, unroll=True)
         unfinished = lambda loop: ~done(loop[0]) & (loop[1] < most)
-        return lax.while_loop(unfinished, lambda loop: (update(loop[0]), loop[1] + 1), (state, 0))[
-            0
-        ]
+        trip = lambda loop: (update(loop[0]), loop[1] + 1)
+        return lax.while_loop(unfinished, trip, (state, 0))[0]
 
     def shortened(square: Array, v: Array) -> tuple[Array, Array, _Excess]:
         v = v * lax.rsqrt(jnp.maximum(square / _LONGEST, 1))

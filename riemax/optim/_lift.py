@@ -43,7 +43,10 @@ def riemannian(
     def step(
         points: list[Layout], grads: Tree, state: optax.OptState, params: Tree, **extra: Any
     ) -> tuple[Tree, optax.OptState]:
-        parts = lambda arrays: [jax.tree.leaves(arrays)[layout.span] for layout in points]
+        def parts(arrays: Tree) -> list[list[Array]]:
+            leaves = jax.tree.leaves(arrays)
+            return [leaves[layout.span] for layout in points]
+
         gradients = map_points(_gradient, points, parts(params), parts(grads))
         steps, state = inner.update(
             replace_points(grads, points, gradients), state, params, **extra

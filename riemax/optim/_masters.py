@@ -1,5 +1,6 @@
 """Master weights: float32 copies of half-precision parameters, in which small steps add up."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -76,10 +77,11 @@ def follow_masters(
 ) -> tuple[Tree, Tree]:
     """From the updates of `with_masters(...)`, those of the parameters, and the new masters."""
     leaves, ends, moves = map(jax.tree.leaves, (params, wide, updates))
+    after = functools.cache(lambda: optax.apply_updates(wide, updates))
     for layout in points:
         span = layout.span
         if any(map(_is_half, leaves[span])):
-            layout = layout.at(optax.apply_updates(wide, updates))
+            layout = layout if layout.source is None else layout.at(after())
             stored, x, move = (layout.read(arrays[span]) for arrays in (leaves, ends, moves))
             largest = min(float(jnp.finfo(a.dtype).max) for a in leaves[span]) / 2
             [y] = unless_overflow(layout.manifold, move, [tree.add(x, move)], [x], largest)

@@ -177,6 +177,22 @@ def test_no_drift_in_100000_float32_steps():
     assert abs(got["w"] - params["w"]).max() > 0.1
 
 
+@pytest.mark.parametrize("lift", [False, True])
+def test_bfloat16_geometry_is_computed_in_float32(lift):
+    params, grads = jax.tree.map(lambda a: a.astype(jnp.bfloat16), problem(steps=300))
+    opt = rx.optim.riemannian(optax.sgd(0.1, 0.5), SPEC) if lift else rx.optim.sgd(0.1, 0.5, manifold=SPEC)
+    first = jax.tree.map(lambda g: g[0], grads)
+    x = np.array([[1, 1, 1, 1, 0, 0], [1, -1, 0, 0, 1, 1], [0, 0, 1, -1, 1, -1]]).T / 2  # Exact in bfloat16.
+    start = params | {"w": x.astype(jnp.bfloat16)}
+    updates, state = jax.jit(opt.update)(first, opt.init(start), start)
+    trace = (state.inner_state[0] if lift else state).trace["w"]
+    assert updates["w"].dtype == updates["b"].dtype == jnp.bfloat16 and trace.dtype == "float32"
+    g = first["w"].astype(float)
+    moved = tangent(x, g) if lift else tangent(polar(x - 0.1 * tangent(x, g)), tangent(x, g))
+    np.testing.assert_allclose(trace, moved, atol=3e-6)
+    assert defect(run(opt, params, grads)[0]["w"]) < 2 * float(jnp.finfo(jnp.bfloat16).eps)
+
+
 def test_momentum_is_stored_in_the_dtype_asked_for():
     got, state = run(rx.optim.adam(0.1, mu_dtype=jnp.bfloat16, manifold=SPEC), *problem("float32"))
     assert state.mu["w"].dtype == state.unconstrained[0].mu["b"].dtype == jnp.bfloat16
